@@ -1,0 +1,136 @@
+"""Validation of arguments. Every error names the argument, the cause and the fix."""
+
+import math
+import numbers
+from typing import Any, Literal
+
+import numpy as np
+
+from opsplit.core.arrays import FLOATS, Array
+from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+
+
+def number(
+    name: str,
+    value: object,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    below: float | None = None,
+    at_most: float | None = None,
+    infinite: bool = False,
+) -> float:
+    """Return a real number within the given limits. It has to be finite unless `infinite` is set."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise OpsplitTypeError(f"{name} must be a real number, but got {brief(value)}.")
+    result = float(value)
+    if math.isnan(result) or (math.isinf(result) and not infinite):
+        raise OpsplitValueError(f"{name} must be a finite number, but got {result}.")
+    if (
+        (above is not None and result <= above)
+        or (at_least is not None and result < at_least)
+        or (below is not None and result >= below)
+        or (at_most is not None and result > at_most)
+    ):
+        limits = {"greater than": above, "at least": at_least, "less than": below, "at most": at_most}
+        wanted = " and ".join(f"{words} {limit:g}" for words, limit in limits.items() if limit is not None)
+        positive = "positive: " if above == 0 else ""
+        raise OpsplitValueError(f"{name} must be {positive}{wanted}, but got {result:g}.")
+    return result
+
+
+def integer(name: str, value: object, *, at_least: int = 0) -> int:
+    """Return a whole number. A float such as 1e4 counts as one."""
+    result = number(name, value, at_least=at_least)
+    if not result.is_integer():
+        raise OpsplitValueError(f"{name} must be a whole number, but got {result:g}.")
+    return int(value) if isinstance(value, numbers.Integral) else int(result)
+
+
+def flag(name: str, value: object) -> bool:
+    """Return True or False, and refuse whatever is only truthy."""
+    if not isinstance(value, bool | np.bool_):
+        raise OpsplitTypeError(f"{name} must be True or False, but got {brief(value)}.")
+    return bool(value)
+
+
+def floats(name: str, value: object) -> Array:
+    """Return a floating-point array, without a copy if it already is one. Integers become float64."""
+    if np.ma.is_masked(value):
+        raise OpsplitValueError(f"{name} has masked entries. Fill them in or remove them.")
+    try:
+        result = np.asarray(value)
+        if result.dtype.kind == "O" and all(isinstance(entry, numbers.Number) for entry in result.flat):
+            result = np.array(result.tolist())
+    except ValueError as error:
+        raise OpsplitValueError(f"{name} must be a rectangular array, but its rows differ in length.") from error
+    if result.dtype in FLOATS:
+        return result
+    if result.dtype.kind not in "biufc":
+        raise OpsplitTypeError(f"{name} must be an array of numbers, but got {brief(value)}.")
+    if result.dtype.kind == "c":
+        return result.astype(np.complex64 if result.itemsize == 8 else np.complex128)
+    return result.astype(np.float32 if result.dtype.kind == "f" and result.itemsize <= 4 else np.float64)
+
+
+def array(
+    name: str, value: object, *, real: bool = False, infinite: bool = False, order: Literal["C", "F"] = "C"
+) -> Array:
+    """Return a private, read-only copy of finite data, so that neither side can change the other's."""
+    result = np.array(floats(name, value), order=order)
+    if real and result.dtype.kind == "c":
+        raise OpsplitTypeError(f"{name} must be real, but it is complex. Pass its real part or its magnitude.")
+    if result.size == 0:
+        raise OpsplitValueError(f"{name} is empty: its shape is {result.shape}. It needs at least one entry.")
+    good = ~np.isnan(result) if infinite else np.isfinite(result)
+    if not good.all():
+        index = tuple(map(int, np.argwhere(~good)[0]))
+        where = f" at index {list(index)}" if index else ""
+        wanted = "free of NaN" if infinite else "finite (no NaN or inf)"
+        raise OpsplitValueError(f"{name} must be {wanted}, but holds {result[index]}{where}. Remove or replace it.")
+    result.flags.writeable = False
+    return result
+
+
+def vector(name: str, value: object, length: int, reason: str, *, real: bool = False) -> Array:
+    """Return `array(...)` as a vector of the length that `reason` explains. A column counts as a vector."""
+    result = array(name, value, real=real)
+    if result.shape not in ((length,), (length, 1)) and not result.size == length == 1:
+        raise OpsplitValueError(
+            f"{name} has shape {result.shape}, but {reason}. Pass a vector of shape ({length},) for {name}."
+        )
+    return result.reshape(length)
+
+
+def entries(name: str, value: object, *, real: bool = False, infinite: bool = False) -> Any:
+    """Return a parameter that is one Python number for all entries, or an array with one for each."""
+    result = array(name, value, real=real, infinite=infinite)
+    return result.item() if result.ndim == 0 else result
+
+
+def weights(name: str, value: object) -> Any:
+    """Return `entries(...)` that are real and not negative."""
+    result = entries(name, value, real=True)
+    if np.min(result) < 0:
+        raise OpsplitValueError(f"{name} must be at least 0, but got {np.min(result):g}.")
+    return result
+
+
+def implements(name: str, value: object, method: str, what: str) -> None:
+    """Check that a part is an instance with the method of its protocol."""
+    if isinstance(value, type):
+        raise OpsplitTypeError(f"{name} is the class {value.__name__}. Pass an instance: {value.__name__}(...).")
+    if not callable(getattr(value, method, None)):
+        raise OpsplitTypeError(f"{name} must be {what}, but {brief(value)} has no `{method}` method.")
+
+
+def brief(value: object) -> str:
+    """Describe a value in a few words, for a message or a repr."""
+    if isinstance(value, np.ndarray):
+        return str(value.tolist()) if value.size <= 6 else f"<{'x'.join(map(str, value.shape))} {value.dtype}>"
+    if isinstance(value, type) or type(value).__name__ == "function":
+        return f"<{getattr(value, '__name__', '')}>".replace("<<", "<").replace(">>", ">")
+    text = repr(value)
+    return text if len(text) <= 300 and "\n" not in text else f"<{type(value).__name__}>"

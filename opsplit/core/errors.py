@@ -1,0 +1,33 @@
+"""The exceptions and warnings that opsplit raises."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class OpsplitError(Exception):
+    """The base of every error that opsplit raises."""
+
+
+class OpsplitValueError(OpsplitError, ValueError):
+    """An argument has a value that cannot be used."""
+
+
+class OpsplitTypeError(OpsplitError, TypeError):
+    """An argument is the wrong kind of object."""
+
+
+class ProxError(OpsplitError, ArithmeticError):
+    """An iterative prox could not reach its accuracy."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A run ended without meeting the tolerance that it was given."""
+
+
+def suggest(word: object, known: Iterable[str]) -> str:
+    """Return a sentence with the near matches of a misspelt word, or with every choice if none is near."""
+    choices = sorted(known)
+    near = get_close_matches(str(word).lower(), choices, n=3, cutoff=0.5)
+    if near:
+        return f"Did you mean {' or '.join(map(repr, near))}?"
+    return f"The choices are: {', '.join(choices)}." if choices else "There are none to choose from."

@@ -1,0 +1,171 @@
+"""What a term may declare about itself."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from opsplit.core import checks
+from opsplit.core.arrays import Shape
+from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+
+T = TypeVar("T")
+Lazy: TypeAlias = T | Callable[[], T | None] | None
+
+_CHECKS: dict[str, Callable[[str, Any], object]] = {
+    "convex": checks.flag,
+    "lipschitz": lambda name, value: checks.number(name, value, at_least=0),
+    "curvature": checks.number,
+    "indicator": checks.flag,
+    "quadratic": checks.flag,
+    "shape": lambda name, value: tuple(checks.integer(name, size, at_least=1) for size in np.atleast_1d(value)),
+    "dtype": lambda _, value: np.dtype(value),
+}
+NAMES = tuple(_CHECKS)
+
+
+class Properties:
+    """The facts about a term h that choose a method and a step. None means unknown.
+
+    A costly fact may be given as a function of no arguments, which is called when the fact is first needed.
+
+    Args:
+        convex: Whether h is convex.
+        lipschitz: An upper bound L on the Lipschitz constant of the gradient. Declaring it says that h is smooth.
+        curvature: A σ, of either sign, for which h − (σ/2)‖·‖² is convex.
+        indicator: Whether h is 0 on a set and inf outside it.
+        quadratic: Whether the prox is an affine map, as for a quadratic function or an affine set.
+        shape: The only shape of variable that h takes.
+        dtype: The type of h's data. It sets the type of the variable when no start is given.
+    """
+
+    __slots__ = ("_facts",)
+
+    def __init__(
+        self,
+        *,
+        convex: Lazy[bool] = None,
+        lipschitz: Lazy[float] = None,
+        curvature: Lazy[float] = None,
+        indicator: bool | None = None,
+        quadratic: bool | None = None,
+        shape: Shape | int | None = None,
+        dtype: DTypeLike | None = None,
+    ) -> None:
+        given = (convex, lipschitz, curvature, indicator, quadratic, shape, dtype)
+        self._facts: dict[str, Any] = {
+            name: value if callable(value) and name != "dtype" else _CHECKS[name](name, value)
+            for name, value in zip(NAMES, given, strict=True)
+            if value is not None
+        }
+
+    def _get(self, name: str) -> Any:
+        value = self._facts.get(name)
+        if callable(value):
+            value = value()
+            value = self._facts[name] = None if value is None else _CHECKS[name](name, value)
+        return value
+
+    @property
+    def convex(self) -> bool | None:
+        """Whether the term is convex, as declared or as follows from its curvature."""
+        declared: bool | None = self._get("convex")
+        if declared is None and (curvature := self._get("curvature")) is not None and curvature >= 0:
+            return True
+        return declared
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the term declares a Lipschitz gradient. Asking does not compute the constant."""
+        return self._facts.get("lipschitz") is not None
+
+    @property
+    def lipschitz(self) -> float | None:
+        """An upper bound on the Lipschitz constant of the gradient."""
+        value: float | None = self._get("lipschitz")
+        return value
+
+    @property
+    def curvature(self) -> float | None:
+        """σ as declared; failing that, 0 for a convex term and −L for a smooth one."""
+        declared: float | None = self._get("curvature")
+        if declared is not None:
+            return declared
+        if self._get("convex"):
+            return 0.0
+        return None if self.lipschitz is None else -self.lipschitz
+
+    @property
+    def indicator(self) -> bool | None:
+        """Whether the term is the indicator of a set."""
+        return self._facts.get("indicator")
+
+    @property
+    def quadratic(self) -> bool | None:
+        """Whether the prox is an affine map."""
+        return self._facts.get("quadratic")
+
+    @property
+    def shape(self) -> Shape | None:
+        """The only shape of variable that the term takes."""
+        return self._facts.get("shape")
+
+    @property
+    def dtype(self) -> np.dtype[Any] | None:
+        """The type of the term's data."""
+        return self._facts.get("dtype")
+
+    def replace(self, **changes: Any) -> "Properties":
+        """Return a copy with some facts changed. None removes one."""
+        return Properties(**(self._facts | changes))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, ({name: self._get(name) for name in self._facts},)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Properties):
+            return NotImplemented
+        return all(self._get(name) == other._get(name) for name in NAMES)
+
+    def __hash__(self) -> int:
+        return hash((self.indicator, self.shape))
+
+    def __repr__(self) -> str:
+        facts = (f"{name}={'<on demand>' if callable(value) else value}" for name, value in self._facts.items())
+        return f"Properties({', '.join(facts)})"
+
+
+def _restore(facts: dict[str, Any]) -> Properties:
+    return Properties(**facts)
+
+
+def properties_of(term: object) -> Properties:
+    """Return what a term declares, which may be nothing."""
+    declared = getattr(term, "properties", None)
+    if declared is None:
+        return Properties()
+    if not isinstance(declared, Properties):
+        raise OpsplitTypeError(
+            f"The `properties` of {type(term).__name__} must be an opsplit.Properties, but got "
+            f"{checks.brief(declared)}. Write, for example, properties = Properties(convex=True)."
+        )
+    return declared
+
+
+def common_shape(shapes: Iterable[tuple[str, Shape | None]]) -> Shape | None:
+    """Return the shape that all the named things agree on, or None if none of them has one."""
+    known = [(name, shape) for name, shape in shapes if shape is not None]
+    for name, shape in known[1:]:
+        if shape != known[0][1]:
+            raise OpsplitValueError(
+                f"The shapes do not match: {known[0][0]} has shape {known[0][1]}, but {name} has shape {shape}. "
+                "Give them the same shape."
+            )
+    return known[0][1] if known else None
+
+
+def common_dtype(terms: Iterable[object]) -> np.dtype[Any] | None:
+    """Return the type that holds the data of all the terms, or None if none of them declares one."""
+    known = [dtype for term in terms if (dtype := properties_of(term).dtype) is not None]
+    return np.result_type(*known) if known else None

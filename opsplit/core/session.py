@@ -1,0 +1,56 @@
+"""The optional protocol through which a term offers a faster prox for the length of one run."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from opsplit.core.arrays import Array
+from opsplit.core.protocols import ProxOperator
+
+Prox: TypeAlias = Callable[[Array, float], Array]
+
+
+@dataclass(frozen=True)
+class Session:
+    """What a term's `session()` method returns. It serves one run, so it may keep state such as a warm start.
+
+    Attributes:
+        prox: The prox, as the run should call it.
+        image: A linear map from a variable to a short vector, cheap on sparse variables, such as x ↦ Ax.
+        tracked_prox: `(x, image(x), step) -> (y, image(y))` with y the prox at x. Given this and `image`, the loop
+            carries the image along with the iterates and never asks for that of a dense variable.
+        tighten: Is told the residual ‖z − y‖ after each iteration, so that an inexact prox can keep ahead of it.
+        error: Returns a bound on the distance from the last result to the exact prox. It is added to the residual.
+    """
+
+    prox: Prox
+    image: Callable[[Array], Array] | None = None
+    tracked_prox: Callable[[Array, Array, float], tuple[Array, Array]] | None = None
+    tighten: Callable[[float], None] | None = None
+    error: Callable[[], float] | None = None
+
+    def rescaled(self, scales: Callable[[float], tuple[float, float]]) -> "Session":
+        """Return the session of the prox `(x, step) -> prox(a x, s)`, where `(a, s) = scales(step)`."""
+        prox, tracked = self.prox, self.tracked_prox
+
+        def rescaled_prox(x: Array, step: float) -> Array:
+            a, s = scales(step)
+            return prox(x if a == 1 else a * x, s)
+
+        def rescaled_tracked(x: Array, image: Array, step: float) -> tuple[Array, Array]:
+            assert tracked is not None
+            a, s = scales(step)
+            return tracked(a * x, a * image, s)
+
+        return Session(rescaled_prox, self.image, rescaled_tracked if tracked else None, self.tighten, self.error)
+
+
+def open_session(term: ProxOperator) -> Session:
+    """Return the term's own session, or a plain one. A subclass that overrides `prox` alone gets a plain one."""
+    for kind in type(term).__mro__:
+        if "session" in vars(kind) and callable(offer := getattr(term, "session", None)):
+            session: Session = offer()
+            return session
+        if "prox" in vars(kind):
+            break
+    return Session(term.prox)

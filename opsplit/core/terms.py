@@ -1,0 +1,63 @@
+"""What more than one family of parts needs to know about terms: their validation, and the quadratic shift."""
+
+from typing import cast
+
+from opsplit.core import checks
+from opsplit.core.arrays import Array
+from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.properties import Properties, properties_of
+from opsplit.core.protocols import ProxOperator
+
+
+def is_foreign(term: object) -> bool:
+    """Whether a term is pyproximal's. Those look like ours, but their indicators return True and False."""
+    return any(kind.__module__.partition(".")[0] == "pyproximal" for kind in type(term).__mro__)
+
+
+def as_term(name: str, term: object) -> ProxOperator:
+    """Return an object that has the two methods of a `ProxOperator`."""
+    checks.implements(name, term, "prox", "an operator with prox(x, step), such as L1() or from_functions(value, prox)")
+    if not callable(term):
+        raise OpsplitTypeError(f"{name} has a prox but no value. Add __call__(self, x) to {type(term).__name__}.")
+    if is_foreign(term):
+        raise OpsplitTypeError(f"{name} is a pyproximal operator. Pass opsplit.adapt({name}) here.")
+    properties_of(term)
+    return cast(ProxOperator, term)
+
+
+def gradient_of(term: ProxOperator, x: Array) -> Array:
+    """Return the gradient of a term that has one."""
+    method = getattr(term, "gradient", None)
+    if method is None:
+        raise OpsplitTypeError(f"{checks.brief(term)} has no gradient(x) method. Add one, or use a scheme on proxes.")
+    gradient: Array = method(x)
+    return gradient
+
+
+def shift_scales(a: float, step: float) -> tuple[float, float]:
+    """Return (c, s) for which the prox of h + (a/2)‖·‖² at w is the prox of h at c·w with step s."""
+    if 1 + a * step <= 0:
+        raise OpsplitValueError(
+            f"step = {step:g} is too long for a term with the quadratic ({a:g}/2)‖x‖² added: its prox needs "
+            f"1 + a·step > 0. Use a step below {-1 / a:g}."
+        )
+    return 1 / (1 + a * step), step / (1 + a * step)
+
+
+def shift_properties(of: Properties, a: float) -> Properties:
+    """Return the properties of h + (a/2)‖·‖², given those of h."""
+    if a == 0:
+        return of
+
+    def curvature() -> float | None:
+        return None if of.curvature is None else of.curvature + a
+
+    def convex() -> bool | None:
+        return True if (a > 0 and of.convex) or ((sigma := curvature()) is not None and sigma >= 0) else None
+
+    def lipschitz() -> float | None:
+        if of.lipschitz is None:
+            return None
+        return of.lipschitz + a if a > 0 else max(abs(of.lipschitz + a), abs(curvature() or 0))
+
+    return of.replace(convex=convex, curvature=curvature, lipschitz=lipschitz if of.smooth else None, indicator=False)

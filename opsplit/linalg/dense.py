@@ -1,0 +1,108 @@
+"""Dense matrices: one decomposition serves every step."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from opsplit.core import checks
+from opsplit.core.arrays import Array, epsilon, in_double, in_precision_of, norm
+from opsplit.core.errors import OpsplitValueError
+from opsplit.core.session import Session
+from opsplit.linalg.basis import Basis, adjoint_times, decompose, times
+from opsplit.linalg.interface import LinearMap, System
+
+# Below this many entries a pass over the matrix costs less than carrying its image along.
+_WORTH_TRACKING = 20_000
+
+
+@dataclass(frozen=True)
+class DiagonalSystem:
+    """½ Σ eᵢ|cᵢ|² − Re⟨r, c⟩ in the coordinates c = Vᴴx; or the set {c = r} when there are no eigenvalues e.
+
+    The prox moves x within the span of V alone, so it needs one product with V once c is known.
+    """
+
+    basis: Basis
+    eigenvalues: Array | None
+    target: Array
+    lipschitz: float = 0.0
+    curvature: float = 0.0
+
+    def prox(self, x: Array, step: float, /) -> Array:
+        return self.tracked_prox(x, self.basis.coordinates(x), step)[0]
+
+    def tracked_prox(self, x: Array, c: Array, step: float, /) -> tuple[Array, Array]:
+        if self.eigenvalues is None:
+            moved = self.target
+        elif 1 + step * self.curvature > 0:
+            moved = (c + step * self.target) / (1 + step * self.eigenvalues)
+        else:
+            raise OpsplitValueError(
+                f"step = {step:g} is too long: the matrix has the eigenvalue {self.curvature:g}, so the prox has no "
+                f"minimiser. Use a step below {-1 / self.curvature:g}."
+            )
+        if moved.size == x.size:  # V is square: nothing of x is kept, so nothing can cancel
+            return in_precision_of(x, self.basis.combine(moved)), moved
+        return in_precision_of(x, x + self.basis.combine(moved - c)), moved
+
+    def session(self) -> Session:
+        if self.basis.rows.size < _WORTH_TRACKING:
+            return Session(self.prox)
+        return Session(self.prox, self.basis.coordinates, self.tracked_prox)
+
+
+class DenseMap(LinearMap):
+    """A private copy of a matrix, stored by columns so that a sparse vector reads few of them."""
+
+    def __init__(self, name: str, matrix: object) -> None:
+        self.name = name
+        self.source = checks.array(name, matrix, order="F")
+        if self.source.ndim != 2:
+            raise OpsplitValueError(
+                f"{name} must be a matrix, but has shape {self.source.shape}. Write a single row as [[...]]."
+            )
+
+    def apply(self, x: Array) -> Array:
+        return times(self.source, x)
+
+    def adjoint(self, v: Array) -> Array:
+        return adjoint_times(self.source, v)
+
+    def least_squares(self, b: Array) -> System:
+        basis, s, projected = decompose(self.source, b)
+        squares = s**2
+        curvature = float(squares.min()) if s.size == self.shape[1] else 0.0
+        return DiagonalSystem(basis, squares, s * projected, float(squares.max(initial=0)), curvature)
+
+    def affine(self, b: Array) -> System:
+        # Scaling an equation leaves the set as it is, and keeps a small row from passing for rounding error.
+        A, precision = in_double(self.source), max(epsilon(self.source), epsilon(b))
+        sizes = np.abs(A).max(axis=1)
+        sizes[sizes == 0] = sizes.max() or 1.0
+        if sizes.min() < 0.1 * sizes.max():
+            A, b = A / sizes[:, None], b / sizes
+        basis, s, projected = decompose(A, b)
+        if s.size < A.shape[0]:
+            nearest = basis.combine(projected / s)
+            miss = norm(times(A, nearest) - b)
+            if miss > max(1e-10, 10 * precision) * (norm(b) + s.max(initial=0) * norm(nearest)):
+                raise inconsistent(self.name, miss / norm(b))
+        return DiagonalSystem(basis, None, projected / s)
+
+    def quadratic(self, q: Array) -> System:
+        Q = in_double(self.source)
+        eigenvalues, vectors = np.linalg.eigh((Q + Q.conj().T) / 2)
+        largest = float(np.abs(eigenvalues).max())
+        # A product such as BᵀB is singular only up to rounding, and must not pass for nonconvex.
+        rounding = largest * np.where(eigenvalues < 0, 4 * epsilon(self.source), epsilon(Q)) * np.sqrt(len(Q))
+        eigenvalues[np.abs(eigenvalues) <= rounding] = 0
+        basis = Basis(np.asfortranarray(vectors.conj().T))
+        return DiagonalSystem(basis, eigenvalues, -basis.coordinates(q), largest, float(eigenvalues.min()))
+
+
+def inconsistent(name: str, relative_miss: float) -> OpsplitValueError:
+    """Return the error for equations that have no solution."""
+    return OpsplitValueError(
+        f"The equations {name}x = b are inconsistent: the best x misses b by {relative_miss:.2g} of its norm, so the "
+        f"affine set is empty. Correct b, or use LeastSquares({name}, b) to fit it."
+    )

@@ -1,0 +1,120 @@
+"""The base of the built-in operators, which holds the parts of the contract that they all share."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from opsplit.core import checks
+from opsplit.core.arrays import FLOATS, Array, Shape, epsilon, in_precision_of, norm
+from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.part import Part
+from opsplit.core.properties import Properties, common_shape
+
+
+class Operator(Part, ABC):
+    """A function with a prox. A subclass writes `_declare`, `_value` and `_prox`.
+
+    Those get a floating-point array of the declared shape, with at least one axis, and a positive step. `_prox`
+    returns a new array, which is brought back to the precision of x here.
+    """
+
+    real_only: ClassVar[bool] = False
+    __array_ufunc__ = None  # so that a NumPy number times an operator comes to __rmul__
+
+    @abstractmethod
+    def _declare(self) -> Properties: ...
+
+    @abstractmethod
+    def _value(self, x: Array) -> float: ...
+
+    @abstractmethod
+    def _prox(self, x: Array, step: float) -> Array: ...
+
+    @cached_property
+    def properties(self) -> Properties:
+        """What is known about the function."""
+        return self._declare()
+
+    @cached_property
+    def _shape(self) -> Shape | None:
+        return self.properties.shape
+
+    def __call__(self, x: ArrayLike, /) -> float:
+        """Return the value at x, which is inf outside a set."""
+        return float(self._value(np.atleast_1d(self._variable(x))))
+
+    def prox(self, x: ArrayLike, step: float, /) -> Array:
+        """Return a global minimiser of h(u) + ‖u − x‖²/(2 step), in a new array of x's shape and precision."""
+        x = self._variable(x)
+        if type(step) is not float or not 0 < step < math.inf:
+            step = checks.number("step", step, above=0)
+        result = self._prox(x, step) if x.ndim else self._prox(x.reshape(1), step).reshape(())
+        return result if result.dtype is x.dtype else in_precision_of(x, result)
+
+    def _variable(self, x: ArrayLike) -> Array:
+        if type(x) is not np.ndarray or x.dtype not in FLOATS:
+            x = checks.floats("x", x)
+        if self._shape is not None and x.shape != self._shape and not (x.ndim == 0 and self._shape == (1,)):
+            raise OpsplitValueError(
+                f"x has shape {x.shape}, but {self!r} takes shape {self._shape}. Give them the same shape."
+            )
+        if self.real_only and x.dtype.kind == "c":
+            raise OpsplitTypeError(f"x is complex, but {type(self).__name__} is defined for real variables only.")
+        return x
+
+    def __mul__(self, factor: float) -> "Operator":
+        """Return the function times a positive number."""
+        from opsplit.prox.calculus import Scaled  # it is a subclass of this one
+
+        return Scaled(self, factor)
+
+    __rmul__ = __mul__
+
+
+class SmoothOperator(Operator):
+    """An operator that also writes `_gradient`."""
+
+    @abstractmethod
+    def _gradient(self, x: Array) -> Array: ...
+
+    def gradient(self, x: ArrayLike, /) -> Array:
+        """Return the gradient at x, in a new array of x's shape and precision."""
+        x = self._variable(x)
+        return in_precision_of(x, self._gradient(np.atleast_1d(x))).reshape(x.shape)
+
+
+class Set(Operator):
+    """The indicator of a set. A subclass writes `_declare` and `_project`."""
+
+    @abstractmethod
+    def _project(self, x: Array) -> Array: ...
+
+    def _contains(self, x: Array) -> bool:
+        """Whether x is in the set up to rounding. A set with an exact or cheaper test overrides this."""
+        return norm(self._project(x) - x) <= slack(x) * norm(x)
+
+    def _value(self, x: Array) -> float:
+        return 0.0 if self._contains(x) else math.inf
+
+    def _prox(self, x: Array, step: float) -> Array:
+        return self._project(x)
+
+
+def slack(x: Array) -> float:
+    """Return the relative distance from a set that counts as rounding error in the precision of x."""
+    return max(1e-10, 100 * epsilon(x))
+
+
+def shape_of(**parameters: Any) -> Shape | None:
+    """Return the shape of variable that per-entry parameters call for, or None if they are all single numbers."""
+    return common_shape((name, np.shape(value) or None) for name, value in parameters.items())
+
+
+def dtype_of(*data: Any) -> np.dtype[Any] | None:
+    """Return the type to declare for data that lives in the variable's space. A real number fits any type."""
+    typed = [value for value in data if isinstance(value, np.ndarray | complex)]
+    return np.result_type(*typed) if typed else None
