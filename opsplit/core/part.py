@@ -11,10 +11,12 @@ import numpy as np
 from opsplit.core.checks import brief
 
 
-@cache
+_signature: Callable[[Any], inspect.Signature] = cache(inspect.signature)
+
+
 def parameters(factory: Callable[..., object]) -> Mapping[str, inspect.Parameter]:
     """Return the parameters of a class or function, by name."""
-    return inspect.signature(factory).parameters
+    return _signature(factory).parameters
 
 
 def arguments(part: object) -> dict[str, Any]:
@@ -41,7 +43,7 @@ class Part:
         raise AttributeError(f"{type(self).__name__} is immutable, so {name} cannot be deleted.")
 
     def __repr__(self) -> str:
-        shown = []
+        shown: list[str] = []
         for name, value in arguments(self).items():
             parameter = parameters(type(self))[name]
             if parameter.kind is parameter.VAR_POSITIONAL:

@@ -14,7 +14,7 @@ def largest(scores: Array, k: int) -> Array:
     if k == 0:
         return np.empty(0, np.intp)
     cut = np.partition(scores, scores.size - k)[scores.size - k]
-    chosen = (~(scores < cut)).nonzero()[0]  # NaN is kept, so that it is noticed
+    chosen: Array = (~(scores < cut)).nonzero()[0]  # NaN is kept, so that it is noticed
     if chosen.size > k:
         tied = (scores[chosen] == cut).nonzero()[0]
         chosen = np.delete(chosen, tied[max(0, tied.size - (chosen.size - k)) :])
