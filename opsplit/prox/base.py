@@ -12,7 +12,9 @@ from opsplit.core import checks
 from opsplit.core.arrays import FLOATS, Array, Shape, epsilon, in_precision_of, norm
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.part import Part
-from opsplit.core.properties import Properties, common_shape
+from opsplit.core.properties import Properties, common_shape, properties_of
+from opsplit.core.protocols import ProxOperator
+from opsplit.core.terms import as_term
 
 
 class Operator(Part, ABC):
@@ -75,16 +77,23 @@ class Operator(Part, ABC):
     __rmul__ = __mul__
 
 
-class SmoothOperator(Operator):
+class Differentiable(Operator):
     """An operator that also writes `_gradient`."""
 
     @abstractmethod
     def _gradient(self, x: Array) -> Array: ...
 
-    def gradient(self, x: ArrayLike, /) -> Array:
-        """Return the gradient at x, in a new array of x's shape and precision."""
+    def _checked_gradient(self, x: ArrayLike, /) -> Array:
         x = self._variable(x)
         return in_precision_of(x, self._gradient(np.atleast_1d(x))).reshape(x.shape)
+
+
+class SmoothOperator(Differentiable):
+    """An operator that has a gradient whatever its arguments."""
+
+    def gradient(self, x: ArrayLike, /) -> Array:
+        """Return the gradient at x, in a new array of x's shape and precision."""
+        return self._checked_gradient(x)
 
 
 class Set(Operator):
@@ -118,3 +127,11 @@ def dtype_of(*data: Any) -> np.dtype[Any] | None:
     """Return the type to declare for data that lives in the variable's space. A real number fits any type."""
     typed = [value for value in data if isinstance(value, np.ndarray | complex)]
     return np.result_type(*typed) if typed else None
+
+
+def as_set(name: str, value: object) -> ProxOperator:
+    """Return a term that is not known to be anything but a set."""
+    term = as_term(name, value)
+    if properties_of(term).indicator is False:
+        raise OpsplitValueError(f"{name} must be a set, such as Affine(A, b), but {term!r} is a function.")
+    return term

@@ -9,7 +9,8 @@ from opsplit.core import checks
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties
-from opsplit.prox.base import Set, dtype_of, shape_of
+from opsplit.prox.base import Set, dtype_of, shape_of, slack
+from opsplit.prox.shrinkage import onto_simplex, with_sizes
 
 
 class Point(Set):
@@ -43,3 +44,22 @@ class Box(Set):
     def _project(self, x: Array) -> Array:
         point: Array = x.clip(self.lower, self.upper)
         return point
+
+
+class L1Ball(Set):
+    """The set {Σ|xᵢ| ≤ radius}."""
+
+    def __init__(self, radius: float = 1.0) -> None:
+        self.radius = checks.number("radius", radius, at_least=0)
+
+    def _declare(self) -> Properties:
+        return Properties(convex=True, indicator=True)
+
+    def _contains(self, x: Array) -> bool:
+        return bool(np.abs(x).sum(dtype=float) <= self.radius * (1 + slack(x)))
+
+    def _project(self, x: Array) -> Array:
+        sizes = np.abs(x)
+        if sizes.sum(dtype=float) <= self.radius:
+            return x.copy()
+        return with_sizes(x, onto_simplex(sizes, self.radius))

@@ -7,16 +7,7 @@ from opsplit.core import checks
 from opsplit.core.arrays import Array
 from opsplit.core.properties import Properties
 from opsplit.prox.base import Operator, shape_of
-
-
-def soft_threshold(x: Array, threshold: float | Array) -> Array:
-    """Return x with each magnitude reduced by the threshold, and exactly zero where it is smaller."""
-    if x.dtype.kind == "c":
-        sizes = np.abs(x)
-        shrunk: Array = x * (np.maximum(sizes - threshold, 0) / np.where(sizes > 0, sizes, 1))
-        return shrunk
-    clipped: Array = x.clip(-threshold, threshold)
-    return np.subtract(x, clipped, out=clipped)
+from opsplit.prox.shrinkage import soft_threshold
 
 
 class L1(Operator):

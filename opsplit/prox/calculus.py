@@ -1,0 +1,174 @@
+"""Rules that scale, move and tilt a function. Each keeps the fast path of the function that it wraps."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from opsplit.core import checks
+from opsplit.core.arrays import Array, epsilon, in_precision_of, inner, norm
+from opsplit.core.properties import Properties, common_shape, properties_of
+from opsplit.core.protocols import ProxOperator
+from opsplit.core.session import Session, open_session
+from opsplit.core.terms import as_term, gradient_of, shift_properties, shift_scales
+from opsplit.prox.base import dtype_of, shape_of
+from opsplit.prox.rule import Rule, scale_properties, value_near
+
+
+class Scaled(Rule):
+    """factor·op(x), for a positive factor. It is written `factor * op`."""
+
+    def __init__(self, op: ProxOperator, factor: float) -> None:
+        self.op = as_term("op", op)
+        self.factor = checks.number("factor", factor, above=0)
+
+    def _declare(self) -> Properties:
+        return scale_properties(properties_of(self.op), self.factor)
+
+    def _value(self, x: Array) -> float:
+        return self.factor * self.op(x)
+
+    def _gradient(self, x: Array) -> Array:
+        return self.factor * gradient_of(self.op, x)
+
+    def _prox(self, x: Array, step: float) -> Array:
+        return self.op.prox(x, self.factor * step)
+
+    def session(self) -> Session:
+        """Return the fast path of `op`, for one run."""
+        return open_session(self.op).rescaled(lambda step: (1.0, self.factor * step))
+
+
+class AddQuadratic(Rule):
+    """op(x) + (a/2)‖x‖², for a of either sign. The prox needs 1 + a·step > 0."""
+
+    def __init__(self, op: ProxOperator, a: float) -> None:
+        self.op = as_term("op", op)
+        self.a = checks.number("a", a)
+
+    def _declare(self) -> Properties:
+        return shift_properties(properties_of(self.op), self.a)
+
+    def _value(self, x: Array) -> float:
+        size = norm(x)
+        return self.op(x) + self.a / 2 * size * size
+
+    def _gradient(self, x: Array) -> Array:
+        return gradient_of(self.op, x) + self.a * x
+
+    def _prox(self, x: Array, step: float) -> Array:
+        scale, step = shift_scales(self.a, step)
+        return self.op.prox(scale * x, step)
+
+    def session(self) -> Session:
+        """Return the fast path of `op`, for one run."""
+        return open_session(self.op).rescaled(lambda step: shift_scales(self.a, step))
+
+
+class Translate(Rule):
+    """op(x − b): the function moved so that what was at 0 is at b."""
+
+    def __init__(self, op: ProxOperator, b: ArrayLike) -> None:
+        self.op = as_term("op", op)
+        self.b = checks.entries("b", b)
+        _with_data(op, "b", self.b)
+
+    def _declare(self) -> Properties:
+        return _with_data(self.op, "b", self.b)
+
+    def _offset(self, x: Array) -> Any:
+        """Return b in the precision of x, so that (0 + b) − b is exactly 0."""
+        return in_precision_of(x, np.asarray(self.b))
+
+    def _value(self, x: Array) -> float:
+        moved = x - self._offset(x)
+        return value_near(self.op, moved, 4 * epsilon(x) * (norm(x) + norm(moved)))
+
+    def _gradient(self, x: Array) -> Array:
+        return gradient_of(self.op, x - self._offset(x))
+
+    def _prox(self, x: Array, step: float) -> Array:
+        return self._through(self.op.prox, x, step)
+
+    def _through(self, prox: Callable[[Array, float], Array], x: Array, step: float) -> Array:
+        b = self._offset(x)
+        point: Array = prox(x - b, step) + b
+        return point
+
+    def session(self) -> Session:
+        """Return the fast path of `op`, for one run."""
+        of = open_session(self.op)
+        image_of_b = _image_once(of, self._offset)
+
+        def tracked_prox(x: Array, image: Array, step: float) -> tuple[Array, Array]:
+            assert of.tracked_prox is not None
+            b = self._offset(x)
+            point, point_image = of.tracked_prox(x - b, image - image_of_b(x), step)
+            return point + b, point_image + image_of_b(x)
+
+        return replace(
+            of,
+            prox=lambda x, step: self._through(of.prox, x, step),
+            tracked_prox=tracked_prox if of.tracked_prox else None,
+        )
+
+
+class Tilt(Rule):
+    """op(x) + ⟨c, x⟩."""
+
+    def __init__(self, op: ProxOperator, c: ArrayLike) -> None:
+        self.op = as_term("op", op)
+        self.c = checks.entries("c", c)
+        _with_data(op, "c", self.c)
+
+    def _declare(self) -> Properties:
+        of = _with_data(self.op, "c", self.c)
+        return of.replace(indicator=False) if np.any(self.c) else of
+
+    def _value(self, x: Array) -> float:
+        return self.op(x) + inner(np.broadcast_to(self.c, x.shape), x)
+
+    def _gradient(self, x: Array) -> Array:
+        gradient: Array = gradient_of(self.op, x) + self.c
+        return gradient
+
+    def _prox(self, x: Array, step: float) -> Array:
+        return self.op.prox(x - step * self.c, step)
+
+    def session(self) -> Session:
+        """Return the fast path of `op`, for one run."""
+        of = open_session(self.op)
+        image_of_c = _image_once(of, lambda _: self.c)
+
+        def prox(x: Array, step: float) -> Array:
+            return in_precision_of(x, of.prox(x - step * self.c, step))
+
+        def tracked_prox(x: Array, image: Array, step: float) -> tuple[Array, Array]:
+            assert of.tracked_prox is not None
+            point, point_image = of.tracked_prox(x - step * self.c, image - step * image_of_c(x), step)
+            return in_precision_of(x, point), point_image
+
+        return replace(of, prox=prox, tracked_prox=tracked_prox if of.tracked_prox else None)
+
+
+def _with_data(op: ProxOperator, name: str, data: Any) -> Properties:
+    """Return the properties of `op`, with the shape and type that data in the variable's space calls for."""
+    of = properties_of(op)
+    types = [dtype for dtype in (of.dtype, dtype_of(data)) if dtype is not None]
+    shape = common_shape([("op", of.shape), (name, shape_of(data=data))])
+    return of.replace(shape=shape, dtype=np.result_type(*types) if types else None)
+
+
+def _image_once(session: Session, data: Callable[[Array], Any]) -> Callable[[Array], Array]:
+    """Return the function from x to the session's image of `data(x)`, which is the same throughout a run."""
+    known: list[Array] = []
+
+    def image(x: Array) -> Array:
+        assert session.image is not None
+        if not known:
+            known.append(session.image(np.broadcast_to(data(x), x.shape)))
+        return known[0]
+
+    return image

@@ -1,0 +1,112 @@
+"""Operators from plain functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from opsplit.core import checks
+from opsplit.core.arrays import Array
+from opsplit.core.errors import OpsplitTypeError, OpsplitValueError, suggest
+from opsplit.core.properties import NAMES, Properties
+from opsplit.prox.base import Set
+from opsplit.prox.rule import Rule
+
+
+class FromFunctions(Rule):
+    """The function with the given `value(x)` and `prox(x, step)`.
+
+    The keywords are those of `Properties`, and `gradient`, a function of x. Each function gets its own copy of x.
+    """
+
+    def __init__(
+        self, value: Callable[[Array], float], prox: Callable[[Array, float], ArrayLike], **properties: Any
+    ) -> None:
+        self.value = function("value", value)
+        self._given_prox = function("prox", prox)
+        gradient = properties.pop("gradient", None)
+        self._given_gradient = None if gradient is None else function("gradient", gradient)
+        self._declared = _declared(properties)
+
+    def _declare(self) -> Properties:
+        return self._declared
+
+    def _value(self, x: Array) -> float:
+        return returned_number("value", self.value(x.copy()))
+
+    def _has_gradient(self) -> bool:
+        return self._given_gradient is not None
+
+    def _gradient(self, x: Array) -> Array:
+        assert self._given_gradient is not None
+        return returned_array("gradient", self._given_gradient(x.copy()), x)
+
+    def _prox(self, x: Array, step: float) -> Array:
+        return returned_array("prox", self._given_prox(x.copy(), step), x)
+
+    # The argument `prox` cannot be kept under its own name, which is where Part looks for it.
+    def _key(self) -> tuple[object, ...]:
+        return self.value, self._given_prox, self._given_gradient, self._declared
+
+    def __eq__(self, other: object) -> bool:
+        return self._key() == other._key() if isinstance(other, FromFunctions) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._declared)
+
+    def __repr__(self) -> str:
+        value, prox = checks.brief(self.value), checks.brief(self._given_prox)
+        return f"FromFunctions(value={value}, prox={prox}, properties={self._declared})"
+
+
+class FromProjection(Set):
+    """The set onto which `project(x)` projects. The keywords are those of `Properties`."""
+
+    def __init__(self, project: Callable[[Array], ArrayLike], **properties: Any) -> None:
+        self.project = function("project", project)
+        self._declared = _declared(properties)
+        if self._declared.indicator is False:
+            raise OpsplitValueError("indicator cannot be False for a projection. Use from_functions for a function.")
+
+    def _declare(self) -> Properties:
+        return self._declared.replace(indicator=True)
+
+    def _project(self, x: Array) -> Array:
+        return returned_array("project", self.project(x.copy()), x)
+
+
+def _declared(keywords: dict[str, Any]) -> Properties:
+    whole = keywords.pop("properties", Properties())
+    if not isinstance(whole, Properties):
+        raise OpsplitTypeError(f"properties must be an opsplit.Properties, but got {checks.brief(whole)}.")
+    for name in keywords:
+        if name not in NAMES:
+            raise OpsplitTypeError(f"{name!r} is not a property. {suggest(name, NAMES)}")
+    return whole.replace(**keywords)
+
+
+def function(name: str, value: object) -> Callable[..., Any]:
+    """Return an argument that has to be callable."""
+    if not callable(value):
+        raise OpsplitTypeError(f"{name} must be a function, but got {checks.brief(value)}.")
+    return value
+
+
+def returned_number(name: str, result: Any) -> float:
+    """Return what a user's function gave as its value."""
+    value = np.asarray(result)
+    if value.dtype.kind not in "iuf" or value.size != 1:
+        raise OpsplitTypeError(
+            f"{name} must return one real number (for a set: 0 inside and inf outside), "
+            f"but returned {checks.brief(result)}."
+        )
+    return float(value.item())
+
+
+def returned_array(name: str, result: object, x: Array) -> Array:
+    """Return a copy of what a user's function gave for x, since it may reuse its buffer."""
+    point = np.array(checks.floats(f"The result of {name}", result))
+    if point.shape != x.shape and not point.size == x.size == 1:
+        raise OpsplitValueError(f"{name} returned shape {point.shape} for x of shape {x.shape}. Return x's shape.")
+    return point.reshape(x.shape)
