@@ -10,7 +10,6 @@ import numpy as np
 
 from opsplit.core.checks import brief
 
-
 _signature: Callable[[Any], inspect.Signature] = cache(inspect.signature)
 
 

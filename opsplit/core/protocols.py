@@ -1,6 +1,6 @@
 """The protocols of the five kinds of part. Nothing needs inheriting.
 
-A scheme, policy, criterion or accelerator is immutable configuration. Its `start(run)` returns a function that serves
+A scheme, policy, criterion or accelerator is immutable configuration. Its `bind(run)` returns a function that serves
 one run, and whatever changes during the run lives in that function.
 """
 
@@ -67,7 +67,7 @@ class Run:
 class SplittingScheme(Protocol):
     """An iteration on the proxes of `run.f` and `run.g`."""
 
-    def start(self, run: Run, /) -> Update:
+    def bind(self, run: Run, /) -> Update:
         """Return the update for one run."""
 
 
@@ -75,7 +75,7 @@ class SplittingScheme(Protocol):
 class StepPolicy(Protocol):
     """A rule for the step of each iteration."""
 
-    def start(self, run: Run, /) -> NextStep:
+    def bind(self, run: Run, /) -> NextStep:
         """Return the source of steps for one run."""
 
 
@@ -83,7 +83,7 @@ class StepPolicy(Protocol):
 class StoppingCriterion(Protocol):
     """A rule for when a run ends."""
 
-    def start(self, run: Run, /) -> Check:
+    def bind(self, run: Run, /) -> Check:
         """Return the check for one run. It is called once on every state, in order."""
 
 
@@ -91,5 +91,5 @@ class StoppingCriterion(Protocol):
 class Accelerator(Protocol):
     """A way to reach a scheme's fixed point in fewer iterations."""
 
-    def start(self, run: Run, update: Update, /) -> Update:
+    def bind(self, run: Run, update: Update, /) -> Update:
         """Return a faster update made from the scheme's own."""

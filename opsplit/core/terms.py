@@ -1,5 +1,6 @@
 """What more than one family of parts needs to know about terms: their validation, and the quadratic shift."""
 
+from functools import partial
 from typing import cast
 
 from opsplit.core import checks
@@ -7,6 +8,7 @@ from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
+from opsplit.core.session import Prox, Session
 
 
 def is_foreign(term: object) -> bool:
@@ -34,6 +36,16 @@ def gradient_of(term: ProxOperator, x: Array) -> Array:
     return gradient
 
 
+def lipschitz_of(f: ProxOperator, needed_by: str) -> float:
+    """Return the constant L of a run's first term."""
+    if (lipschitz := properties_of(f).lipschitz) is None:
+        raise OpsplitValueError(
+            f"{needed_by} needs the Lipschitz constant of the gradient of f, but {checks.brief(f)} declares no "
+            "`lipschitz`. Put the smooth term first, or declare Properties(lipschitz=...)."
+        )
+    return lipschitz
+
+
 def shift_scales(a: float, step: float) -> tuple[float, float]:
     """Return (c, s) for which the prox of h + (a/2)‖·‖² at w is the prox of h at c·w with step s."""
     if 1 + a * step <= 0:
@@ -42,6 +54,11 @@ def shift_scales(a: float, step: float) -> tuple[float, float]:
             f"1 + a·step > 0. Use a step below {-1 / a:g}."
         )
     return 1 / (1 + a * step), step / (1 + a * step)
+
+
+def shifted_prox(term: ProxOperator, a: float) -> Prox:
+    """Return the prox of h + (a/2)‖·‖²."""
+    return Session(term.prox).rescaled(partial(shift_scales, a)).prox if a else term.prox
 
 
 def shift_properties(of: Properties, a: float) -> Properties:

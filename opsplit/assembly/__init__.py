@@ -1,0 +1,1 @@
+"""Assembly: problems, solvers, specs and the automatic choice."""

@@ -1,0 +1,99 @@
+"""Parts as plain data, and back.
+
+A part is a table with its `name` and its constructor's arguments, or a bare name. A number is a constant step, and a
+list of criteria means any of them. An argument is itself a part when its annotation names one of the protocols.
+"""
+
+import inspect
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from opsplit import registry
+from opsplit.core import checks
+from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.part import arguments, parameters
+from opsplit.steps import Constant
+from opsplit.stopping import AnyOf
+
+_PROTOCOLS = {
+    "ProxOperator": "prox",
+    "SplittingScheme": "scheme",
+    "StepPolicy": "step",
+    "StoppingCriterion": "stop",
+    "Accelerator": "accelerator",
+}
+
+
+def build(kind: str, spec: Any) -> Any:
+    """Return the part of this kind that a spec describes. A part that is already built passes through."""
+    if isinstance(spec, list | tuple) and kind == "stop":
+        return AnyOf(*(build(kind, member) for member in spec))
+    if isinstance(spec, str):
+        return registry.create(kind, spec)
+    if not isinstance(spec, Mapping):
+        return spec
+    given = dict(spec)
+    if not isinstance(name := given.pop("name", None), str):
+        raise OpsplitValueError(f'The {kind} table with the keys {list(spec)} has no name. Add name = "...".')
+    known = parameters(registry.factory(kind, name))
+    built = {str(key): _build_argument(known.get(key), kind, value) for key, value in given.items()}
+    return registry.create(kind, name, **built)
+
+
+def _build_argument(parameter: inspect.Parameter | None, parent: str, value: Any) -> Any:
+    kind = _kind_of(parameter) or (parent if isinstance(value, Mapping) and "name" in value else None)
+    if kind is None:
+        return value
+    return [build(kind, member) for member in value] if isinstance(value, list | tuple) else build(kind, value)
+
+
+def _kind_of(parameter: inspect.Parameter | None) -> str | None:
+    annotation = "" if parameter is None else str(parameter.annotation)
+    return next((kind for protocol, kind in _PROTOCOLS.items() if protocol in annotation), None)
+
+
+def describe(kind: str, part: Any) -> Any:
+    """Return the plain data from which `build` makes an equal part."""
+    if type(part) is Constant:
+        return part.value
+    if type(part) is AnyOf:
+        return [describe(kind, member) for member in part.criteria]
+    name, known, given = registry.name_of(kind, part), parameters(type(part)), arguments(part)
+    if lost := [key for key in known if key not in given]:
+        raise OpsplitValueError(
+            f"{type(part).__name__} cannot be written as a spec: it does not keep its argument {lost[0]!r}. "
+            f"Store it as self.{lost[0]}."
+        )
+    table = {
+        key: _describe_argument(f"{key} of {type(part).__name__}", _kind_of(known[key]) or kind, value)
+        for key, value in given.items()
+        if not (value is known[key].default and (value is None or known[key].kind is known[key].KEYWORD_ONLY))
+    }
+    return {"name": name, **table} if table else name
+
+
+def _describe_argument(where: str, kind: str, value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if value is None or isinstance(value, str | numbers.Number):
+        return value
+    if isinstance(value, list | tuple):
+        return [_describe_argument(where, kind, member) for member in value]
+    if isinstance(value, Mapping):
+        return {key: _describe_argument(where, kind, member) for key, member in value.items()}
+    if hasattr(value, "bind") or hasattr(value, "prox"):
+        return describe(kind, value)
+    raise OpsplitTypeError(
+        f"The {where} is {checks.brief(value)}, and a spec holds only data. Register a class for this part instead."
+    )
+
+
+def check_kind(kind: str, part: object) -> None:
+    """Refuse a built-in part of another kind. They all have `bind`, so nothing else would notice the mix-up."""
+    families = {"schemes": "scheme", "steps": "step", "stopping": "stop", "accelerators": "accelerator"}
+    package, _, rest = type(part).__module__.partition(".")
+    if package == "opsplit" and (actual := families.get(rest.partition(".")[0], kind)) != kind:
+        raise OpsplitTypeError(f"{kind} got {part!r}, which is another kind of part. Pass it as {actual}=.")

@@ -1,0 +1,24 @@
+"""Questions put to a term through its prox alone, at steps far from those of the run."""
+
+import math
+
+import numpy as np
+
+from opsplit.core.arrays import Array, norm
+from opsplit.core.errors import OpsplitError
+from opsplit.core.properties import properties_of
+from opsplit.core.protocols import ProxOperator
+
+
+def try_prox(term: ProxOperator, x: Array, step: float) -> Array | None:
+    """Return the prox, or None where it does not exist or cannot be computed at this step."""
+    try:
+        point = term.prox(x, step)
+    except (OpsplitError, ArithmeticError, np.linalg.LinAlgError):
+        return None
+    return point if math.isfinite(norm(point)) else None
+
+
+def domain_point(term: ProxOperator, x: Array) -> Array | None:
+    """Return the nearest point at which the term is finite, which is its prox as the step goes to 0."""
+    return x if properties_of(term).smooth else try_prox(term, x, 1e-100)

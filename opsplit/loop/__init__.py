@@ -1,0 +1,1 @@
+"""The one loop that every scheme shares. It knows no scheme or operator by name."""

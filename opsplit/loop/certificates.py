@@ -1,0 +1,65 @@
+"""Evidence that a problem has no solution, gathered through the proxes alone.
+
+A run whose residual stands still may only be slow. It is never called infeasible or unbounded on that ground: the
+direction in which it drifts is put to the terms far away from where the run has been.
+"""
+
+import math
+
+from opsplit.core.arrays import Array, in_double, inner, norm
+from opsplit.core.probes import domain_point, try_prox
+from opsplit.core.properties import properties_of
+from opsplit.core.protocols import ProxOperator, Run
+from opsplit.core.state import State
+
+_REACH = 1e8  # how far out the domains are probed, relative to the size of the iterates
+_CLEAR = 1e6  # how far out they have to be shown apart
+
+
+def separation(run: Run, state: State) -> float | None:
+    """Return a lower bound on the gap between the domains of f and g, if they can be shown not to meet.
+
+    A far point and its projection give a half-space that holds the domain. Two such half-spaces with opposite
+    normals and room between them keep the domains apart.
+    """
+    if properties_of(run.f).smooth or properties_of(run.g).smooth:
+        return None
+    y, z = in_double(state.y), in_double(state.z)
+    gap = norm(z - y)
+    if not gap:
+        return None
+    size, direction = max(norm(y), norm(z), gap), (z - y) / gap
+    for _ in range(4):  # a flat domain corrects the direction for the other one
+        f_side = _half_space(run.f, y, direction, size)
+        g_side = None if f_side is None else _half_space(run.g, z, -f_side[0], size)
+        if f_side is None or g_side is None:
+            return None
+        (f_normal, f_point), (g_normal, g_point) = f_side, g_side
+        room = inner(f_normal, y - f_point) + inner(g_normal, y - g_point)
+        if room > max(1e-6, _CLEAR * norm(f_normal + g_normal)) * size:
+            return room
+        direction = -g_normal
+    return None
+
+
+def _half_space(term: ProxOperator, near: Array, direction: Array, size: float) -> tuple[Array, Array] | None:
+    far = near + _REACH * size * direction
+    point = domain_point(term, far)
+    if point is None or (distance := norm(far - point)) < _REACH * size / 2:
+        return None
+    return (far - point) / distance, point
+
+
+def is_unbounded(run: Run, state: State) -> bool:
+    """Whether f + g falls without limit along z − y.
+
+    Seen from very far away, a convex term is its slope at infinity. If both proxes there keep the direction z − y,
+    with the gradients that the run has now, those slopes add up to −‖z − y‖²/γ.
+    """
+    x, y, z = (in_double(a) for a in (state.x_before, state.y, state.z))
+    drift, zoom = z - y, 1e40
+    for term, gradient in ((run.f, x - y), (run.g, 2 * y - x - z)):
+        far = try_prox(term, zoom * (drift + gradient), zoom * state.step)
+        if far is None or not norm(far / zoom - drift) < 1e-6 * norm(drift) < math.inf:
+            return False
+    return True

@@ -1,0 +1,89 @@
+"""The endings that no criterion asks for: overflow, an unbounded objective, domains that do not meet, and cycles."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from opsplit.core.arrays import epsilon, norm
+from opsplit.core.protocols import Run
+from opsplit.core.state import State, Status
+from opsplit.loop.certificates import is_unbounded, separation
+
+
+class Ending(NamedTuple):
+    """How a run ended, and what to tell the user."""
+
+    status: Status
+    message: str
+    gap: float | None = None
+
+
+OVERFLOW = Ending(
+    Status.DIVERGED,
+    "The iterates overflowed or became NaN. Either the objective is unbounded below, the step is too long for this "
+    "scheme, or a prox returned NaN. Try step=Safe(), or add a term that bounds the problem.",
+)
+UNBOUNDED = Ending(
+    Status.DIVERGED,
+    "The objective is unbounded below: it falls without limit along z − y. Add a constraint or a penalty that bounds "
+    "it, or check the sign of a linear term.",
+)
+
+
+class Watch:
+    """Compares each state with a marked one, which moves on at iterations 1, 2, 3, 4, 6, 9, 13 and so on.
+
+    Between marks that costs one comparison of two numbers, unless the residual is exactly what it was.
+    """
+
+    def __init__(self, run: Run, step_horizon: float) -> None:
+        self.run, self.step_horizon = run, step_horizon
+        self.eps = epsilon(run.x0)
+        self.ceiling = float(np.finfo(run.x0.dtype).max) * 1e-4
+        self.mark: State | None = None
+        self.marked_residual, self.tolerance = math.inf, 0.0
+        self.next_mark = 1
+        self.returns: list[int] = []
+
+    def __call__(self, state: State) -> Ending | None:
+        if abs(state.residual - self.marked_residual) < self.tolerance and (ending := self._cycle(state)):
+            return ending
+        if state.iteration < self.next_mark:
+            return None
+        stuck = self.mark is not None and abs(state.residual - self.marked_residual) < 0.02 * state.residual
+        self.mark, self.marked_residual = state, state.residual
+        self.tolerance = max(1e-10, 10 * self.eps) * state.residual
+        self.next_mark, self.returns = max(state.iteration + 1, int(1.5 * state.iteration)), []
+        return self._no_solution(state) if stuck and state.iteration > 4 and self._above_rounding(state) else None
+
+    def _above_rounding(self, state: State) -> bool:
+        return state.residual > math.sqrt(self.eps) * max(norm(state.y), norm(state.z), 1e-4 * norm(state.x))
+
+    def _no_solution(self, state: State, *, settled: bool = False) -> Ending | None:
+        if (room := separation(self.run, state)) is None:
+            return UNBOUNDED if is_unbounded(self.run, state) else None
+        gap = norm(state.z - state.y)  # an upper bound, as room is a lower one
+        if room < (1 - 1e-5) * gap and not settled and state.iteration < 200:
+            return None
+        message = (
+            f"The problem is infeasible: the sets on which the terms are finite do not meet. The gap between them is "
+            f"{gap:.6g}. Loosen a constraint, or replace a set by SquaredDistance(set) to get the nearest compromise."
+        )
+        return Ending(Status.INFEASIBLE, message, gap)
+
+    def _cycle(self, state: State) -> Ending | None:
+        mark = self.mark
+        if mark is None or mark.iteration <= self.step_horizon or norm(state.x - mark.x) >= self.tolerance:
+            return None
+        # One return may be chance, in a scheme with a memory. Three at equal intervals are not.
+        self.returns.append(state.iteration - mark.iteration)
+        period = self.returns[0]
+        if self.returns != [period, 2 * period, 3 * period] or not self._above_rounding(state):
+            return None
+        what = f"repeat with period {period}" if period > 1 else "have stalled"
+        message = (
+            f"The iterates {what} while y and z are {state.residual:.3g} apart, so more iterations will not help. "
+            "Try an averaged scheme such as DouglasRachford(), a shorter step such as Safe(), or another x0."
+        )
+        return self._no_solution(state, settled=True) or Ending(Status.CYCLING, message)

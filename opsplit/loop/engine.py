@@ -1,0 +1,92 @@
+"""The endless iteration: a scheme, its steps and its accelerator, bound to one problem."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from opsplit.core import checks
+from opsplit.core.arrays import Array, norm
+from opsplit.core.protocols import Accelerator, Run, StepPolicy
+from opsplit.core.state import State
+from opsplit.core.traits import is_adaptive
+from opsplit.loop.terms import ExtendedTerm, Term, Tracking
+
+_REFRESH_EVERY = 64
+
+
+class Engine:
+    """Yields the states of one run, without end."""
+
+    def __init__(self, run: Run, policy: StepPolicy, accelerator: Accelerator | None) -> None:
+        self.run, self.policy, self.accelerator = run, policy, accelerator
+        self.f, self.g = Term(run.f), Term(run.g)
+        self.tracking: Tracking | None = None
+        seen = replace(run, f=self.f, g=self.g)
+        for term in (self.f, self.g) if getattr(run.scheme, "linear", False) else ():
+            if term.session.image and term.session.tracked_prox:
+                self.tracking = Tracking(term.session.image, run.x0)
+                f, g = (ExtendedTerm(h, self.tracking, owner=h is term) for h in (self.f, self.g))
+                seen = replace(run, f=f, g=g, x0=self.tracking.extend(run.x0), size=run.x0.size)
+                break
+
+        self._x0 = seen.x0
+        self._update = run.scheme.bind(seen)
+        if accelerator is not None:
+            self._update = accelerator.bind(seen, self._update)
+        self._next_step = policy.bind(run)
+        self._report = report(run) if (report := getattr(run.scheme, "report", None)) else None
+
+        self.step = checks.number("step", self._next_step(None), above=0)
+        """The step of the coming iteration, once the policy has been asked."""
+        self.steady_since = 1
+        """The iteration from which the step has been what it was in the last state."""
+
+    @property
+    def evaluations(self) -> int:
+        """How many proxes the scheme and the accelerator have taken, of f and g together."""
+        return self.f.calls + self.g.calls
+
+    def __iter__(self) -> Iterator[State]:
+        update, tracking, adaptive = self._update, self.tracking, is_adaptive(self.policy)
+        inexact = [term.session for term in (self.f, self.g) if term.session.error or term.session.tighten]
+        x, iteration = self._x0, 0
+        while True:
+            iteration += 1
+            step = self.step
+            x_next, y, z = update(x, step)
+
+            seen = (x_next, y, z, x) if tracking is None else tuple(map(tracking.variable, (x_next, y, z, x)))
+            solution = seen[2]
+            residual = norm(solution - seen[1])
+            if inexact:
+                errors = sum(session.error() for session in inexact if session.error)
+                for session in inexact:
+                    if session.tighten:
+                        session.tighten(residual)
+                residual += errors
+            if self._report is not None:
+                solution = self._report(solution)
+                residual += norm(solution - seen[2])
+            state = State(iteration, seen[0], seen[1], seen[2], step, seen[3], solution, residual)
+
+            # An adaptive policy is asked first, so that the run does not end on a step that is about to change.
+            if adaptive:
+                self._ask_policy(state)
+            yield state
+            if not adaptive:
+                self._ask_policy(state)
+
+            if self.step != step:
+                self.steady_since = iteration + 1
+                if adaptive:
+                    x_next = keep_dual(x, y, self.step / step)
+            x = x_next if tracking is None or iteration % _REFRESH_EVERY else tracking.refresh(x_next)
+
+    def _ask_policy(self, state: State) -> None:
+        if (step := self._next_step(state)) != self.step:
+            self.step = checks.number(f"The step for iteration {state.iteration + 1}", step, above=0)
+
+
+def keep_dual(x: Array, y: Array, ratio: float) -> Array:
+    """Return the x that has the same y and the same gradient (x − y)/γ once the step is multiplied by `ratio`."""
+    moved: Array = y + ratio * (x - y)
+    return moved

@@ -1,0 +1,51 @@
+"""The hooks that a plugin may implement."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+import pluggy
+
+from opsplit.core.protocols import ProxOperator
+
+hookspec = pluggy.HookspecMarker("opsplit")
+hookimpl = pluggy.HookimplMarker("opsplit")
+
+Factories: TypeAlias = Mapping[str, Callable[..., Any]]
+
+HOOKS = {
+    "prox": "opsplit_operators",
+    "scheme": "opsplit_schemes",
+    "step": "opsplit_steps",
+    "stop": "opsplit_criteria",
+    "accelerator": "opsplit_accelerators",
+}
+
+
+@hookspec
+def opsplit_operators() -> Factories | None:
+    """Return factories of `ProxOperator`s, by name."""
+
+
+@hookspec
+def opsplit_schemes() -> Factories | None:
+    """Return factories of `SplittingScheme`s, by name."""
+
+
+@hookspec
+def opsplit_steps() -> Factories | None:
+    """Return factories of `StepPolicy`s, by name."""
+
+
+@hookspec
+def opsplit_criteria() -> Factories | None:
+    """Return factories of `StoppingCriterion`s, by name."""
+
+
+@hookspec
+def opsplit_accelerators() -> Factories | None:
+    """Return factories of `Accelerator`s, by name."""
+
+
+@hookspec(firstresult=True)
+def opsplit_adapt(obj: object) -> ProxOperator | None:
+    """Turn a foreign object into a `ProxOperator`, or return None if it is not this plugin's kind."""

@@ -1,0 +1,69 @@
+"""The running mean of another scheme's answers."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from opsplit.core import checks
+from opsplit.core.arrays import Array, in_double, in_precision_of
+from opsplit.core.errors import OpsplitValueError
+from opsplit.core.part import Part
+from opsplit.core.properties import properties_of
+from opsplit.core.protocols import Run, SplittingScheme, Update
+from opsplit.core.state import State
+from opsplit.core.theory import Theorem, merit_of, shift_of, theorems_of
+from opsplit.schemes.theorems import CONVEX, both_convex
+
+
+class Ergodic(Part):
+    """Run `scheme`, and report the mean of z¹…z^N, as in the paper's Theorem 4.
+
+    The mean nears the solution like 1/N, so give it an iteration limit or a loose tolerance.
+    """
+
+    stateful = True
+
+    def __init__(self, scheme: SplittingScheme) -> None:
+        checks.implements("scheme", scheme, "bind", "a scheme, such as ShiftedPeacemanRachford()")
+        self.scheme = scheme
+
+    @property
+    def linear(self) -> bool:
+        return bool(getattr(self.scheme, "linear", False))
+
+    @property
+    def needs_short_step(self) -> bool:
+        return bool(getattr(self.scheme, "needs_short_step", False))
+
+    def _inner(self, run: Run) -> Run:
+        return replace(run, scheme=self.scheme)
+
+    def bind(self, run: Run, /) -> Update:
+        if properties_of(run.g).convex is False:
+            raise OpsplitValueError(
+                f"Ergodic needs a convex g, but {run.g!r} is not: a mean of its points can leave its domain. "
+                f"Use {self.scheme!r} itself."
+            )
+        return self.scheme.bind(self._inner(run))
+
+    def report(self, run: Run, /) -> Callable[[Array], Array]:
+        count, total = 0, 0 * in_double(run.x0)
+
+        def mean(z: Array) -> Array:
+            nonlocal count, total
+            count, total = count + 1, total + z
+            return in_precision_of(z, total / count)
+
+        return mean
+
+    def shift(self, run: Run, /) -> float:
+        return shift_of(self._inner(run))
+
+    def merit(self, run: Run, state: State, /) -> float:
+        return merit_of(self._inner(run), state)
+
+    def theorems(self, run: Run, /) -> list[Theorem]:
+        inherited = theorems_of(self._inner(run))
+        if not both_convex(run):
+            return [theorem._replace(missing=CONVEX) for theorem in inherited]
+        theorem_4 = "Li, Liu and Pong 2017, Theorem 4: the objective at the mean is within O(1/N) of the minimum"
+        return [t._replace(name=theorem_4) if t.paper and self.shift(run) else t for t in inherited]

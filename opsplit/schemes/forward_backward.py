@@ -1,0 +1,43 @@
+"""The proximal gradient method, as a baseline."""
+
+from opsplit.core.arrays import Array
+from opsplit.core.errors import OpsplitTypeError
+from opsplit.core.part import Part
+from opsplit.core.properties import properties_of
+from opsplit.core.protocols import Run, Update
+from opsplit.core.state import State
+from opsplit.core.terms import gradient_of
+from opsplit.core.theory import Theorem
+from opsplit.schemes import theorems
+
+
+class ForwardBackward(Part):
+    """x⁺ = z = prox(g, x − γ∇f(x), γ). f needs `gradient(x)`, and y is x, the point where that is taken."""
+
+    needs_short_step = True
+
+    def bind(self, run: Run, /) -> Update:
+        if not hasattr(run.f, "gradient"):
+            raise OpsplitTypeError(
+                f"ForwardBackward needs the gradient of f, but {run.f!r} has no gradient(x) method. "
+                "Put the smooth term first, or use DouglasRachford(), which needs only proxes."
+            )
+
+        def update(x: Array, step: float) -> tuple[Array, Array, Array]:
+            z = run.g.prox(x - step * gradient_of(run.f, x), step)
+            return z, x, z
+
+        return update
+
+    def merit(self, run: Run, state: State, /) -> float:
+        return run.f(state.z) + run.g(state.z)
+
+    def theorems(self, run: Run, /) -> list[Theorem]:
+        convex = f"Convex forward-backward splitting: {theorems.OPTIMAL}"
+        descent = f"The descent lemma: {theorems.STATIONARY}"
+        if (L := properties_of(run.f).lipschitz) is None:
+            return [Theorem(descent, missing=theorems.SMOOTH)]
+        return [
+            Theorem(convex, theorems.over(2, L), None if theorems.both_convex(run) else theorems.CONVEX),
+            Theorem(descent, theorems.over(1, L)),
+        ]

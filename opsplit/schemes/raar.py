@@ -1,0 +1,39 @@
+"""Relaxed averaged alternating reflections, for two sets."""
+
+import math
+
+from opsplit.core import checks
+from opsplit.core.arrays import Array
+from opsplit.core.part import Part
+from opsplit.core.properties import properties_of
+from opsplit.core.protocols import Run, Update
+from opsplit.core.theory import Theorem
+from opsplit.schemes import theorems
+from opsplit.schemes.relaxed import splitting
+
+
+class RAAR(Part):
+    """x⁺ = θ(x + z − y) + (1 − θ)y, with θ in (0, 1).
+
+    Unlike DR it has a fixed point when convex sets do not meet, and there z − y is the gap between them.
+    """
+
+    linear = True
+
+    def __init__(self, theta: float = 0.9) -> None:
+        self.theta = checks.number("theta", theta, above=0, below=1)
+
+    def bind(self, run: Run, /) -> Update:
+        douglas_rachford = splitting(run.f.prox, run.g.prox, 1.0)
+
+        def update(x: Array, step: float) -> tuple[Array, Array, Array]:
+            averaged, y, z = douglas_rachford(x, step)
+            return self.theta * averaged + (1 - self.theta) * y, y, z
+
+        return update
+
+    def theorems(self, run: Run, /) -> list[Theorem]:
+        name = "Luke 2008: y and z converge to a nearest pair of points of the sets, if there is one"
+        if theorems.both_convex(run) and properties_of(run.f).indicator and properties_of(run.g).indicator:
+            return [Theorem(name, math.inf)]
+        return [Theorem(name, missing="both f and g to be declared convex sets")]

@@ -1,0 +1,61 @@
+"""Peaceman-Rachford, Douglas-Rachford, and everything between them."""
+
+from opsplit.core import checks
+from opsplit.core.arrays import Array
+from opsplit.core.part import Part
+from opsplit.core.properties import properties_of
+from opsplit.core.protocols import Run, Update
+from opsplit.core.session import Prox
+from opsplit.core.theory import Theorem
+from opsplit.schemes import theorems
+
+
+def splitting(prox_f: Prox, prox_g: Prox, relaxation: float) -> Update:
+    """Return the iteration that all the schemes share. With relaxation 2 it is the paper's equation (6)."""
+
+    def update(x: Array, step: float) -> tuple[Array, Array, Array]:
+        y = prox_f(x, step)
+        z = prox_g(2 * y - x, step)
+        return x + relaxation * (z - y), y, z
+
+    return update
+
+
+class Relaxed(Part):
+    """x⁺ = x + λ(z − y), for a relaxation λ in (0, 2]."""
+
+    linear = True
+
+    def __init__(self, relaxation: float = 1.5) -> None:
+        self.relaxation = checks.number("relaxation", relaxation, above=0, at_most=2)
+
+    def bind(self, run: Run, /) -> Update:
+        return splitting(run.f.prox, run.g.prox, self.relaxation)
+
+    def theorems(self, run: Run, /) -> list[Theorem]:
+        f = properties_of(run.f)
+        if self.relaxation == 2:
+            return [theorems.theorem_1(f), theorems.themelis_patrinos(f, 2)]
+        return [
+            theorems.convex(run, "Convex Douglas-Rachford (Lions and Mercier 1979; Eckstein and Bertsekas 1992)"),
+            *([theorems.li_pong(f)] if self.relaxation == 1 else []),
+            theorems.themelis_patrinos(f, self.relaxation),
+        ]
+
+
+class DouglasRachford(Relaxed):
+    """x⁺ = x + (z − y)."""
+
+    relaxation = 1.0
+
+    def __init__(self) -> None:
+        super().__init__(self.relaxation)
+
+
+class PeacemanRachford(Relaxed):
+    """x⁺ = x + 2(z − y). It may cycle unless f is strongly convex."""
+
+    relaxation = 2.0
+
+    def __init__(self) -> None:
+        super().__init__(self.relaxation)

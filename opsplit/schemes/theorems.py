@@ -1,0 +1,74 @@
+"""The convergence theorems. f has an L-Lipschitz gradient, and f − (σ/2)‖·‖² is convex."""
+
+import math
+
+from opsplit.core.properties import Properties, properties_of
+from opsplit.core.protocols import Run
+from opsplit.core.theory import Theorem
+
+STATIONARY = "every cluster point is stationary"
+OPTIMAL = "the iterates converge to a minimiser if there is one"
+SMOOTH = "f to be smooth, with `lipschitz` declared"
+CONVEX = "both f and g to be declared convex"
+
+
+def both_convex(run: Run) -> bool:
+    return bool(properties_of(run.f).convex and properties_of(run.g).convex)
+
+
+def over(a: float, b: float) -> float:
+    """Return a/b, where b = 0 sets no limit."""
+    return a / b if b > 0 else math.inf
+
+
+def constants(f: Properties) -> tuple[float, float] | None:
+    """Return L and σ for a smooth term."""
+    return None if f.lipschitz is None or f.curvature is None else (f.lipschitz, f.curvature)
+
+
+def convex(run: Run, source: str) -> Theorem:
+    """Any step, for convex terms, smooth or not."""
+    name = f"{source}: {OPTIMAL}"
+    return Theorem(name, math.inf) if both_convex(run) else Theorem(name, missing=CONVEX)
+
+
+def theorem_1(f: Properties) -> Theorem:
+    """PR: γ < (3σ − 2L)/L²."""
+    name = f"Li, Liu and Pong 2017, Theorem 1: {STATIONARY}"
+    if (known := constants(f)) is None:
+        return Theorem(name, missing=SMOOTH, paper=True)
+    L, sigma = known
+    if 3 * sigma <= 2 * L:
+        return Theorem(name, missing=f"3σ > 2L (f has curvature σ = {sigma:.3g} and L = {L:.3g})", paper=True)
+    return Theorem(name, (3 * sigma / L - 2) / L, paper=True)
+
+
+def corollary_1(f: Properties, beta: float) -> Theorem:
+    """Shifted PR: γ < (β − 2)/((β + 1)² L)."""
+    name = f"Li, Liu and Pong 2017, Corollary 1: {STATIONARY}"
+    if not (f.convex and f.lipschitz):
+        return Theorem(name, missing="f to be declared convex and smooth, with `lipschitz` above 0", paper=True)
+    if beta <= 2:
+        return Theorem(name, missing=f"beta > 2 (it is {beta:g})", paper=True)
+    return Theorem(name, (beta - 2) / ((beta + 1) ** 2 * f.lipschitz), paper=True)
+
+
+def li_pong(f: Properties) -> Theorem:
+    """DR: γ < (√1.5 − 1)/L."""
+    name = f"Li and Pong 2016: {STATIONARY}"
+    if f.lipschitz is None:
+        return Theorem(name, missing=SMOOTH, paper=True)
+    if not f.convex:
+        return Theorem(name, missing="f to be declared convex", paper=True)
+    return Theorem(name, over(math.sqrt(1.5) - 1, f.lipschitz), paper=True)
+
+
+def themelis_patrinos(f: Properties, relaxation: float) -> Theorem:
+    """λ < 2: γ < min(1/L, (2 − λ)/(2 max(0, −σ))). λ = 2: γ < 1/L, for σ > 0."""
+    name = f"Themelis and Patrinos 2020: {STATIONARY}"
+    if (known := constants(f)) is None:
+        return Theorem(name, missing=SMOOTH)
+    L, sigma = known
+    if relaxation == 2 and sigma <= 0:
+        return Theorem(name, missing=f"f to be strongly convex (its curvature is σ = {sigma:.3g})")
+    return Theorem(name, min(over(1, L), over(2 - relaxation, -2 * sigma)))

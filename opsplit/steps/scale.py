@@ -1,0 +1,45 @@
+"""A first step that suits the scale of the data, found from the terms alone."""
+
+import numpy as np
+
+from opsplit.core.arrays import Array, in_double, norm
+from opsplit.core.probes import domain_point, try_prox
+from opsplit.core.properties import properties_of
+from opsplit.core.protocols import ProxOperator, Run
+
+
+def natural_step(run: Run) -> float:
+    """Return 1/L, or else the step at which a prox moves a typical point by a third of its size."""
+    terms = [term for term in (run.f, run.g) if not properties_of(term).indicator]
+    if lipschitz := max((properties_of(term).lipschitz or 0 for term in terms), default=0):
+        return 1 / lipschitz
+    with np.errstate(all="ignore"):
+        point = _typical_point(run) if terms else None
+        steps = [] if point is None else [_moving_step(term, point) for term in terms]
+    return min(filter(None, steps), default=1.0)
+
+
+def _typical_point(run: Run) -> Array | None:
+    """Return a point that the data put at their own scale: in a term's domain, or else near a term's minimiser."""
+    start = in_double(run.x0)
+    for step in (None, 1e12):
+        points = [domain_point(h, start) if step is None else try_prox(h, start, step) for h in (run.f, run.g)]
+        if step is not None:  # a term without a minimiser sends its point far away; the other's domain brings it back
+            points += [domain_point(h, p) for h, p in zip((run.g, run.f), points, strict=True) if p is not None]
+        sized = [point for point in points if point is not None and norm(point) > 1e-50]
+        if sized:
+            return max(sized, key=norm) if step is None else min(sized, key=norm)
+    return None
+
+
+def _moving_step(term: ProxOperator, point: Array) -> float | None:
+    """Search upward from a tiny step, since the move grows in proportion to the step until it saturates."""
+    if (start := domain_point(term, point)) is None:
+        return None
+    step, size = 1e-30, norm(point)
+    while step < 1e30 and (moved := try_prox(term, start, step)) is not None:
+        share = norm(moved - start) / size
+        if share > 1e-9:
+            return step / (3 * share)
+        step *= 1e7
+    return None
