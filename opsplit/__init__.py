@@ -1,5 +1,8 @@
 """Operator splitting for sums of functions, convex or not, through their proximal operators."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from opsplit import accelerators, presets, prox, registry, schemes, steps, stopping
 from opsplit.assembly.problem import Problem
 from opsplit.assembly.result import Result
@@ -56,3 +59,17 @@ __all__ = [
     "steps",
     "stopping",
 ]
+
+
+if TYPE_CHECKING:
+    from opsplit import instances as instances
+    from opsplit import interop as interop
+    from opsplit import recipes as recipes
+    from opsplit import testing as testing
+else:
+
+    def __getattr__(name: str) -> object:
+        """Import a front end when it is first used, which keeps `import opsplit` quick."""
+        if name in ("instances", "interop", "recipes", "testing"):
+            return import_module(f"opsplit.{name}")
+        raise AttributeError(f"module 'opsplit' has no attribute {name!r}")
