@@ -6,28 +6,61 @@ from opsplit.core.part import by_name
 from opsplit.core.protocols import ProxOperator
 from opsplit.prox.calculus import AddQuadratic, Scaled, Tilt, Translate
 from opsplit.prox.callables import FromFunctions, FromProjection
-from opsplit.prox.convex_sets import Box, L1Ball, Point
-from opsplit.prox.nonconvex_sets import Sparse, Union
-from opsplit.prox.norms import L1
+from opsplit.prox.convex_sets import Box, HalfSpace, L1Ball, L2Ball, NonNegative, Point, SecondOrderCone, Simplex
+from opsplit.prox.groups import GroupL2
+from opsplit.prox.matrices import NegLogDet, Nuclear, Orthonormal, PSDCone, Rank, Spectral
+from opsplit.prox.nonconvex_sets import FiniteSet, Magnitudes, Sparse, SparseSimplex, Sphere, Union
+from opsplit.prox.norms import L1, ElasticNet, L2Norm, LInf, SortedL1
+from opsplit.prox.penalties import L0, MCP, SCAD, CappedL1, LHalf, LogSum
 from opsplit.prox.quadratic import Affine, LeastSquares, Quadratic
-from opsplit.prox.smooth import SquaredDistance, SquaredNorm, Zero
+from opsplit.prox.smooth import Huber, Linear, SquaredDistance, SquaredNorm, Zero
+from opsplit.prox.total_variation import TotalVariation1D
 
 __all__ = [
+    "L0",
     "L1",
+    "MCP",
+    "SCAD",
     "Affine",
     "Box",
+    "CappedL1",
+    "ElasticNet",
+    "FiniteSet",
+    "GroupL2",
+    "HalfSpace",
+    "Huber",
     "L1Ball",
+    "L2Ball",
+    "L2Norm",
+    "LHalf",
+    "LInf",
     "LeastSquares",
+    "Linear",
+    "LogSum",
+    "Magnitudes",
+    "NegLogDet",
+    "NonNegative",
+    "Nuclear",
+    "Orthonormal",
+    "PSDCone",
     "Point",
     "Quadratic",
+    "Rank",
+    "SecondOrderCone",
+    "Simplex",
+    "SortedL1",
     "Sparse",
+    "SparseSimplex",
+    "Sphere",
     "SquaredDistance",
     "SquaredNorm",
+    "TotalVariation1D",
     "Union",
     "Zero",
     "add_quadratic",
     "from_functions",
     "from_projection",
+    "spectral",
     "tilt",
     "translate",
 ]
@@ -36,6 +69,7 @@ __all__ = [
 translate = Translate
 tilt = Tilt
 add_quadratic = AddQuadratic
+spectral = Spectral
 from_functions = FromFunctions
 from_projection = FromProjection
 

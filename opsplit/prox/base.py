@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from opsplit.core import checks
-from opsplit.core.arrays import FLOATS, Array, Shape, epsilon, in_precision_of, norm
+from opsplit.core.arrays import FLOATS, Array, Shape, epsilon, in_double, in_precision_of, norm
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.part import Part
 from opsplit.core.properties import Properties, common_shape, properties_of
@@ -52,9 +52,12 @@ class Operator(Part, ABC):
     def prox(self, x: ArrayLike, step: float, /) -> Array:
         """Return a global minimiser of h(u) + ‖u − x‖²/(2 step), in a new array of x's shape and precision."""
         x = self._variable(x)
-        if type(step) is not float or not 0 < step < math.inf:
+        point = x
+        if type(step) is not float or not 1e-15 < step < 1e15:
             step = checks.number("step", step, above=0)
-        result = self._prox(x, step) if x.ndim else self._prox(x.reshape(1), step).reshape(())
+            if not 1e-15 < step < 1e15:  # a product with such a step can leave the range of 32 bits
+                point = in_double(x)
+        result = self._prox(point, step) if x.ndim else self._prox(point.reshape(1), step).reshape(())
         return result if result.dtype is x.dtype else in_precision_of(x, result)
 
     def _variable(self, x: ArrayLike) -> Array:
@@ -64,6 +67,8 @@ class Operator(Part, ABC):
             raise OpsplitValueError(
                 f"x has shape {x.shape}, but {self!r} takes shape {self._shape}. Give them the same shape."
             )
+        if not x.size:
+            raise OpsplitValueError(f"x is empty: its shape is {x.shape}. It needs at least one entry.")
         if self.real_only and x.dtype.kind == "c":
             raise OpsplitTypeError(f"x is complex, but {type(self).__name__} is defined for real variables only.")
         return x
@@ -118,6 +123,19 @@ def slack(x: Array) -> float:
     return max(1e-10, 100 * epsilon(x))
 
 
+def close(x: Array, point: Array) -> bool:
+    """Whether each entry of x equals that of `point` up to its own rounding, however large the others are."""
+    return bool((np.abs(point - x) <= slack(x) * np.abs(x)).all() and np.isfinite(x).all())
+
+
+def require_vector(op: Operator, x: Array) -> None:
+    """Check that x is a vector, a row or a column."""
+    if x.size != max(x.shape):
+        raise OpsplitValueError(
+            f"x has shape {x.shape}, but {type(op).__name__} takes a vector. Flatten x, or use separable(...) for rows."
+        )
+
+
 def shape_of(**parameters: Any) -> Shape | None:
     """Return the shape of variable that per-entry parameters call for, or None if they are all single numbers."""
     return common_shape((name, np.shape(value) or None) for name, value in parameters.items())
@@ -135,3 +153,10 @@ def as_set(name: str, value: object) -> ProxOperator:
     if properties_of(term).indicator is False:
         raise OpsplitValueError(f"{name} must be a set, such as Affine(A, b), but {term!r} is a function.")
     return term
+
+
+def positive_entries(name: str, value: object) -> Any:
+    """Return a parameter that is one positive number for all entries, or an array with one for each."""
+    result = checks.entries(name, value, real=True)
+    checks.number(name, np.min(result), above=0)
+    return result

@@ -1,19 +1,24 @@
 """Nonconvex sets of vectors. Where several points are nearest, the one that uses the lowest indices is taken."""
 
 import math
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array, in_double, inner, norm
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties, common_dtype, common_shape, properties_of
 from opsplit.core.protocols import ProxOperator
-from opsplit.prox.base import Set, as_set, slack
+from opsplit.prox.base import Set, as_set, close, shape_of, slack
+from opsplit.prox.shrinkage import onto_simplex
 
 
 def largest(scores: Array, k: int) -> Array:
     """Return the indices of the k largest entries of a vector, in linear time. Ties go to the lowest index."""
+    if k > scores.size:
+        raise OpsplitValueError(f"k = {k} exceeds the {scores.size} entries of x. Choose k at most {scores.size}.")
     if k == 0:
         return np.empty(0, np.intp)
     cut = np.partition(scores, scores.size - k)[scores.size - k]
@@ -38,8 +43,6 @@ class Sparse(Set):
         return bool(np.count_nonzero(x) <= self.k and np.abs(x).max() <= (self.bound or np.inf) * (1 + slack(x)))
 
     def _project(self, x: Array) -> Array:
-        if self.k > x.size:
-            raise OpsplitValueError(f"k = {self.k} exceeds the {x.size} entries of x. Choose k from 0 to {x.size}.")
         flat = x.reshape(-1)
         sizes = np.abs(flat)
         keep = largest(sizes, self.k)
@@ -48,6 +51,107 @@ class Sparse(Set):
         if self.bound is not None and (over := keep[sizes[keep] > self.bound]).size:
             point[over] = self.bound * np.sign(flat[over])
         return point.reshape(x.shape)
+
+
+class SparseSimplex(Set):
+    """The arrays with at most k nonzeros, which are positive and add up to `total`."""
+
+    real_only = True
+
+    def __init__(self, k: int, total: float = 1.0) -> None:
+        self.k = checks.integer("k", k, at_least=1)
+        self.total = checks.number("total", total, above=0)
+
+    def _declare(self) -> Properties:
+        return Properties(convex=False, indicator=True)
+
+    def _contains(self, x: Array) -> bool:
+        missing = abs(x.sum(dtype=float) - self.total)
+        return bool(np.count_nonzero(x) <= self.k and x.min() >= 0 and missing <= slack(x) * self.total)
+
+    def _project(self, x: Array) -> Array:
+        flat = x.reshape(-1)
+        keep = largest(flat, self.k)
+        point = np.zeros(x.size, x.dtype)
+        point[keep] = onto_simplex(flat[keep], self.total)
+        return point.reshape(x.shape)
+
+
+class Sphere(Set):
+    """The set {‖x‖ = radius}."""
+
+    def __init__(self, radius: float = 1.0) -> None:
+        self.radius = checks.number("radius", radius, at_least=0)
+
+    def _declare(self) -> Properties:
+        return Properties(convex=self.radius == 0, indicator=True)
+
+    def _contains(self, x: Array) -> bool:
+        return abs(norm(in_double(x)) - self.radius) <= slack(x) * self.radius
+
+    def _project(self, x: Array) -> Array:
+        x = in_double(x)
+        if size := norm(x):
+            return x / size * self.radius
+        point = np.zeros_like(x)
+        point.flat[0] = self.radius
+        return point
+
+
+class FiniteSet(Set):
+    """The arrays whose entries are all among `values`. Of equally near values, the first listed is taken."""
+
+    def __init__(self, values: ArrayLike) -> None:
+        self.values = np.atleast_1d(checks.array("values", sorted(values) if isinstance(values, set) else values))
+        if self.values.ndim > 1:
+            raise OpsplitValueError(
+                f"values must list the numbers that an entry may take, but has shape {self.values.shape}. "
+                "For a finite set of points, use Union(Point(p), Point(q), ...)."
+            )
+
+    def _declare(self) -> Properties:
+        single = bool((self.values == self.values[0]).all())
+        dtype = self.values.dtype if self.values.dtype.kind == "c" else None
+        return Properties(convex=single, indicator=True, dtype=dtype)
+
+    @cached_property
+    def _cells(self) -> tuple[Array, Array]:
+        """The real values in order, and the largest number that goes to each but the last."""
+        ordered, listed = np.unique(in_double(self.values), return_index=True)
+        middles = ordered[:-1] / 2 + ordered[1:] / 2
+        return ordered, np.where(listed[:-1] < listed[1:], middles, np.nextafter(middles, -math.inf))
+
+    def _contains(self, x: Array) -> bool:
+        return close(x, self._project(x))
+
+    def _project(self, x: Array) -> Array:
+        if self.values.dtype.kind != "c":
+            ordered, edges = self._cells
+            nearest: Array = ordered[edges.searchsorted(x.real)]
+            return nearest
+        best = np.full(x.shape, self.values[0], complex)
+        for value in self.values[1:]:
+            best[((value - best).conj() * ((value - x) + (best - x))).real < 0] = value
+        return best
+
+
+class Magnitudes(Set):
+    """The set {|xᵢ| = valuesᵢ}: any phases for a complex x, and any signs for a real one. A zero goes to +valuesᵢ."""
+
+    def __init__(self, values: ArrayLike) -> None:
+        self.values = checks.weights("values", values)
+
+    def _declare(self) -> Properties:
+        return Properties(convex=not np.any(self.values), indicator=True, shape=shape_of(values=self.values))
+
+    def _contains(self, x: Array) -> bool:
+        return close(np.abs(x), self.values)
+
+    def _project(self, x: Array) -> Array:
+        point: Array = np.sign(x)
+        point[x == 0] = 1
+        point *= self.values
+        return point
 
 
 class Union(Set):

@@ -4,10 +4,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from opsplit.core import checks
-from opsplit.core.arrays import Array
+from opsplit.core.arrays import Array, in_double, inner, norm
+from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties
 from opsplit.prox.base import Operator, shape_of
-from opsplit.prox.shrinkage import soft_threshold
+from opsplit.prox.shrinkage import clip_sizes, soft_threshold, water_level, with_sizes
 
 
 class L1(Operator):
@@ -24,3 +25,90 @@ class L1(Operator):
 
     def _prox(self, x: Array, step: float) -> Array:
         return soft_threshold(x, step * self.weight)
+
+
+class ElasticNet(Operator):
+    """l1‖x‖₁ + (l2/2)‖x‖². Both may be given per entry."""
+
+    def __init__(self, l1: ArrayLike = 1.0, l2: ArrayLike = 1.0) -> None:
+        self.l1 = checks.weights("l1", l1)
+        self.l2 = checks.weights("l2", l2)
+        shape_of(l1=self.l1, l2=self.l2)
+
+    def _declare(self) -> Properties:
+        shape = shape_of(l1=self.l1, l2=self.l2)
+        return Properties(convex=True, curvature=np.min(self.l2), indicator=False, shape=shape)
+
+    def _value(self, x: Array) -> float:
+        sizes = np.abs(in_double(x))
+        return inner(sizes, self.l1 + self.l2 / 2 * sizes)
+
+    def _prox(self, x: Array, step: float) -> Array:
+        point = soft_threshold(x, step * self.l1)
+        point *= 1 / (1 + step * self.l2)
+        return point
+
+
+class L2Norm(Operator):
+    """weight·‖x‖, not squared."""
+
+    def __init__(self, weight: float = 1.0) -> None:
+        self.weight = checks.number("weight", weight, at_least=0)
+
+    def _declare(self) -> Properties:
+        return Properties(convex=True, indicator=False)
+
+    def _value(self, x: Array) -> float:
+        return self.weight * norm(in_double(x))
+
+    def _prox(self, x: Array, step: float) -> Array:
+        size, threshold = norm(in_double(x)), step * self.weight
+        return np.zeros_like(x) if size <= threshold else x * ((size - threshold) / size)
+
+
+class LInf(Operator):
+    """weight·max|xᵢ|."""
+
+    def __init__(self, weight: float = 1.0) -> None:
+        self.weight = checks.number("weight", weight, at_least=0)
+
+    def _declare(self) -> Properties:
+        return Properties(convex=True, indicator=False)
+
+    def _value(self, x: Array) -> float:
+        return self.weight * float(np.abs(x).max())
+
+    def _prox(self, x: Array, step: float) -> Array:
+        sizes = in_double(np.abs(x))
+        if sizes.sum() <= step * self.weight:
+            return np.zeros_like(x)
+        peak = float(sizes.max())
+        sizes -= peak
+        return clip_sizes(x, max(peak + water_level(sizes, step * self.weight), 0.0))
+
+
+class SortedL1(Operator):
+    """Σ weightsᵢ|x|₍ᵢ₎, with the magnitudes in decreasing order: the SLOPE or ordered weighted l1 norm."""
+
+    def __init__(self, weights: ArrayLike = 1.0) -> None:
+        self.weights = checks.weights("weights", weights)
+        if (rises := np.diff(np.ravel(self.weights)) > 0).any():
+            raise OpsplitValueError(
+                f"weights must not increase, but they do at index {rises.argmax() + 1}. The first one goes with the "
+                "largest magnitude, so sort them in decreasing order."
+            )
+
+    def _declare(self) -> Properties:
+        return Properties(convex=True, indicator=False, shape=shape_of(weights=self.weights))
+
+    def _value(self, x: Array) -> float:
+        return float(np.sum(np.sort(np.abs(x), axis=None)[::-1] * np.ravel(self.weights), dtype=float))
+
+    def _prox(self, x: Array, step: float) -> Array:
+        from scipy.optimize import isotonic_regression
+
+        sizes = in_double(np.abs(x)).reshape(-1)
+        order = sizes.argsort()
+        shrunk = sizes[order] - step * in_double(np.ravel(self.weights))[::-1]
+        sizes[order] = np.maximum(isotonic_regression(shrunk).x, 0)
+        return with_sizes(x, sizes.reshape(x.shape))

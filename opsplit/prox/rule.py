@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from opsplit.core.arrays import Array, in_double, norm
@@ -44,8 +43,3 @@ def value_near(op: ProxOperator, v: Array, rounding: float) -> float:
         return value
     nearest = op.prox(in_double(v), 1e-100)
     return op(nearest) if norm(nearest - v) <= rounding else value
-
-
-def without_dust(v: Array, rounding: float) -> Array:
-    """Return v with zeros for the entries that are only rounding error, so that a count of nonzeros is right."""
-    return np.where(np.abs(v) <= rounding, 0, v)

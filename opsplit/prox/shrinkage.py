@@ -1,5 +1,7 @@
 """Thresholds and rescalings that several operators are built from."""
 
+import math
+
 import numpy as np
 
 from opsplit.core.arrays import Array, in_double
@@ -23,17 +25,37 @@ def with_sizes(x: Array, sizes: Array) -> Array:
     return sizes
 
 
+def clip_sizes(x: Array, limit: float | Array) -> Array:
+    """Return x with each magnitude cut down to the limit."""
+    clipped: Array = with_sizes(x, np.minimum(np.abs(x), limit)) if x.dtype.kind == "c" else x.clip(-limit, limit)
+    return clipped
+
+
+def without_dust(v: Array, rounding: float | Array) -> Array:
+    """Return v with zeros for the entries that are only rounding error."""
+    return np.where(np.abs(v) <= rounding, 0, v)
+
+
+def water_level(depths: Array, total: float) -> float:
+    """Return the t for which Σ max(depths − t, 0) = total, where the largest of `depths` is 0.
+
+    Measured from the largest entry, t lies in [−total, 0], so it is accurate however large the entries were.
+    """
+    candidates = depths[depths >= -total]
+    if candidates.size == 0:  # only when an entry is not finite
+        return math.nan
+    candidates.sort()
+    candidates = candidates[::-1]
+    levels = (candidates.cumsum() - total) / np.arange(1, candidates.size + 1)
+    count = max(1, int(np.count_nonzero(candidates > levels)))
+    return float(candidates[:count].sum() - total) / count
+
+
 def onto_simplex(v: Array, total: float) -> Array:
     """Return the nearest array to a real v with entries that are at least 0 and add up to `total`."""
-    # Measured from the largest entry, the threshold lies in [−total, 0), however large v is.
     point: Array = in_double(v) - v.max()
-    candidates = np.sort(point[point >= -total])[::-1]
-    if candidates.size == 0:  # only when v is not finite
-        return np.full(v.shape, np.nan)
-    thresholds = (candidates.cumsum() - total) / np.arange(1, candidates.size + 1)
-    count = max(1, int(np.count_nonzero(candidates > thresholds)))
-    point -= (candidates[:count].sum() - total) / count
+    point -= water_level(point, total)
     np.maximum(point, 0, out=point)
-    if total > 0:
-        point *= total / point.sum()
+    if (reached := point.sum()) > 0:
+        point *= total / reached
     return point

@@ -4,13 +4,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from opsplit.core import checks
-from opsplit.core.arrays import Array, inner
-from opsplit.core.errors import OpsplitValueError
+from opsplit.core.arrays import Array, in_double, inner
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.session import Session, open_session
-from opsplit.core.terms import as_term
-from opsplit.prox.base import SmoothOperator, dtype_of, shape_of
+from opsplit.prox.base import SmoothOperator, as_set, dtype_of, positive_entries, shape_of
+from opsplit.prox.shrinkage import clip_sizes, with_sizes
 
 
 class Zero(SmoothOperator):
@@ -27,6 +26,28 @@ class Zero(SmoothOperator):
 
     def _prox(self, x: Array, step: float) -> Array:
         return x.copy()
+
+
+class Linear(SmoothOperator):
+    """⟨c, x⟩."""
+
+    def __init__(self, c: ArrayLike) -> None:
+        self.c = checks.entries("c", c)
+
+    def _declare(self) -> Properties:
+        return Properties(
+            convex=True, lipschitz=0, indicator=False, quadratic=True, shape=shape_of(c=self.c), dtype=dtype_of(self.c)
+        )
+
+    def _value(self, x: Array) -> float:
+        return inner(self._gradient(x), x)
+
+    def _gradient(self, x: Array) -> Array:
+        return np.full(x.shape, self.c)
+
+    def _prox(self, x: Array, step: float) -> Array:
+        point: Array = -step * self.c + x
+        return point
 
 
 class SquaredNorm(SmoothOperator):
@@ -56,18 +77,42 @@ class SquaredNorm(SmoothOperator):
         return gradient
 
     def _prox(self, x: Array, step: float) -> Array:
-        keep = 1 / (1 + step * self.weight)
-        point: Array = keep * x + (step * self.weight * keep) * self.center
+        pull = step * self.weight
+        point: Array = x * (1 / (1 + pull))
+        if isinstance(self.center, np.ndarray) or self.center:
+            point = point + pull / (1 + pull) * self.center
         return point
+
+
+class Huber(SmoothOperator):
+    """Σ ½|xᵢ|² where |xᵢ| ≤ delta, and delta·(|xᵢ| − delta/2) beyond. `delta` may be given per entry."""
+
+    def __init__(self, delta: ArrayLike = 1.0) -> None:
+        self.delta = positive_entries("delta", delta)
+
+    def _declare(self) -> Properties:
+        return Properties(convex=True, lipschitz=1, indicator=False, shape=shape_of(delta=self.delta))
+
+    def _value(self, x: Array) -> float:
+        sizes = np.abs(in_double(x))
+        slopes = np.minimum(sizes, self.delta)
+        return inner(slopes, sizes - slopes / 2)
+
+    def _gradient(self, x: Array) -> Array:
+        return clip_sizes(x, self.delta)
+
+    def _prox(self, x: Array, step: float) -> Array:
+        sizes = np.abs(x)
+        linear = sizes - step * self.delta
+        sizes *= 1 / (1 + step)
+        return with_sizes(x, np.maximum(sizes, linear, out=sizes))
 
 
 class SquaredDistance(SmoothOperator):
     """½ dist²(x, set). It is smooth, with L = 1, when the set is convex."""
 
     def __init__(self, set: ProxOperator) -> None:
-        self.set = as_term("set", set)
-        if properties_of(set).indicator is False:
-            raise OpsplitValueError(f"set must be a set, such as Affine(A, b), but {set!r} is a function.")
+        self.set = as_set("set", set)
 
     def _declare(self) -> Properties:
         of = properties_of(self.set)

@@ -1,0 +1,200 @@
+"""Functions and sets of matrices, which act on singular values or eigenvalues."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from opsplit.core import checks
+from opsplit.core.arrays import Array, epsilon, in_double, norm
+from opsplit.core.errors import OpsplitValueError
+from opsplit.core.properties import Properties, properties_of
+from opsplit.core.protocols import ProxOperator
+from opsplit.core.terms import as_term, gradient_of
+from opsplit.prox.base import Operator, Set, slack
+from opsplit.prox.rule import Rule, value_near
+from opsplit.prox.shrinkage import without_dust
+
+
+def _matrix(op: Operator, x: Array, *, square: bool = False) -> Array:
+    if x.ndim != 2 or (square and x.shape[0] != x.shape[1]):
+        raise OpsplitValueError(
+            f"x has shape {x.shape}, but {type(op).__name__} takes a {'square ' * square}matrix. "
+            "Start from an x0 that is one."
+        )
+    return in_double(x)
+
+
+def _singular_values(X: Array) -> Array:
+    return np.linalg.svd(X, compute_uv=False) if np.isfinite(X).all() else np.full(min(X.shape), math.nan)
+
+
+def _map_singular_values(X: Array, change: Callable[[Array], Array]) -> Array:
+    if not np.isfinite(X).all():
+        return np.full_like(X, math.nan)
+    U, s, rows = np.linalg.svd(X, full_matrices=False)
+    s = change(s)
+    kept = s.nonzero()[0]
+    point: Array = (U[:, kept] * s[kept]) @ rows[kept]
+    return point
+
+
+def _map_eigenvalues(X: Array, change: Callable[[Array], Array]) -> Array:
+    """Change the eigenvalues of the Hermitian part of X. The result is exactly Hermitian."""
+    if not np.isfinite(X).all():
+        return np.full_like(X, math.nan)
+    eigenvalues, V = np.linalg.eigh(_hermitian(X))
+    eigenvalues = change(eigenvalues)
+    kept = eigenvalues.nonzero()[0]
+    return _hermitian((V[:, kept] * eigenvalues[kept]) @ V[:, kept].conj().T)
+
+
+def _hermitian(X: Array) -> Array:
+    part: Array = (X + X.conj().T) / 2
+    return part
+
+
+class Nuclear(Operator):
+    """weight·Σσᵢ(X), the sum of the singular values."""
+
+    def __init__(self, weight: float = 1.0) -> None:
+        self.weight = checks.number("weight", weight, at_least=0)
+
+    def _declare(self) -> Properties:
+        return Properties(convex=True, indicator=False)
+
+    def _value(self, x: Array) -> float:
+        return self.weight * float(_singular_values(_matrix(self, x)).sum())
+
+    def _prox(self, x: Array, step: float) -> Array:
+        X, threshold = _matrix(self, x), step * self.weight
+        if 1e-70 < norm(X) < 1e70:
+            # The Gram matrix is faster than the SVD. Its relative error is eps·σ₁/threshold, and ‖gram‖ ≥ σ₁².
+            wide = X.shape[0] < X.shape[1]
+            short = X if wide else X.conj().T
+            gram = short @ short.conj().T
+            if math.sqrt(norm(gram)) <= 1e3 * threshold:
+                squares, U = np.linalg.eigh(gram)
+                first = squares.searchsorted(threshold * threshold, "right")
+                U, factors = U[:, first:], 1 - threshold / np.sqrt(squares[first:])
+                point: Array = (U * factors) @ (U.conj().T @ X) if wide else (X @ U) @ (U * factors).conj().T
+                return point
+        return _map_singular_values(X, lambda s: np.maximum(s - threshold, 0))
+
+
+class NegLogDet(Operator):
+    """−log det X on the symmetric (or Hermitian) positive definite matrices, and inf elsewhere."""
+
+    def _declare(self) -> Properties:
+        return Properties(convex=True, indicator=False)
+
+    def _value(self, x: Array) -> float:
+        X = _matrix(self, x, square=True)
+        if not (np.isfinite(X).all() and norm(X - X.conj().T) <= slack(x) * norm(X)):
+            return math.inf
+        try:
+            return -2 * float(np.log(np.linalg.cholesky(_hermitian(X)).diagonal().real).sum())
+        except np.linalg.LinAlgError:
+            return math.inf
+
+    def _prox(self, x: Array, step: float) -> Array:
+        def positive_root(e: Array) -> Array:
+            larger = (np.abs(e) + np.hypot(e, 2 * math.sqrt(step))) / 2
+            roots = np.where(e > 0, larger, step / larger)
+            # An eigenvalue below the rounding error of the matrix could come out negative.
+            floored: Array = np.maximum(roots, 2 * epsilon(x) * norm(roots))
+            return floored
+
+        return _map_eigenvalues(_matrix(self, x, square=True), positive_root)
+
+
+class PSDCone(Set):
+    """The symmetric (or Hermitian) positive semidefinite matrices."""
+
+    def _declare(self) -> Properties:
+        return Properties(convex=True, indicator=True)
+
+    def _project(self, x: Array) -> Array:
+        return _map_eigenvalues(_matrix(self, x, square=True), lambda e: np.maximum(e, 0))
+
+
+class Rank(Set):
+    """The matrices of rank at most k."""
+
+    def __init__(self, k: int) -> None:
+        self.k = checks.integer("k", k)
+
+    def _declare(self) -> Properties:
+        return Properties(convex=self.k == 0, indicator=True)
+
+    def _contains(self, x: Array) -> bool:
+        s = _singular_values(_matrix(self, x))
+        return norm(s[self.k :]) <= slack(x) * norm(s)
+
+    def _project(self, x: Array) -> Array:
+        X = _matrix(self, x)
+        if self.k >= min(X.shape):
+            return x.copy()
+        return _map_singular_values(X, lambda s: np.where(np.arange(s.size) < self.k, s, 0))
+
+
+class Orthonormal(Set):
+    """The matrices with orthonormal columns, or with orthonormal rows if they are wide."""
+
+    def _declare(self) -> Properties:
+        return Properties(convex=False, indicator=True)
+
+    def _project(self, x: Array) -> Array:
+        return _map_singular_values(_matrix(self, x), np.ones_like)
+
+
+class Spectral(Rule):
+    """op(σ(X)): a function of a matrix's singular values, in decreasing order.
+
+    `op` has to ignore the order of its entries. It should ignore their signs too, as a norm or a penalty does.
+    """
+
+    def __init__(self, op: ProxOperator) -> None:
+        self.op = as_term("op", op)
+        shape = properties_of(op).shape
+        if shape is not None and len(shape) != 1:
+            raise OpsplitValueError(f"op must take the vector of singular values, but it takes shape {shape}.")
+
+    @cached_property
+    def _increasing(self) -> bool:
+        """Whether a convex `op` grows with each entry, which is what makes the spectral function convex."""
+        ramp = np.arange(float(*properties_of(self.op).shape or (8,)))
+        samples = [scale * ramp for scale in (0, 1e-6, 1, 1e6)]
+        return all(np.all(np.abs(2 * self.op.prox(v, 1.0) - v) <= v + slack(v) * v[-1]) for v in samples)
+
+    def _declare(self) -> Properties:
+        of = properties_of(self.op)
+        if of.convex and not self._increasing:
+            return Properties(convex=False, indicator=of.indicator)
+        return of.replace(shape=None, dtype=None, quadratic=None)
+
+    def _value(self, x: Array) -> float:
+        s = _singular_values(_matrix(self, x))
+        return value_near(self.op, without_dust(s, 10 * epsilon(x) * norm(s)), slack(x) * norm(s))
+
+    def _gradient(self, x: Array) -> Array:
+        return _map_singular_values(_matrix(self, x), lambda s: gradient_of(self.op, s))
+
+    def _prox(self, x: Array, step: float) -> Array:
+        def change(s: Array) -> Array:
+            moved = self.op.prox(s, step)
+            value, rounding = self.op(moved), slack(s) * (norm(s) + norm(moved))
+            shuffled = self.op(np.roll(moved, 1))
+            if (
+                moved.min() < -rounding
+                or np.diff(moved).max(initial=0) > rounding
+                or not math.isclose(value, shuffled, rel_tol=1e-6)
+            ):
+                raise OpsplitValueError(
+                    f"spectral needs an op that ignores the order and signs of its entries, but {self.op!r} does not. "
+                    "Give it one weight for all entries, or use SortedL1."
+                )
+            return moved
+
+        return _map_singular_values(_matrix(self, x), change)

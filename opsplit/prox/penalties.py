@@ -1,0 +1,187 @@
+"""Nonconvex penalties on the magnitude of each entry.
+
+Each prox is the global minimiser for every step. Where two magnitudes are equally good, the smaller is taken.
+"""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from opsplit.core import checks
+from opsplit.core.arrays import Array, in_double
+from opsplit.core.part import arguments
+from opsplit.core.properties import Properties
+from opsplit.prox.base import Operator, positive_entries, shape_of
+from opsplit.prox.shrinkage import soft_threshold, with_sizes
+
+
+class _Penalty(Operator):
+    """Σ φ(|xᵢ|), where φ depends on a weight that may be given per entry."""
+
+    weight: Any
+
+    @abstractmethod
+    def _penalty(self, sizes: Array) -> Array: ...
+
+    def _curvature(self) -> float | None:
+        return None
+
+    def _declare(self) -> Properties:
+        vanishes = not np.any(self.weight)
+        return Properties(
+            convex=vanishes,
+            curvature=0 if vanishes else self._curvature(),
+            indicator=False,
+            shape=shape_of(**arguments(self)),
+        )
+
+    def _value(self, x: Array) -> float:
+        return float(self._penalty(np.abs(in_double(x))).sum())
+
+
+def _keep_beyond(x: Array, cut: float | Array, threshold: float | Array | None = None) -> Array:
+    """Return x where its magnitude exceeds the cut. Elsewhere, return its soft threshold, or 0 if none is given."""
+    if threshold is not None:
+        return soft_threshold(x, (np.abs(x) <= cut) * threshold)
+    point: Array = x * ((np.abs(x) > cut) if x.dtype.kind == "c" else (x > cut) | (x < -cut))
+    point += 0.0  # turns −0 into 0
+    return point
+
+
+class L0(_Penalty):
+    """Σ weightᵢ over the entries that are not zero."""
+
+    def __init__(self, weight: ArrayLike = 1.0) -> None:
+        self.weight = checks.weights("weight", weight)
+
+    def _penalty(self, sizes: Array) -> Array:
+        penalty: Array = self.weight * np.sign(sizes)
+        return penalty
+
+    def _prox(self, x: Array, step: float) -> Array:
+        return _keep_beyond(x, (2 * step * self.weight) ** 0.5)
+
+
+class LHalf(_Penalty):
+    """Σ weightᵢ√|xᵢ|."""
+
+    def __init__(self, weight: ArrayLike = 1.0) -> None:
+        self.weight = checks.weights("weight", weight)
+
+    def _penalty(self, sizes: Array) -> Array:
+        penalty: Array = self.weight * np.sqrt(sizes)
+        return penalty
+
+    def _prox(self, x: Array, step: float) -> Array:
+        # With t = step·weight, the stationary points solve a cubic in √u. Its largest root wins beyond 1.5 t^(2/3).
+        sizes, t = np.abs(in_double(x)), np.multiply(step, self.weight, dtype=float)
+        alive = ~(sizes <= 1.5 * np.cbrt(t) ** 2)
+        v, t = sizes[alive], t[alive] if t.ndim else t
+        root = np.sqrt(v)
+        root *= 2 / math.sqrt(3) * np.cos(np.arccos(-math.sqrt(27) / 4 * (t / v / root)) / 3)
+        sizes[...] = 0
+        sizes[alive] = v - t / (2 * root)
+        return with_sizes(x, sizes)
+
+
+class MCP(_Penalty):
+    """The minimax concave penalty: w|x| − x²/(2 concavity) up to |x| = concavity·w, and constant beyond."""
+
+    def __init__(self, weight: ArrayLike = 1.0, concavity: float = 3.0) -> None:
+        self.weight = checks.weights("weight", weight)
+        self.concavity = checks.number("concavity", concavity, above=0)
+
+    def _curvature(self) -> float:
+        return -1 / self.concavity
+
+    def _penalty(self, sizes: Array) -> Array:
+        sizes = np.minimum(sizes, self.concavity * self.weight)
+        penalty: Array = sizes * (self.weight - sizes / (2 * self.concavity))
+        return penalty
+
+    def _prox(self, x: Array, step: float) -> Array:
+        if step >= self.concavity:
+            return _keep_beyond(x, math.sqrt(step * self.concavity) * self.weight)
+        sizes = np.abs(x)
+        firm = sizes - step * self.weight
+        firm *= self.concavity / (self.concavity - step)
+        np.minimum(sizes, firm, out=sizes)
+        return with_sizes(x, sizes.clip(0.0, math.inf, out=sizes))
+
+
+class SCAD(_Penalty):
+    """The smoothly clipped absolute deviation: w|x| up to |x| = w, then a parabola, and constant beyond a·w."""
+
+    def __init__(self, weight: ArrayLike = 1.0, a: float = 3.7) -> None:
+        self.weight = checks.weights("weight", weight)
+        self.a = checks.number("a", a, above=2)
+
+    def _curvature(self) -> float:
+        return -1 / (self.a - 1)
+
+    def _penalty(self, sizes: Array) -> Array:
+        sizes = np.minimum(sizes, self.a * self.weight)
+        penalty: Array = self.weight * sizes - np.maximum(sizes - self.weight, 0) ** 2 / (2 * (self.a - 1))
+        return penalty
+
+    def _prox(self, x: Array, step: float) -> Array:
+        w, a = self.weight, self.a
+        if step >= a + 1:
+            return _keep_beyond(x, math.sqrt(step * (a + 1)) * w)
+        if step >= a - 1:  # the parabola now holds no minimiser
+            return _keep_beyond(x, (a + 1 + step) / 2 * w, step * w)
+        # The pull toward 0 is step·w up to |x| = (1 + step)w, and falls along a line to nothing at |x| = a·w.
+        pull = np.abs(x)
+        pull -= a * w
+        pull *= -step / (a - 1 - step)
+        return soft_threshold(x, pull.clip(0.0, step * w, out=pull))
+
+
+class LogSum(_Penalty):
+    """Σ weightᵢ log(1 + |xᵢ|/scaleᵢ)."""
+
+    def __init__(self, weight: ArrayLike = 1.0, scale: ArrayLike = 1.0) -> None:
+        self.weight = checks.weights("weight", weight)
+        self.scale = positive_entries("scale", scale)
+        shape_of(weight=self.weight, scale=self.scale)
+
+    def _curvature(self) -> float:
+        return -float(np.max(self.weight / self.scale / self.scale))
+
+    def _penalty(self, sizes: Array) -> Array:
+        penalty: Array = self.weight * np.log1p(sizes / self.scale)
+        return penalty
+
+    def _prox(self, x: Array, step: float) -> Array:
+        # The larger stationary point is v − t/(m + √(m² − t)), for v = |x|, t = step·weight and m = (v + scale)/2.
+        v, t = np.abs(in_double(x)), np.multiply(step, self.weight, dtype=float)
+        m = v + self.scale
+        m *= 0.5
+        u = m * m
+        u -= t
+        np.sqrt(u.clip(0.0, math.inf, out=u), out=u)
+        u += m
+        np.subtract(v, np.divide(t, u, out=u), out=u).clip(0.0, math.inf, out=u)
+        if (t > self.scale * self.scale).any():  # the problem is not convex, so 0 competes with that point
+            u *= t * np.log1p(u / self.scale) < u * (v - u / 2)
+        return with_sizes(x, u)
+
+
+class CappedL1(_Penalty):
+    """Σ weightᵢ min(|xᵢ|, capᵢ)."""
+
+    def __init__(self, weight: ArrayLike = 1.0, cap: ArrayLike = 1.0) -> None:
+        self.weight = checks.weights("weight", weight)
+        self.cap = positive_entries("cap", cap)
+        shape_of(weight=self.weight, cap=self.cap)
+
+    def _penalty(self, sizes: Array) -> Array:
+        penalty: Array = self.weight * np.minimum(sizes, self.cap)
+        return penalty
+
+    def _prox(self, x: Array, step: float) -> Array:
+        t = step * self.weight
+        return _keep_beyond(x, np.where(t > 2 * self.cap, (2 * t * self.cap) ** 0.5, self.cap + t / 2), t)

@@ -1,0 +1,145 @@
+"""Total variation in one dimension.
+
+The running sum of the prox is the taut string: the shortest path that stays within the threshold of the running sum
+of the input. Two exact methods find it. One moves all the string's knots at once, which suits NumPy. The other goes
+entry by entry in linear time whatever the input, and takes over on short vectors or when the first runs out of rounds.
+"""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from opsplit.core import checks
+from opsplit.core.arrays import Array, epsilon, in_double
+from opsplit.core.properties import Properties
+from opsplit.prox.base import Operator, require_vector
+
+_SHORT = 200
+_ROUNDS = 50
+
+
+class TotalVariation1D(Operator):
+    """weight·Σ|xᵢ₊₁ − xᵢ|."""
+
+    real_only = True
+
+    def __init__(self, weight: float = 1.0) -> None:
+        self.weight = checks.number("weight", weight, at_least=0)
+
+    def _declare(self) -> Properties:
+        return Properties(convex=True, indicator=False)
+
+    def _value(self, x: Array) -> float:
+        require_vector(self, x)
+        return self.weight * float(np.abs(np.diff(in_double(x).reshape(-1))).sum())
+
+    def _prox(self, x: Array, step: float) -> Array:
+        require_vector(self, x)
+        y, threshold = in_double(x).reshape(-1), step * self.weight
+        mean = float(y.sum()) / y.size
+        if not math.isfinite(mean):
+            return np.full_like(x, math.nan)
+        sums = np.zeros(y.size + 1)
+        np.subtract(y, mean, out=sums[1:]).cumsum(out=sums[1:])
+        reach = float(np.abs(sums).max())
+        if reach <= threshold:
+            return np.full_like(x, mean)
+        if threshold <= epsilon(y) * reach / y.size:  # no entry would move by more than the rounding of the largest
+            return x.copy()
+        string = _pull_taut(y, sums, threshold, 8 * epsilon(y) * reach) if y.size > _SHORT else None
+        if string is None:
+            return np.reshape(_sweep(y.tolist(), threshold), x.shape)
+        knots, sides = string
+        lengths = knots[1:] - knots[:-1]
+        levels: Array = (np.add.reduceat(y, knots[:-1]) + threshold * (sides[1:] - sides[:-1])) / lengths
+        return levels.repeat(lengths).reshape(x.shape)
+
+
+def _pull_taut(y: Array, sums: Array, threshold: float, rounding: float) -> tuple[Array, Array] | None:
+    """Return the knots of the taut string and the side of the tube (±1) that each one touches, or None.
+
+    Each round drops the knots at which the string bends the wrong way, and adds one wherever it leaves the tube by
+    most. A string with neither fault meets the optimality conditions.
+    """
+    jumps = y[1:] - y[:-1]
+    sides = np.zeros(sums.size, np.int8)
+    sides[1:-1] = (jumps > threshold).view(np.int8) - (jumps < -threshold).view(np.int8)
+    places = np.arange(sums.size, dtype=float)
+    for _ in range(_ROUNDS):
+        marked = sides != 0
+        marked[0] = marked[-1] = True
+        knots = marked.nonzero()[0]
+        knots, touched, heights = _drop_slack_knots(knots, sides[knots], sums, threshold)
+        gaps = np.interp(places, knots, heights)
+        gaps -= sums
+        outside = (np.abs(gaps) > threshold + rounding).nonzero()[0]
+        if not outside.size:
+            return knots, touched
+        gaps = gaps[outside]
+        worst = _worst_of_each_stretch(2 * knots.searchsorted(outside) + (gaps > 0), np.abs(gaps))
+        sides[:] = 0
+        sides[knots] = touched
+        sides[outside[worst]] = np.sign(gaps[worst])
+    return None
+
+
+def _drop_slack_knots(knots: Array, sides: Array, sums: Array, threshold: float) -> tuple[Array, Array, Array]:
+    heights = sums[knots] + threshold * sides
+    passes = 0
+    while True:
+        slopes = (heights[1:] - heights[:-1]) / (knots[1:] - knots[:-1])
+        slack = (slopes[1:] - slopes[:-1]) * sides[1:-1] < 0
+        if not slack.any():
+            return knots, sides, heights
+        passes += 1
+        # Along a smooth arc each pass frees just one more knot, so later passes take twice as many each time.
+        for doubling in range(passes - 12):
+            shift = 1 << doubling
+            slack[shift:] |= slack[:-shift]
+            slack[:-shift] |= slack[shift:]
+        kept = np.concatenate(([True], ~slack, [True])).nonzero()[0]
+        knots, sides, heights = knots[kept], sides[kept], heights[kept]
+
+
+def _worst_of_each_stretch(stretches: Array, misses: Array) -> Array:
+    """Return a mask of the largest miss in each run of equal `stretches`."""
+    starts = np.concatenate(([True], stretches[1:] != stretches[:-1]))
+    worst: Array = misses == np.maximum.reduceat(misses, starts.nonzero()[0])[starts.cumsum() - 1]
+    return worst
+
+
+def _sweep(y: list[float], threshold: float) -> list[float]:
+    """Return the prox by dynamic programming.
+
+    The best cost of the entries so far, as a function of the last one, has an increasing piecewise linear derivative.
+    `kinks` holds where that bends and by how much its slope changes. Passing to the next entry clips it to ±threshold.
+    """
+    kinks: deque[tuple[float, int]] = deque()
+    intervals = []
+    edge = 0.0  # the derivative's magnitude beyond the outer kinks, before the new entry's own term
+
+    def from_left(value: float, target: float) -> tuple[float, int]:
+        place, slope = value + (edge + target), 1
+        while kinks and place > kinks[0][0]:
+            kink, change = kinks.popleft()
+            place, slope = kink + (place - kink) * slope / (slope + change), slope + change
+        return place, slope
+
+    for value in y[:-1]:
+        low, low_slope = from_left(value, -threshold)
+        high, slope = value + (threshold - edge), 1
+        while kinks and high < kinks[-1][0]:
+            kink, change = kinks.pop()
+            high, slope = kink + (high - kink) * slope / (slope - change), slope - change
+        kinks.appendleft((low, low_slope))
+        kinks.append((high, -slope))
+        intervals.append((low, high))
+        edge = threshold
+
+    level = from_left(y[-1], 0.0)[0]
+    levels = [level]
+    for low, high in reversed(intervals):
+        level = low if level < low else high if level > high else level
+        levels.append(level)
+    return levels[::-1]
