@@ -1,0 +1,72 @@
+"""`compare`: every solver on every problem."""
+
+import os
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
+from contextlib import ExitStack, closing
+
+from numpy.typing import ArrayLike
+
+from opsplit.comparison import execution, journal
+from opsplit.comparison.report import Comparison
+from opsplit.comparison.rows import Key, Outcome
+from opsplit.comparison.study import Study
+from opsplit.comparison.task import Success
+from opsplit.core import checks
+
+
+def compare(
+    problems: Mapping[str, object],
+    solvers: Mapping[str, object],
+    *,
+    executor: Executor | execution.Client | None = None,
+    x0: ArrayLike | None = None,
+    success: Success = None,
+    record: Iterable[str] = (),
+    results: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Comparison:
+    """Run every solver on every problem.
+
+    Each run gets its own copy of the problem and one BLAS thread, so its time includes its own factorisation and its
+    numbers do not depend on the executor. A run that raises becomes a row with the status "error".
+
+    Args:
+        problems: By name: a `Problem`, a pair `(problem, x0)`, an `Instance`, a `Family`, or a `Grid` of these.
+        solvers: By name: a `Solver`, its spec, None for the automatic choice, or a `Grid` of these.
+        executor: A `concurrent.futures.Executor` or a `distributed.Client`. It is left open.
+        x0: The start for the problems that bring none.
+        success: A number that the objective must end below, or a function `(result, instance) -> bool`. By default a
+            run succeeds if it converges.
+        record: What to keep of each iteration, for plots: the names that `solve` takes, and "path" for the iterates
+            of a variable with two entries.
+        results: A file to which each run is saved as it ends. If it exists, the study goes on from it.
+        progress: Show a progress bar. By default there is one if standard error is a terminal.
+
+    After Ctrl-C, the `KeyboardInterrupt` has the comparison so far as `result`.
+    """
+    from tqdm.auto import tqdm
+
+    execution.check(executor)
+    hidden = None if progress is None else not checks.flag("progress", progress)
+    study = Study(problems, solvers, x0, success, record)
+    outcomes: dict[Key, Outcome] = {}
+    with ExitStack() as stack:
+        file = None
+        if results is not None:
+            header = journal.Header(study.identity(), study.problems, study.solvers)
+            file = stack.enter_context(journal.resume(results, header))
+            outcomes |= file.outcomes
+        bar = stack.enter_context(tqdm(total=len(study), initial=len(outcomes), unit="run", disable=hidden))
+        tasks = ((key, task) for key, task in study.tasks() if key not in outcomes)
+        ended = execution.serially(tasks) if executor is None else execution.concurrently(tasks, executor)
+        try:
+            for key, outcome, final in stack.enter_context(closing(ended)):
+                outcomes[key] = outcome
+                if file is not None and final:
+                    file.save(key, outcome)
+                bar.update()
+        except KeyboardInterrupt as interrupt:
+            vars(interrupt)["result"] = Comparison(study.problems, study.solvers, outcomes, study.problem)
+            raise
+    return Comparison(study.problems, study.solvers, outcomes, study.problem)

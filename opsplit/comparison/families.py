@@ -1,0 +1,120 @@
+"""Many problems or solvers under one name: seeded families, and grids over parameters."""
+
+import inspect
+import itertools
+import numbers
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from opsplit.core import checks
+from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+
+_MOST_SEEDS = 1_000_000
+
+
+class Family:
+    """The random instances `generator(seed=seed, **arguments)`, each built only when it is run.
+
+    Args:
+        generator: Returns a `Problem`, a pair of a problem and its start, or an object with a `problem`, as those of
+            `opsplit.instances` do. It must draw all its random numbers from `seed`.
+        seeds: How many instances, seeded from 0; or the seeds themselves.
+    """
+
+    def __init__(self, generator: Callable[..., object], /, seeds: int | Iterable[int], **arguments: Any) -> None:
+        if not callable(generator):
+            raise OpsplitTypeError(f"generator must be a function of a seed, but got {checks.brief(generator)}.")
+        if "seed" in arguments:
+            raise OpsplitTypeError("A family gives each instance its own seed. Pass seeds=[...] instead of seed.")
+        _check_call(generator, ["seed", *arguments], complete=False)
+        self.generator, self.seeds, self.arguments = generator, _seeds(seeds), arguments
+
+    def __call__(self, **arguments: Any) -> "Family":
+        """Return the family with more arguments, which is how a `Grid` varies it."""
+        return Family(self.generator, self.seeds, **(self.arguments | arguments))
+
+    def check_complete(self) -> None:
+        """Refuse a family whose generator lacks an argument."""
+        _check_call(self.generator, ["seed", *self.arguments], complete=True)
+
+    def __repr__(self) -> str:
+        arguments = "".join(f", {name}={checks.brief(value)}" for name, value in self.arguments.items())
+        return f"Family({checks.brief(self.generator)}, <{len(self.seeds)} seeds>{arguments})"
+
+
+class Grid:
+    """`build(**point)` at every combination of the axes' values: a problem, a `Family` or a solver for each.
+
+    Each axis becomes a column of the rows. A point's name is the grid's, with `{axis}` replaced by the value, and the
+    values of the other axes added in brackets.
+    """
+
+    def __init__(self, build: Callable[..., object], /, **axes: Iterable[Any]) -> None:
+        if not callable(build):
+            raise OpsplitTypeError(f"build must be a function of the axes or a Family, but got {checks.brief(build)}.")
+        if not axes:
+            raise OpsplitValueError("A grid needs an axis. Pass its values by name, as in Grid(build, step=[0.1, 1]).")
+        _check_call(build, axes, complete=True)
+        self.build, self.axes = build, {name: _axis(name, values) for name, values in axes.items()}
+
+    def points(self, name: str) -> Iterator[tuple[str, dict[str, Any], object]]:
+        """Yield each point's name, its coordinates as plain data, and what is built there."""
+        for values in itertools.product(*self.axes.values()):
+            point = dict(zip(self.axes, values, strict=True))
+            plain = {axis: _plain(value) for axis, value in point.items()}
+            label, others = name, []
+            for axis, value in plain.items():
+                shown = f"{value:.12g}" if isinstance(value, float) else str(value)
+                label = label.replace(f"{{{axis}}}", shown)
+                if f"{{{axis}}}" not in name:
+                    others.append(f"{axis}={shown}")
+            yield f"{label} ({', '.join(others)})" if others else label, plain, self.build(**point)
+
+    def __repr__(self) -> str:
+        axes = "".join(f", {name}={checks.brief(values)}" for name, values in self.axes.items())
+        return f"Grid({checks.brief(self.build)}{axes})"
+
+
+def _seeds(seeds: int | Iterable[int]) -> tuple[int, ...]:
+    if not isinstance(seeds, Iterable) or isinstance(seeds, str):
+        seeds = range(checks.integer("seeds", seeds, at_least=1))
+    given = list(itertools.islice(seeds, _MOST_SEEDS + 1))
+    if not 0 < len(given) <= _MOST_SEEDS:
+        raise OpsplitValueError(f"seeds must hold from 1 to {_MOST_SEEDS:,} seeds. Pass a count such as seeds=50.")
+    chosen = tuple(checks.integer("Each of the seeds", seed) for seed in given)
+    seed, count = Counter(chosen).most_common(1)[0]
+    if count > 1:
+        raise OpsplitValueError(f"seeds holds {seed} more than once, which would count one instance twice. Remove one.")
+    return chosen
+
+
+def _axis(name: str, values: Iterable[Any]) -> list[Any]:
+    if not isinstance(values, Iterable) or isinstance(values, str | Mapping):
+        raise OpsplitTypeError(f"The axis {name} must be a list of values, but got {checks.brief(values)}.")
+    if not (chosen := [value.item() if isinstance(value, np.generic) else value for value in values]):
+        raise OpsplitValueError(f"The axis {name} is empty. Give it at least one value.")
+    return chosen
+
+
+def _plain(value: object) -> object:
+    """Return what stands for an axis's value in a name, a table and the results file."""
+    if value is None or isinstance(value, str | int):
+        return value
+    return float(value) if isinstance(value, numbers.Real) and np.isfinite(float(value)) else checks.brief(value)
+
+
+def _check_call(function: Callable[..., object], names: Iterable[str], *, complete: bool) -> None:
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # a compiled function may have no signature
+        return
+    try:
+        (signature.bind if complete else signature.bind_partial)(**dict.fromkeys(names))
+    except TypeError as error:
+        raise OpsplitTypeError(
+            f"{checks.brief(function)} cannot be called with the arguments {', '.join(names)}: {error}. "
+            f"It takes {', '.join(signature.parameters) or 'none'}."
+        ) from error

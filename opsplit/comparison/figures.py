@@ -1,0 +1,80 @@
+"""What the plots share: panels, styles, labels and saving."""
+
+import math
+import os
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING, Any
+
+from opsplit.comparison.tables import one_line
+from opsplit.core import checks
+from opsplit.core.errors import OpsplitTypeError, OpsplitValueError, suggest
+from opsplit.core.extras import require
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# The colours of Okabe and Ito, and dashes too, so that lines can be told apart by everyone and in grey print.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("-", "--", "-.", ":")
+
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""The properties of text that comes from the user, in which a dollar sign is a dollar sign."""
+
+
+def choice(name: str, value: str, known: Collection[str]) -> str:
+    """Return an argument that has to be one of some words."""
+    if not isinstance(value, str) or value not in known:
+        raise OpsplitValueError(f"{name} {value!r} is unknown. {suggest(value, known)}")
+    return value
+
+
+def style(index: int) -> dict[str, Any]:
+    """Return the line of the solver at this place in the study."""
+    return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)], "linewidth": 1.6}
+
+
+def panels(count: int, ax: "Axes | None", size: tuple[float, float], narrow: str = "") -> "tuple[Figure, list[Axes]]":
+    """Return a figure with so many panels of this size. `narrow` says how to ask for one alone."""
+    pyplot = require("matplotlib.pyplot", "plot")
+    if ax is not None:
+        if not isinstance(ax, pyplot.Axes):
+            raise OpsplitTypeError(f"ax must be the Axes of a matplotlib figure, but got {checks.brief(ax)}.")
+        if count > 1:
+            raise OpsplitValueError(f"This plot has {count} panels, and ax is one. Leave ax out{narrow}.")
+        return ax.figure.figure, [ax]
+    columns = 2 if count == 4 else min(count, 3)
+    rows = math.ceil(count / columns)
+    figure = pyplot.figure(figsize=(size[0] * columns + 1, size[1] * rows + 0.4), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def title(ax: "Axes", text: str) -> None:
+    """Give a panel the user's words as its title."""
+    ax.set_title(one_line(text), fontsize="medium", **LITERAL)
+
+
+def legend(ax: "Axes", handles: "Sequence[Artist]", names: Sequence[str]) -> None:
+    """Name the lines. The names are set afterwards, since matplotlib would hide one that starts with an underscore."""
+    box = ax.legend(handles, ["x"] * len(names), fontsize="small", framealpha=0.85, edgecolor="none")
+    for text, name in zip(box.get_texts(), names, strict=True):
+        text.set(text=one_line(name), **LITERAL)
+
+
+def tidy(ax: "Axes") -> None:
+    """Give a line plot a faint grid and no box."""
+    ax.grid(alpha=0.25)
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def saved(figure: "Figure", path: str | os.PathLike[str] | None) -> "Figure":
+    """Return the figure, after writing it in the format of the path's suffix."""
+    if path is not None:
+        if not isinstance(path, str | os.PathLike):
+            raise OpsplitTypeError(f"path must be the path of a file, but got {checks.brief(path)}.")
+        try:
+            figure.savefig(path, dpi=150)
+        except (OSError, ValueError) as error:
+            raise OpsplitValueError(f"The plot cannot be saved as {path}: {error}. Check the path.") from error
+    return figure

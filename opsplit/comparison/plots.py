@@ -1,0 +1,163 @@
+"""Convergence plots, performance profiles and maps of the success rate."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from opsplit.comparison import figures
+from opsplit.comparison.rows import Outcome, Row
+from opsplit.comparison.tables import one_line
+from opsplit.core.arrays import Array
+from opsplit.core.errors import OpsplitValueError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_QUANTITIES = {
+    "residual": "residual ‖z − y‖",
+    "objective": "objective",
+    "gap": "objective − lowest reached",
+    "merit": "merit",
+    "step": "step",
+}
+_COSTS = {
+    "iterations": ("iterations", "iterations"),
+    "evaluations": ("evaluations", "prox evaluations"),
+    "time": ("elapsed", "time (s)"),
+}
+_MOST_ANNOTATED = 150
+
+
+def convergence(
+    instances: Mapping[str, Mapping[str, Outcome]], quantity: str | None, against: str, ax: "Axes | None"
+) -> "Figure":
+    """Draw a panel for each instance, with a line for each of its solvers."""
+    column, cost = _COSTS[figures.choice("against", against, _COSTS)]
+    recorded = {name for runs in instances.values() for run in runs.values() for name in run.history}
+    if quantity is None:
+        quantity = next((name for name in _QUANTITIES if name in recorded), "residual")
+    source = "objective" if figures.choice("quantity", quantity, _QUANTITIES) == "gap" else quantity
+    if source not in recorded:
+        raise OpsplitValueError(f'No run has a history of the {source}. Pass record=["{source}"] to compare.')
+
+    figure, axes = figures.panels(len(instances), ax, (4.8, 3.2), ", or name a problem")
+    for panel, (name, runs) in zip(axes, instances.items(), strict=True):
+        curves = [run.history.get(source, np.empty(0)) for run in runs.values()]
+        curves = _drawable(curves, gap=quantity == "gap")
+        lines = []
+        for index, (run, values) in enumerate(zip(runs.values(), curves, strict=True)):
+            spent = run.history.get(column, np.arange(1, len(values) + 1))
+            lines += panel.plot(spent, values, marker="o", markevery=[-1], markersize=4, **figures.style(index))
+        if _suits_log(np.concatenate([np.empty(0), *curves])):
+            panel.set_yscale("log", nonpositive="mask")
+        panel.set(xlabel=cost, ylabel=_QUANTITIES[quantity])
+        figures.title(panel, name)
+        figures.tidy(panel)
+        # A line that ends must not be read as one that converged.
+        names = [solver if run.status == "converged" else f"{solver} ({run.status})" for solver, run in runs.items()]
+        figures.legend(panel, lines, names)
+    return figure
+
+
+def _drawable(curves: list[Array], *, gap: bool) -> list[Array]:
+    """Leave out what an axis cannot hold. A diverging run passes 1e150 on its way to overflow."""
+    curves = [np.where(np.abs(values) < 1e150, values, np.nan) for values in curves]
+    if not gap:
+        return curves
+    lowest = min((np.fmin.reduce(values, initial=np.inf) for values in curves), default=0)
+    return [values - lowest for values in curves]
+
+
+def _suits_log(values: Array) -> bool:
+    positive = values[values > 0]
+    return bool(positive.size and not (values < 0).any() and positive.max() > 10 * positive.min())
+
+
+def profile(rows: Sequence[Row], cost: str, ax: "Axes | None") -> "Figure":
+    """Draw, for each solver, the share of instances solved within a factor τ of the cheapest success."""
+    column, words = _COSTS[figures.choice("cost", cost, _COSTS)]
+    solvers = _distinct(rows, "solver")
+    spent: dict[tuple[str, int | None], dict[str, float]] = {}
+    for row in rows:
+        spent.setdefault((row["problem"], row["seed"]), {})[row["solver"]] = row[column] if row["success"] else np.inf
+    # In an unfinished study, only the instances on which every solver has run can be compared.
+    costs = np.array([[runs[name] for name in solvers] for runs in spent.values() if len(runs) == len(solvers)], float)
+    if not costs.size:
+        raise OpsplitValueError("No instance has been run by every solver. Finish the study first.")
+    best = costs.min(axis=1, keepdims=True)
+    ratios = np.divide(costs, best, out=np.full_like(costs, np.inf), where=np.isfinite(costs) & (best > 0))
+    ratios[(costs == best) & np.isfinite(costs)] = 1
+    widest = max(2.0, float(ratios[np.isfinite(ratios)].max(initial=1)) ** 1.05)
+
+    figure, (panel,) = figures.panels(1, ax, (4.8, 3.2))
+    lines = []
+    for index, own in enumerate(ratios.T):
+        factors = np.unique([1, *own[np.isfinite(own)], widest])
+        shares = np.searchsorted(np.sort(own), factors, side="right") / len(own)
+        lines += panel.step(factors, shares, where="post", **figures.style(index))
+    panel.set_xscale("log", base=2)
+    panel.xaxis.set_major_formatter("{x:g}")
+    panel.yaxis.set_major_formatter("{x:.0%}")
+    panel.set(xlim=(1, widest), ylim=(-0.02, 1.02))
+    panel.set(xlabel=f"{words.removesuffix(' (s)')}, as a multiple of the best", ylabel="instances solved")
+    figures.tidy(panel)
+    figures.legend(panel, lines, solvers)
+    return figure
+
+
+def success_map(
+    rows: Sequence[Row],
+    of_problems: Sequence[str],
+    of_solvers: Sequence[str],
+    x: str | None,
+    y: str | None,
+    ax: "Axes | None",
+) -> "Figure":
+    """Draw the share of successes in each cell. `of_problems` and `of_solvers` are the axes of their grids."""
+    if not rows:
+        raise OpsplitValueError("No run has ended, so there is nothing to plot. Run the study first.")
+    on_grid = len(of_problems) > 1 and all(row[axis] is not None for row in rows for axis in of_problems[:2])
+    defaults = [name for name in (of_problems[:2] if on_grid else ("problem", "solver")) if name not in (x, y)]
+    known = ["problem", "solver", *of_problems, *of_solvers]
+    x = defaults.pop(0) if x is None else figures.choice("x", x, known)
+    y = defaults.pop() if y is None else figures.choice("y", y, known)
+    if x == y:
+        raise OpsplitValueError(f"x and y are both {x!r}. Name two different columns.")
+    rows = [row for row in rows if row[x] is not None and row[y] is not None]
+    if not rows:
+        raise OpsplitValueError(f"No run has both {x} and {y}. Name two columns that occur together.")
+
+    groups = {"": rows}
+    if not {x, y} & {"solver", *of_solvers}:
+        groups = {name: [row for row in rows if row["solver"] == name] for name in _distinct(rows, "solver")}
+    across, up = _distinct(rows, x), _distinct(rows, y)
+    size = (max(3.0, 0.5 * min(len(across), 20) + 0.8), max(2.2, 0.3 * min(len(up), 20) + 1.2))
+    figure, axes = figures.panels(len(groups), ax, size, ", or name a solver")
+    for panel, (name, group) in zip(axes, groups.items(), strict=True):
+        counts = np.zeros((2, len(up), len(across)))
+        for row in group:
+            counts[:, up.index(row[y]), across.index(row[x])] += row["success"], 1
+        rates = 100 * counts[0] / np.where(counts[1] > 0, counts[1], np.nan)
+        image = panel.imshow(rates, origin="lower", aspect="auto", cmap="viridis", vmin=0, vmax=100)
+        for j, i in np.argwhere(counts[1] > 0) if rates.size <= _MOST_ANNOTATED else ():
+            text, colour = f"{counts[0, j, i]:.0f}/{counts[1, j, i]:.0f}", "black" if rates[j, i] > 55 else "white"
+            panel.text(i, j, text, ha="center", va="center", color=colour, fontsize=8)
+        long = max(len(_tick(value)) for value in across) > 6
+        slanted: dict[str, Any] = {"rotation": 35, "ha": "right"} if long else {}
+        panel.set_xticks(range(len(across)), map(_tick, across), **slanted, **figures.LITERAL)
+        panel.set_yticks(range(len(up)), map(_tick, up), **figures.LITERAL)
+        panel.set_xlabel(one_line(x), **figures.LITERAL)
+        panel.set_ylabel(one_line(y), **figures.LITERAL)
+        figures.title(panel, name)
+    figure.colorbar(image, ax=axes, label="success (%)", aspect=30)
+    return figure
+
+
+def _distinct(rows: Sequence[Row], column: str) -> list[Any]:
+    return list(dict.fromkeys(row[column] for row in rows))
+
+
+def _tick(value: object) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else one_line(str(value))

@@ -1,0 +1,221 @@
+"""What `compare` returns."""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from opsplit.assembly.problem import Problem
+from opsplit.comparison import figures, journal, paths, plots, tables
+from opsplit.comparison.rows import ERROR, MEASURES, Key, Label, Outcome, Row, aggregate
+from opsplit.core import checks
+from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.extras import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+File: TypeAlias = str | os.PathLike[str]
+
+_MOST_ERRORS = 5
+
+
+class Comparison:
+    """The runs of a study. Print it for a table of the summary.
+
+    Each `to_` method gives the summary, or with `per_run` a line for each run. Those that return text also write it to
+    `path`, if that is given. Each `plot_` method returns a matplotlib figure and saves it to `path`, if that is given.
+    It draws into `ax` if there is one.
+    """
+
+    def __init__(
+        self,
+        problems: Sequence[Label],
+        solvers: Sequence[Label],
+        outcomes: Mapping[Key, Outcome],
+        build: Callable[[str, int | None], Problem] | None = None,
+    ) -> None:
+        self._problems, self._solvers, self._outcomes, self._build = problems, solvers, outcomes, build
+
+    @classmethod
+    def load(cls, results: File) -> "Comparison":
+        """Read the results file of a study, finished or not."""
+        header, outcomes = journal.load(results)
+        return cls(header.problems, header.solvers, outcomes)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """Return a dictionary for each run, in the order of the problems, their seeds and the solvers.
+
+        The keys are problem, solver, each axis of a grid, seed, status, success, iterations, evaluations, objective,
+        residual, elapsed and message. The status is the value of a `Status`, or "error"; then the measures are None.
+        """
+        axes = dict.fromkeys(_axes([*self._problems, *self._solvers]))
+        return [
+            {"problem": problem.name, "solver": solver.name, **axes, **problem.point, **solver.point, "seed": seed}
+            | {name: getattr(outcome, name) for name in ("status", "success", *MEASURES, "message")}
+            for problem, seed, solver, outcome in self._runs()
+        ]
+
+    def summary(self, statistic: str = "median") -> list[dict[str, Any]]:
+        """Return a dictionary for each problem and solver, with the median, mean, min or max of each measure.
+
+        In place of seed, success and message it has runs, successes and success_rate. Mixed statuses are counted.
+        """
+        return aggregate(self.rows(), statistic)
+
+    def to_text(self, path: File | None = None, *, per_run: bool = False, statistic: str = "median") -> str:
+        """Return a table for the terminal."""
+        return _written(self._table(per_run, statistic).text(), path)
+
+    def to_markdown(self, path: File | None = None, *, per_run: bool = False, statistic: str = "median") -> str:
+        """Return a Markdown table."""
+        return _written(self._table(per_run, statistic).markdown(), path)
+
+    def to_latex(self, path: File | None = None, *, per_run: bool = False, statistic: str = "median") -> str:
+        """Return a LaTeX `tabular`, which needs the booktabs package."""
+        return _written(self._table(per_run, statistic).latex(), path)
+
+    def to_csv(self, path: File | None = None, *, per_run: bool = True, statistic: str = "median") -> str:
+        """Return every column at full precision."""
+        return _written(tables.to_csv(*self._data(per_run, statistic)), path)
+
+    def to_pandas(self, *, per_run: bool = True, statistic: str = "median") -> Any:
+        """Return every column as a `pandas.DataFrame`."""
+        rows, columns = self._data(per_run, statistic)
+        return require("pandas", None).DataFrame(rows, columns=columns)
+
+    def plot_convergence(
+        self,
+        path: File | None = None,
+        *,
+        quantity: str | None = None,
+        against: str = "iterations",
+        problem: str | None = None,
+        seed: int | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Plot a recorded quantity against "iterations", "evaluations" or "time", with a line for each solver.
+
+        The quantity is by default the residual, if it was recorded. "gap" is the objective less the lowest that any
+        solver reached. There is a panel for each problem, unless one is named; a family shows its first seed.
+        """
+        chosen = self._problems if problem is None else [self._label(problem)]
+        panels = dict(self._instance(label, seed)[1:] for label in chosen)
+        return figures.saved(plots.convergence(panels, quantity, against, ax), path)
+
+    def plot_profile(self, path: File | None = None, *, cost: str = "time", ax: "Axes | None" = None) -> "Figure":
+        """Plot the share of instances that each solver solves within a factor of the best cost (Dolan and Moré).
+
+        The cost is "time", "iterations" or "evaluations". A run that is no success counts as unsolved.
+        """
+        return figures.saved(plots.profile(self.rows(), cost, ax), path)
+
+    def plot_success(
+        self,
+        path: File | None = None,
+        *,
+        x: str | None = None,
+        y: str | None = None,
+        solver: str | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Map the success rate over two columns of the rows, with a panel for each solver that they do not name.
+
+        The columns are by default the first two axes of the problems' grid; failing that, problems and solvers.
+        """
+        rows, names = self.rows(), [label.name for label in self._solvers]
+        if solver is not None:
+            rows = [row for row in rows if row["solver"] == figures.choice("solver", solver, names)]
+        return figures.saved(plots.success_map(rows, _axes(self._problems), _axes(self._solvers), x, y, ax), path)
+
+    def plot_path(
+        self, path: File | None = None, *, problem: str | None = None, seed: int | None = None, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Plot the iterates of a variable with two entries, over the objective's contours and the sets.
+
+        It needs record=["path"]. There is a panel for each solver, on the first problem unless one is named.
+        """
+        label = self._problems[0] if problem is None else self._label(problem)
+        seed, title, outcomes = self._instance(label, seed)
+        paths.check(outcomes)
+        terms = () if self._build is None else self._build(label.name, seed).terms
+        return figures.saved(paths.draw(title, outcomes, terms, ax), path)
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def _repr_html_(self) -> str:
+        return self._table(False, "median").html()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_build": None}  # the problems may be large, and need not pickle
+
+    def _label(self, problem: str) -> Label:
+        labels = {label.name: label for label in self._problems}
+        return labels[figures.choice("problem", problem, labels)]
+
+    def _instance(self, label: Label, seed: int | None) -> tuple[int | None, str, dict[str, Outcome]]:
+        """Return the seed, the title and each solver's outcome for one instance."""
+        if seed is None or label.seeds[0] is None:
+            seed = label.seeds[0]
+        elif seed not in label.seeds:
+            raise OpsplitValueError(f"seed {seed!r} is not one of {label.name!r}. Pass one such as {label.seeds[0]}.")
+        found = {solver.name: self._outcomes.get((label.name, seed, solver.name)) for solver in self._solvers}
+        title = label.name if seed is None else f"{label.name}, seed {seed}"
+        return seed, title, {name: outcome for name, outcome in found.items() if outcome}
+
+    def _runs(self) -> Iterator[tuple[Label, int | None, Label, Outcome]]:
+        for problem in self._problems:
+            for seed in problem.seeds:
+                for solver in self._solvers:
+                    if outcome := self._outcomes.get((problem.name, seed, solver.name)):
+                        yield problem, seed, solver, outcome
+
+    def _data(self, per_run: bool, statistic: str) -> tuple[list[Row], list[str]]:
+        summary = self.summary(statistic)
+        rows = self.rows() if checks.flag("per_run", per_run) else summary
+        return rows, list(rows[0]) if rows else ["problem", "solver"]
+
+    def _table(self, per_run: bool, statistic: str) -> tables.Table:
+        rows, _ = self._data(per_run, statistic)
+        seeded = any(label.seeds[0] is not None for label in self._problems)
+        count, success = ("seed", "success") if per_run else ("runs", "success_rate")
+        columns = ["problem", "solver", *[count] * seeded, "status", success]
+        notes = [f"Each figure is the {statistic} of its runs."] if seeded and not per_run else []
+        columns += ["iterations", "evaluations", "objective", "elapsed"]
+        return tables.tabulate(rows, columns, notes + self._cautions())
+
+    def _cautions(self) -> list[str]:
+        """Return what a reader of the table must not miss."""
+        runs, notes = list(self._runs()), []
+        planned = sum(len(label.seeds) for label in self._problems) * len(self._solvers)
+        if len(runs) < planned:
+            notes.append(f"The study is unfinished: {len(runs)} of {planned} runs have ended.")
+        if shared := list(dict.fromkeys(problem.name for problem, _, _, outcome in runs if outcome.shared)):
+            notes.append(
+                f"The problem {', '.join(shared)} could not be copied, so its runs share whatever it caches, and the "
+                "first may have paid for the others' factorisation."
+            )
+        errors = Counter((p.name, s.name, outcome.message) for p, _, s, outcome in runs if outcome.status == ERROR)
+        for (problem, solver, message), count in errors.most_common(_MOST_ERRORS):
+            notes.append(f"Error in {count} run{'s' * (count > 1)} of {solver} on {problem}: {message}")
+        if len(errors) > _MOST_ERRORS:
+            notes.append("There are more errors. Each run's row has its message.")
+        return notes
+
+
+def _axes(labels: Sequence[Label]) -> list[str]:
+    return list(dict.fromkeys(axis for label in labels for axis in label.point))
+
+
+def _written(text: str, path: File | None) -> str:
+    if path is not None:
+        if not isinstance(path, str | os.PathLike):
+            raise OpsplitTypeError(f"path must be the path of a file, but got {checks.brief(path)}.")
+        try:
+            Path(path).write_text(text, encoding="utf-8")
+        except OSError as error:
+            raise OpsplitValueError(f"{path} cannot be written: {error.strerror}. Check the path.") from error
+    return text

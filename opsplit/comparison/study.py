@@ -1,0 +1,138 @@
+"""The arguments of `compare`, checked and laid out as runs."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, TypeVar
+
+from numpy.typing import ArrayLike
+
+from opsplit.assembly.problem import Problem
+from opsplit.assembly.solver import Solver
+from opsplit.comparison.families import Family, Grid
+from opsplit.comparison.identity import digest
+from opsplit.comparison.isolation import isolated
+from opsplit.comparison.rows import COLUMNS, Key, Label
+from opsplit.comparison.task import RECORDABLE, Seeded, Settings, Success, Task, unpack
+from opsplit.core import checks
+from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueError, suggest
+
+T = TypeVar("T")
+
+
+class Study:
+    """Named problems and solvers, with their grids expanded."""
+
+    def __init__(
+        self,
+        problems: Mapping[str, object],
+        solvers: Mapping[str, object],
+        x0: ArrayLike | None,
+        success: Success,
+        record: Iterable[str],
+    ) -> None:
+        if success is not None and not callable(success):
+            success = checks.number("success", success)
+        self.settings = Settings(None if x0 is None else _start(x0), success, _recorded(record))
+        self._problems = _expand("problem", problems, _as_problem)
+        self._solvers = _expand("solver", solvers, _as_solver)
+        self.problems = [
+            Label(name, point, source.seeds) if isinstance(source, Family) else Label(name, point)
+            for name, (point, source) in self._problems.items()
+        ]
+        self.solvers = [Label(name, point) for name, (point, _) in self._solvers.items()]
+        taken = {*COLUMNS, *(axis for label in self.solvers for axis in label.point)}
+        for labels, names in ((self.solvers, COLUMNS), (self.problems, taken)):
+            for axis in (axis for label in labels for axis in label.point if axis in names):
+                raise OpsplitValueError(f"The axis {axis!r} has the name of another column of the rows. Rename it.")
+
+    def __len__(self) -> int:
+        return sum(len(label.seeds) for label in self.problems) * len(self.solvers)
+
+    def tasks(self) -> Iterator[tuple[Key, Task]]:
+        """Yield the runs, with those of one instance together."""
+        for label in self.problems:
+            for seed in label.seeds:
+                source = self._source(label.name, seed)
+                for name, (_, solver) in self._solvers.items():
+                    yield (label.name, seed, name), Task(source, solver, self.settings)
+
+    def problem(self, name: str, seed: int | None) -> Problem:
+        """Return the problem of a run."""
+        source = self._source(name, seed)
+        return unpack(source.build() if isinstance(source, Seeded) else source)[0]
+
+    def identity(self) -> dict[str, str]:
+        """Return digests that are the same in every process, and differ for another study."""
+        return {
+            "problems": digest([(label, self._data(label)) for label in self.problems]),
+            "solvers": digest(self._solvers),
+            "x0, success or record": digest(self.settings),
+        }
+
+    def _source(self, name: str, seed: int | None) -> object:
+        source = self._problems[name][1]
+        return Seeded(source.generator, source.arguments, seed) if isinstance(source, Family) else source
+
+    def _data(self, label: Label) -> str:
+        """A generator is known by its first instance, which reflects whatever code, files and constants it uses."""
+        source = self._source(label.name, label.seeds[0])
+        if not isinstance(source, Seeded):
+            return digest(unpack(source))
+        try:
+            with isolated():
+                first: object = unpack(source.build())
+        except Exception as error:  # the run will report it
+            first = type(error)
+        return digest((source.arguments, first))
+
+
+def _expand(
+    kind: str, given: Mapping[str, object], convert: Callable[[object], T]
+) -> dict[str, tuple[dict[str, Any], T]]:
+    if not isinstance(given, Mapping):
+        raise OpsplitTypeError(
+            f'{kind}s must be a mapping by name, such as {{"first": {kind}}}, but got {checks.brief(given)}.'
+        )
+    if not given:
+        raise OpsplitValueError(f"{kind}s is empty. Pass at least one {kind}.")
+    expanded: dict[str, tuple[dict[str, Any], T]] = {}
+    for key, entry in given.items():
+        try:
+            points = entry.points(str(key)) if isinstance(entry, Grid) else [(str(key), {}, entry)]
+            for name, point, value in points:
+                if name in expanded:
+                    raise OpsplitValueError(f"The name {name!r} occurs twice. Rename one, or drop a repeated value.")
+                expanded[name] = point, convert(value)
+        except OpsplitError as error:
+            again = OpsplitTypeError if isinstance(error, TypeError) else OpsplitValueError
+            raise again(f"In the {kind} {key!r}: {error}") from error
+    return expanded
+
+
+def _as_problem(value: object) -> object:
+    if isinstance(value, Family):
+        value.check_complete()
+    elif (x0 := unpack(value)[1]) is not None:
+        _start(x0)
+    return value
+
+
+def _as_solver(value: Any) -> Solver:
+    if isinstance(value, Solver):
+        return value
+    return Solver() if value is None else Solver.from_spec(value)
+
+
+def _start(x0: ArrayLike) -> ArrayLike:
+    """Check a start, and leave it as it is: whether it is a typed array decides the precision of a run."""
+    checks.array("x0", x0)
+    return x0
+
+
+def _recorded(record: Iterable[str]) -> tuple[str, ...]:
+    if not isinstance(record, Iterable):
+        raise OpsplitTypeError(f'record must be a list of names, such as ["residual"], but got {checks.brief(record)}.')
+    names = [record] if isinstance(record, str) else list(record)
+    for name in names:
+        if name not in RECORDABLE:
+            raise OpsplitValueError(f"record has the unknown quantity {name!r}. {suggest(name, RECORDABLE)}")
+    return tuple(sorted({*names, "elapsed", "evaluations"})) if names else ()
