@@ -25,13 +25,17 @@ from opsplit.core.protocols import (
 from opsplit.core.session import Session
 from opsplit.core.state import State, Status
 from opsplit.core.theory import Theorem
+from opsplit.registry.adapting import adapt
 from opsplit.registry.hooks import hookimpl
 
 __all__ = [
     "Accelerator",
     "Array",
     "Check",
+    "Comparison",
     "ConvergenceWarning",
+    "Family",
+    "Grid",
     "NextStep",
     "OpsplitError",
     "Problem",
@@ -50,6 +54,8 @@ __all__ = [
     "Theorem",
     "Update",
     "accelerators",
+    "adapt",
+    "compare",
     "hookimpl",
     "presets",
     "prox",
@@ -66,10 +72,13 @@ if TYPE_CHECKING:
     from opsplit import interop as interop
     from opsplit import recipes as recipes
     from opsplit import testing as testing
+    from opsplit.comparison import Comparison, Family, Grid, compare
 else:
 
     def __getattr__(name: str) -> object:
         """Import a front end when it is first used, which keeps `import opsplit` quick."""
         if name in ("instances", "interop", "recipes", "testing"):
             return import_module(f"opsplit.{name}")
+        if name in ("Comparison", "Family", "Grid", "compare"):
+            return getattr(import_module("opsplit.comparison"), name)
         raise AttributeError(f"module 'opsplit' has no attribute {name!r}")

@@ -1,0 +1,107 @@
+"""Foreign objects as operators."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from opsplit.core.arrays import Array
+from opsplit.core.checks import brief
+from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueError, suggest
+from opsplit.core.part import Part
+from opsplit.core.properties import NAMES, Properties, properties_of
+from opsplit.core.protocols import ProxOperator
+from opsplit.core.session import Session, open_session
+from opsplit.core.terms import as_term, gradient_of
+from opsplit.prox.rule import Rule
+from opsplit.registry import catalogue
+from opsplit.registry.plugin import described
+
+_warned: set[Callable[..., object]] = set()
+
+
+def adapt(obj: object, /, **properties: Any) -> ProxOperator:
+    """Return an object as an operator, as `Problem` would take it, with what you know about it declared.
+
+    Args:
+        obj: An operator, or an object that a plugin adapts, such as one of pyproximal's. It is not changed.
+        properties: The keywords of `Properties`. They override what is already declared, and None removes a fact. A
+            `shape` with the same number of entries as the declared one reshapes the variable.
+    """
+    for name in properties:
+        if name not in NAMES:
+            raise OpsplitTypeError(f"{name!r} is not a property. {suggest(name, NAMES)}")
+    op = as_operator("obj", obj)
+    if not properties:
+        return op
+    known = properties_of(op)
+    if properties.get("convex") is False:
+        known = known.replace(curvature=None)
+    return Declared(op, known.replace(**properties))
+
+
+def as_operator(name: str, term: object) -> ProxOperator:
+    """Return a term of a problem, adapted by the first plugin that knows its kind."""
+    if isinstance(term, Part | type):
+        return as_term(name, term)
+    for kind in type(term).__mro__:
+        catalogue.CATALOGUE.demand(kind.__module__.partition(".")[0])
+    for owner, adapter in catalogue.CATALOGUE.adapters():
+        if (adapted := _ask(owner, adapter, term)) is not None:
+            return adapted
+    return as_term(name, term)
+
+
+def _ask(owner: str, adapter: Callable[..., object], term: object) -> ProxOperator | None:
+    """Return one plugin's answer. An `OpsplitError` is its way to refuse an object; any other failure is a fault."""
+    try:
+        adapted = adapter(obj=term)
+    except OpsplitError:
+        raise
+    except Exception as error:
+        fault = f"It raised {described(error)}"
+    else:
+        try:
+            return None if adapted is None else as_term("Its result", adapted)
+        except OpsplitError as error:
+            fault = str(error)
+    if adapter not in _warned:
+        _warned.add(adapter)
+        catalogue.warn([f"The opsplit_adapt of the plugin {owner!r} failed on {brief(term)}, and is skipped. {fault}"])
+    return None
+
+
+class Declared(Rule):
+    """An operator with other properties than its own."""
+
+    def __init__(self, op: ProxOperator, declared: Properties) -> None:
+        self.op = as_term("op", op)
+        self.declared = declared
+        own, shape = properties_of(op).shape, declared.shape
+        if own is not None and shape is not None and math.prod(own) != math.prod(shape):
+            raise OpsplitValueError(f"shape is {shape}, but {brief(op)} takes shape {own}. Keep the number of entries.")
+        self._own_shape = None if own == shape else own
+
+    def _declare(self) -> Properties:
+        return self.declared
+
+    def _inward(self, x: Array) -> Array:
+        return x if self._own_shape is None or x.size != math.prod(self._own_shape) else x.reshape(self._own_shape)
+
+    def _value(self, x: Array) -> float:
+        return self.op(self._inward(x))
+
+    def _gradient(self, x: Array) -> Array:
+        return gradient_of(self.op, self._inward(x)).reshape(x.shape)
+
+    def _prox(self, x: Array, step: float) -> Array:
+        return self.op.prox(self._inward(x), step).reshape(x.shape)
+
+    def session(self) -> Session:
+        """Return the fast path of `op`, for one run."""
+        of = open_session(self.op)
+        if self._own_shape is None:
+            return of
+        return replace(
+            of, prox=lambda x, step: of.prox(self._inward(x), step).reshape(x.shape), image=None, tracked_prox=None
+        )

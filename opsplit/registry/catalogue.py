@@ -1,0 +1,186 @@
+"""What is registered and by whom, and the discovery of installed plugins."""
+
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from opsplit.core.errors import OpsplitValueError, suggest
+from opsplit.registry import builtin
+from opsplit.registry.hooks import HOOKS
+from opsplit.registry.plugin import Plugin, PluginFaultError, described, qualified, read
+
+if TYPE_CHECKING:
+    from importlib.metadata import EntryPoint
+
+BUILT_IN = "opsplit"
+
+# Built-in plugins that are slow to import. Each owns the names "<plugin>.*", and is loaded when one is asked for or
+# when an object from the package of that name has to be adapted.
+ON_DEMAND = {"pyproximal": "opsplit.interop.pyproximal.plugin"}
+
+_NO_HOOKS = "It has no hooks. Write, for example, opsplit_operators() with @opsplit.hookimpl above it."
+
+
+class PluginWarning(UserWarning):
+    """A plugin is broken, or one of its names is taken."""
+
+
+class Entry(NamedTuple):
+    """A factory, and the name of the plugin that gave it."""
+
+    factory: Callable[..., Any]
+    owner: str
+
+
+class Catalogue:
+    """The parts and adapters of all plugins. Tables are replaced and never changed, so reading needs no lock."""
+
+    def __init__(self) -> None:
+        self._tables: dict[str, dict[str, Entry]] = {kind: {} for kind in HOOKS}
+        self._adapters: dict[str, Callable[..., object]] = {}
+        self._loaded: set[str] = set()
+        self._waiting: list[EntryPoint] | None = None
+        self._discovering = False
+        # Two locks, so that a module that registers a part as it is imported never waits for an import.
+        self._writing, self._discovery = threading.RLock(), threading.RLock()
+
+    def table(self, kind: str) -> Mapping[str, Entry]:
+        """Return the entries of one kind, by name."""
+        check_kind(kind)
+        self._discover()
+        return self._tables[kind]
+
+    def adapters(self) -> list[tuple[str, Callable[..., object]]]:
+        """Return each plugin's name and adapter: the latest first, and the built-in ones last."""
+        self._discover()
+        return sorted(self._adapters.items(), key=lambda item: item[0] not in ON_DEMAND)[::-1]
+
+    def demand(self, plugin: str) -> None:
+        """Load the built-in plugin of this name, if there is one."""
+        if plugin in ON_DEMAND and plugin not in self._loaded:
+            self._load_built_in(plugin, import_module(ON_DEMAND[plugin]))
+
+    def register(self, name: str, load: Callable[[], object], *, module: str | None = None) -> list[str]:
+        """Add the plugin that `load` returns, whole or not at all, and return what to warn of."""
+        try:
+            plugin = read(name, load())
+            if not (plugin.parts or plugin.adapt or self._has_decorated(module)):
+                raise PluginFaultError(_NO_HOOKS)
+        except (Exception, SystemExit) as error:
+            return [f"The opsplit plugin {name!r} was not loaded. {described(error)}"]
+        return self.add(plugin)
+
+    def add(self, plugin: Plugin) -> list[str]:
+        """Add a plugin's parts, except under names that are someone else's, and return what to warn of."""
+        self._load_built_in(BUILT_IN, builtin)
+        with self._writing:
+            clashes = self._merge(plugin, built_in=False)
+        return [" ".join(clashes)] if clashes else []
+
+    def _load_built_in(self, name: str, module: object) -> None:
+        if name not in self._loaded:
+            with self._writing:
+                self._merge(read(name, module), built_in=True)
+                self._loaded.add(name)
+
+    def _merge(self, plugin: Plugin, *, built_in: bool) -> list[str]:
+        reserved = plugin.name == BUILT_IN or plugin.name in ON_DEMAND
+        owner = f"{plugin.name} (third party)" if reserved and not built_in else plugin.name
+        clashes: list[str] = []
+        for kind, factories in plugin.parts.items():
+            table = dict(self._tables[kind])
+            for name, factory in factories.items():
+                held = table.get(name)
+                if held and held.factory is factory:
+                    continue
+                holder = held.owner if held else prefix_of(name) or owner
+                if holder != owner:
+                    clashes.append(
+                        f"The {kind} {name!r} of the plugin {owner!r} is ignored: the name belongs to "
+                        f"{'the built-in' if holder in (BUILT_IN, *ON_DEMAND) else 'the'} plugin {holder!r}. Rename it."
+                    )
+                    continue
+                if held and qualified(held.factory) != qualified(factory):
+                    clashes.append(
+                        f"The plugin {owner!r} has registered the {kind} {name!r} twice: {qualified(factory)} "
+                        f"replaces {qualified(held.factory)}."
+                    )
+                table[name] = Entry(factory, owner)
+            self._tables[kind] = table
+        if plugin.adapt is not None:
+            self._adapters = self._adapters | {owner: plugin.adapt}
+        return clashes
+
+    def _has_decorated(self, module: str | None) -> bool:
+        """Whether a module, or one inside it, has registered a part with the decorator."""
+        owners = (entry.owner for table in self._tables.values() for entry in table.values())
+        return module is not None and any(f"{owner}.".startswith(f"{module}.") for owner in owners)
+
+    def _discover(self) -> None:
+        """Load the installed plugins, one at a time. Warnings come last, since a filter may raise them."""
+        if self._waiting == []:
+            return
+        faults: list[str] = []
+        with self._discovery:
+            if self._discovering:  # a plugin is using the registry as it is loaded
+                return
+            self._discovering = True
+            try:
+                self._load_built_in(BUILT_IN, builtin)
+                if self._waiting is None:
+                    self._waiting = _entry_points(faults)
+                for point in list(self._waiting):
+                    module = point.value.partition(":")[0].strip()
+                    if not _is_being_imported(module):  # else its hooks are not defined yet: it waits its turn
+                        faults += self.register(_owner_of(point), point.load, module=module)
+                        self._waiting = [other for other in self._waiting if other is not point]
+            finally:
+                self._discovering = False
+        warn(faults)
+
+
+def _entry_points(faults: list[str]) -> "list[EntryPoint]":
+    from importlib.metadata import entry_points  # slow to import
+
+    try:
+        return sorted(entry_points(group="opsplit"), key=_owner_of)
+    except Exception as error:
+        faults.append(f"No opsplit plugin was loaded: an installed package has damaged metadata. {described(error)}")
+        return []
+
+
+def _owner_of(point: "EntryPoint") -> str:
+    """Return an entry point's name, with that of its package where it does not tell which one to mend."""
+    package = point.dist.name if point.dist else None
+    return point.name if package in (None, point.name) else f"{point.name} ({package})"
+
+
+def _is_being_imported(module: str) -> bool:
+    return bool(getattr(getattr(sys.modules.get(module), "__spec__", None), "_initializing", False))
+
+
+def prefix_of(name: str) -> str | None:
+    """Return the on-demand plugin to which a name is reserved."""
+    prefix, dot, _ = name.partition(".")
+    return prefix if dot and prefix in ON_DEMAND else None
+
+
+def check_kind(kind: object) -> None:
+    """Refuse an unknown kind of part."""
+    if not isinstance(kind, str) or kind not in HOOKS:
+        raise OpsplitValueError(f"kind {kind!r} is unknown. {suggest(kind, HOOKS)}")
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Give warnings, at the first caller outside opsplit."""
+    for message in messages:
+        frame, level = sys._getframe(), 1
+        while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "opsplit":
+            frame, level = frame.f_back, level + 1
+        warnings.warn(message, PluginWarning, stacklevel=level)
+
+
+CATALOGUE = Catalogue()
