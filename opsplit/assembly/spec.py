@@ -6,14 +6,15 @@ list of criteria means any of them. An argument is itself a part when its annota
 
 import inspect
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from opsplit import registry
 from opsplit.core import checks
-from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueError
 from opsplit.core.part import arguments, parameters
 from opsplit.steps import Constant
 from opsplit.stopping import AnyOf
@@ -27,10 +28,22 @@ _PROTOCOLS = {
 }
 
 
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Begin the message of an error with where in a spec it arose. Nested places join, as in `f.sets[2]`."""
+    try:
+        yield
+    except OpsplitError as error:
+        inner, message = vars(error).get("_located", ("", str(error)))
+        path = place + ("." if inner[:1] not in ("", "[") else "") + inner
+        vars(error)["_located"], error.args = (path, message), (f"{path}: {message}",)
+        raise
+
+
 def build(kind: str, spec: Any) -> Any:
     """Return the part of this kind that a spec describes. A part that is already built passes through."""
     if isinstance(spec, list | tuple) and kind == "stop":
-        return AnyOf(*(build(kind, member) for member in spec))
+        return AnyOf(*build_each(kind, spec))
     if isinstance(spec, str):
         return registry.create(kind, spec)
     if not isinstance(spec, Mapping):
@@ -39,15 +52,27 @@ def build(kind: str, spec: Any) -> Any:
     if not isinstance(name := given.pop("name", None), str):
         raise OpsplitValueError(f'The {kind} table with the keys {list(spec)} has no name. Add name = "...".')
     known = parameters(registry.factory(kind, name))
-    built = {str(key): _build_argument(known.get(key), kind, value) for key, value in given.items()}
+    built = {}
+    for key, value in given.items():
+        with located(str(key)):
+            built[str(key)] = _build_argument(known.get(key), kind, value)
     return registry.create(kind, name, **built)
+
+
+def build_each(kind: str, specs: Iterable[Any]) -> list[Any]:
+    """Return the parts that a list of specs describes."""
+    parts = []
+    for index, member in enumerate(specs):
+        with located(f"[{index}]"):
+            parts.append(build(kind, member))
+    return parts
 
 
 def _build_argument(parameter: inspect.Parameter | None, parent: str, value: Any) -> Any:
     kind = _kind_of(parameter) or (parent if isinstance(value, Mapping) and "name" in value else None)
     if kind is None:
         return value
-    return [build(kind, member) for member in value] if isinstance(value, list | tuple) else build(kind, value)
+    return build_each(kind, value) if isinstance(value, list | tuple) else build(kind, value)
 
 
 def _kind_of(parameter: inspect.Parameter | None) -> str | None:

@@ -1,0 +1,82 @@
+"""`opsplit compare`."""
+
+from argparse import Namespace
+from collections.abc import Collection
+from functools import partial
+from pathlib import Path
+
+from opsplit.cli import drawing
+from opsplit.cli.console import Exit, complain, to_json
+from opsplit.cli.outputs import check_outputs, save
+from opsplit.cli.workers import pool
+from opsplit.comparison import Comparison, compare
+from opsplit.comparison.rows import ERROR
+from opsplit.comparison.study import Study
+from opsplit.core.errors import OpsplitValueError
+from opsplit.files.source import Source
+from opsplit.files.study import StudySpec, Table, check_workers, read_study
+
+_FORMATS = {".csv": "csv", ".md": "markdown", ".tex": "latex", ".txt": "text"}
+
+
+def run(options: Namespace) -> Exit:
+    if options.json and options.format:
+        raise OpsplitValueError("--json and --format both say how to print. Keep one.")
+    source = Source(options.spec)
+    spec = _overridden(read_study(source), options)
+    study = Study(**spec.arguments)
+    drawing.rehearse(study, spec.plots)
+    outputs: list[tuple[Path, Collection[str] | None]] = [(table.path, _FORMATS) for table in spec.tables]
+    outputs += [(plot.path, drawing.ENDINGS) for plot in spec.plots]
+    check_outputs([*outputs, (spec.results, None)] if spec.results else outputs, source.inputs)
+
+    try:
+        with pool(min(spec.workers, len(study))) as executor:
+            comparison = compare(**spec.arguments, executor=executor, results=spec.results)
+    except KeyboardInterrupt as interrupt:
+        if not isinstance(so_far := getattr(interrupt, "result", None), Comparison):
+            raise
+        _show(so_far, spec, options)
+        advice = "Run the same command to go on." if spec.results else "With --results FILE, a study can be resumed."
+        complain("interrupted", advice)
+        return Exit.INTERRUPTED
+
+    # Saving comes first, so that a closed pipe loses nothing.
+    saved = [save(table.path, partial(_write, comparison, table)) for table in spec.tables]
+    try:
+        saved += [save(plot.path, partial(drawing.draw, comparison, plot)) for plot in spec.plots]
+    finally:
+        _show(comparison, spec, options)
+    return _verdict(comparison) if all(saved) else Exit.FAILURE
+
+
+def _overridden(spec: StudySpec, options: Namespace) -> StudySpec:
+    return spec._replace(
+        workers=spec.workers if options.workers is None else check_workers(options.workers),
+        results=options.results or spec.results,
+        tables=spec.tables + [Table(path, _table_options(spec, options)) for path in options.output],
+    )
+
+
+def _table_options(spec: StudySpec, options: Namespace) -> dict[str, object]:
+    return {"statistic": spec.statistic, "per_run": True} if options.per_run else {"statistic": spec.statistic}
+
+
+def _write(comparison: Comparison, table: Table, path: Path) -> None:
+    getattr(comparison, f"to_{_FORMATS[path.suffix.lower()]}")(path, **table.options)
+
+
+def _show(comparison: Comparison, spec: StudySpec, options: Namespace) -> None:
+    if options.json:
+        print(to_json({"rows": comparison.rows(), "summary": comparison.summary(spec.statistic)}))
+    else:
+        print(getattr(comparison, f"to_{options.format or 'text'}")(**_table_options(spec, options)).rstrip("\n"))
+
+
+def _verdict(comparison: Comparison) -> Exit:
+    rows = comparison.rows()
+    statuses = {row["status"] for row in rows}
+    if statuses == {ERROR}:
+        complain("error", f"Every run failed. The first: {rows[0]['message']}")
+        return Exit.BAD_INPUT
+    return Exit.SUCCESS if statuses == {"converged"} else Exit.NOT_CONVERGED

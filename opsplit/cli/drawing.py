@@ -1,0 +1,40 @@
+"""The plots of a study."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from opsplit.comparison import Comparison
+from opsplit.comparison.rows import Key, Outcome
+from opsplit.comparison.study import Study
+from opsplit.core.extras import require
+from opsplit.files.source import at
+from opsplit.files.study import Plot
+
+ENDINGS = (".png", ".pdf", ".svg")
+
+
+def draw(comparison: Comparison, plot: Plot, path: Path | None) -> None:
+    """Draw a plot, with no need of a screen."""
+    pyplot = require("matplotlib.pyplot", "plot")
+    pyplot.switch_backend("agg")
+    pyplot.close(getattr(comparison, f"plot_{plot.kind}")(path, **plot.options))
+
+
+def rehearse(study: Study, plots: Sequence[Plot]) -> None:
+    """Draw the plots from blank runs and discard them, so that a wrong option is found before the study, not after."""
+    if not plots:
+        return
+    require("matplotlib.pyplot", "plot")
+    outcomes: dict[Key, Outcome] = {}
+    for label in study.problems:
+        history = {name: np.ones(1) for name in study.settings.record}
+        if "path" in history and math.prod(study.problem(label.name, label.seeds[0]).shape or (2,)) == 2:
+            history |= {"x": np.eye(2), "solution": np.ones((1, 2))}
+        blank = Outcome("converged", "", True, 1, 1, 1.0, 1.0, 1.0, history=history)
+        outcomes |= {(label.name, seed, solver.name): blank for seed in label.seeds for solver in study.solvers}
+    for index, plot in enumerate(plots):
+        with at(f"plots[{index}]"):
+            draw(Comparison(study.problems, study.solvers, outcomes), plot, None)

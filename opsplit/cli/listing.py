@@ -1,0 +1,68 @@
+"""`opsplit list`."""
+
+import inspect
+import json
+import math
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from opsplit import registry
+from opsplit.cli.console import Exit, to_json
+from opsplit.core.part import parameters
+from opsplit.files.parts import GENERATORS, PRESETS
+from opsplit.registry.hooks import HOOKS
+
+_TITLES = {
+    "prox": "Terms: f, g and more",
+    "scheme": "Schemes: scheme",
+    "step": "Step policies: step",
+    "stop": "Stopping criteria: stop",
+    "accelerator": "Accelerators: accelerator",
+    "preset": "Whole solvers: preset",
+    "generator": "Whole problems: generator",
+}
+
+
+def run(options: Namespace) -> Exit:
+    parts = {kind: list(_parts(kind)) for kind in ([options.kind] if options.kind else _TITLES)}
+    print(to_json(parts) if options.json else "\n\n".join(_section(kind, found) for kind, found in parts.items()))
+    return Exit.SUCCESS
+
+
+def _parts(kind: str) -> Iterator[dict[str, Any]]:
+    if kind in HOOKS:
+        for name in registry.names(kind):
+            yield _part(name, registry.factory(kind, name), registry.owner(kind, name))
+    else:
+        built_in: dict[str, Callable[..., Any]] = {**PRESETS} if kind == "preset" else {**GENERATORS}
+        yield from (_part(name, function, "opsplit") for name, function in sorted(built_in.items()))
+
+
+def _part(name: str, factory: Callable[..., Any], plugin: str) -> dict[str, Any]:
+    return {
+        "name": name,
+        "arguments": [_argument(parameter) for parameter in parameters(factory).values()],
+        "plugin": plugin,
+        "summary": " ".join((inspect.getdoc(factory) or "").partition("\n\n")[0].split()),
+    }
+
+
+def _argument(parameter: inspect.Parameter) -> str:
+    """Return an argument as a spec writes it. One that is optional and has no default there is in brackets."""
+    name, default = parameter.name, parameter.default
+    if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+        return f"{name}=[...]" if parameter.kind is parameter.VAR_POSITIONAL else "..."
+    if default is parameter.empty:
+        return name
+    if isinstance(default, float) and not math.isfinite(default):
+        return f"{name}={default}"
+    return f"{name}={json.dumps(default)}" if isinstance(default, str | int | float) else f"[{name}]"
+
+
+def _section(kind: str, parts: list[dict[str, Any]]) -> str:
+    rows = [("name", "plugin", "arguments")]
+    rows += [(part["name"], part["plugin"], ", ".join(part["arguments"])) for part in parts]
+    names, plugins = (max(len(row[column]) for row in rows) for column in (0, 1))
+    lines = (f"  {name:<{names}}  {plugin:<{plugins}}  {arguments}".rstrip() for name, plugin, arguments in rows)
+    return "\n".join([_TITLES[kind], *lines])

@@ -1,0 +1,78 @@
+"""`opsplit solve`."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from opsplit.assembly.result import Result
+from opsplit.assembly.solve import solve
+from opsplit.cli.console import Exit, on_terminal, to_json
+from opsplit.cli.outputs import check_outputs, save
+from opsplit.core.arrays import Array
+from opsplit.core.errors import OpsplitError, OpsplitValueError
+from opsplit.files.solution import ENDINGS, write_solution
+from opsplit.files.source import Source
+from opsplit.files.task import read_task
+
+_MOST_SHOWN = 12
+
+
+def run(options: Namespace) -> Exit:
+    source = Source(options.spec)
+    problem, solver, x0 = read_task(source)
+    if (output := options.output) is not None:
+        if output.suffix.lower() == ".csv" and len(problem.shape or np.shape(x0)) > 2:
+            raise OpsplitValueError("The variable has more than two dimensions, which CSV cannot hold. Use .npy.")
+        check_outputs([(output, ENDINGS)], source.inputs)
+
+    try:
+        result = solve(problem, solver, x0=x0, progress=on_terminal())
+        code = Exit.SUCCESS if result.converged else Exit.NOT_CONVERGED
+    except KeyboardInterrupt as interrupt:
+        if not isinstance(so_far := getattr(interrupt, "result", None), Result):
+            raise
+        result, code = so_far, Exit.INTERRUPTED
+
+    # Saving comes first, so that a closed pipe loses nothing.
+    if output is not None and not save(output, lambda path: write_solution(path, result.solution)):
+        code = Exit.FAILURE
+    print(to_json(_as_data(result)) if options.json else _as_text(result))
+    return code
+
+
+def _as_data(result: Result) -> dict[str, Any]:
+    names = ("converged", "objective", "iterations", "evaluations", "residual", "gap", "elapsed", "message")
+    try:
+        solver = result.solver.to_spec()
+    except OpsplitError:  # a plugin's part need not keep its arguments
+        solver = None
+    return {
+        "status": result.status.value,
+        **{name: getattr(result, name) for name in names},
+        "guarantee": result.guarantee,
+        "solver": solver,
+        "solution": result.solution,
+    }
+
+
+def _as_text(result: Result) -> str:
+    lines = {
+        "status": result.status.value,
+        "objective": f"{result.objective:.10g}",
+        "iterations": result.iterations,
+        "residual": f"{result.residual:.3g}",
+        "time": f"{result.elapsed:.3g} s",
+        "solution": _described(result.solution),
+        **{kind: getattr(result.solver, kind) for kind in ("scheme", "step", "stop", "accelerator")},
+        "guarantee": result.guarantee,
+        "message": result.message,
+    }
+    return "\n".join(f"{name:<13}{value}" for name, value in lines.items() if value is not None)
+
+
+def _described(solution: Array) -> str:
+    if solution.size <= _MOST_SHOWN:
+        return " ".join(np.array2string(solution, separator=", ", formatter={"all": "{:.8g}".format}).split())
+    shape = " x ".join(map(str, solution.shape))
+    return f"{shape} entries, {np.count_nonzero(solution)} of them nonzero (--output saves them, --json prints them)"

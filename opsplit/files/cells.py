@@ -1,0 +1,60 @@
+"""What one cell of a table holds: a number, a failed attempt at one, or words."""
+
+import re
+
+_SIGNS = str.maketrans({"−": "-", "–": "-", "∞": "inf"})
+_SPACES = r" \u00a0\u2009\u202f'’"
+
+
+def _real(decimal: str, group: str) -> str:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group}{_SPACES}]\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}}(?=\.))"
+    return rf"(?:(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[ed][+-]?\d+)?|inf(?:inity)?)"
+
+
+def _number(decimal: str, group: str) -> re.Pattern[str]:
+    real = _real(decimal, group)
+    number = rf"[+-]?{real}(?:[ij]|\s*[+-]\s*{real}[ij])?"
+    return re.compile(rf"{number}|\((?=.*j){number}\)", re.IGNORECASE)
+
+
+_NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
+_TO_PYTHON = {
+    decimal: str.maketrans({decimal: ".", "d": "e", "D": "e"} | dict.fromkeys(f"{group} \u00a0\u2009\u202f'’()"))
+    for decimal, group in (".,", ",.")
+}
+_STAND_IN = re.compile(
+    r"[+-]?nan|n/?a|n\.a\.|<na>|null|none|missing|true|false|[-?.—]+|##+|#n/?[av]|#[\w/]+[!?]|err:\d+|=.*",
+    re.IGNORECASE,
+)
+_DRESSED_NUMBER = re.compile(
+    r"[-+(<>~$€£¥\s]*\d[\d.,\s]*(?:e[+-]?\d*)?[-)%$€£¥\s]*|[-+]?\d+(?:[.,]\d+\s?|\s)[^\W\d]{1,3}", re.IGNORECASE
+)
+_DATE = re.compile(r"\d\d?\.\d\d?\.\d\d(?:\d\d)?")
+_LONGEST = 400  # characters; the largest float has 309 digits
+
+
+def _plain(cell: str) -> str:
+    # An apostrophe is how a spreadsheet marks a number that it stores as text.
+    return cell.translate(_SIGNS).removeprefix("'")
+
+
+def value(cell: str, decimal: str) -> float | complex | None:
+    """Return the number in a cell, or None. Digits may be grouped in thousands, and i or j marks an imaginary part."""
+    text = _plain(cell)
+    if len(text) > _LONGEST or not _NUMBER[decimal].fullmatch(text):
+        return None
+    text = "".join(text.translate(_TO_PYTHON[decimal]).split())
+    return complex(text[:-1] + "j") if text[-1] in "ijIJ" else float(text)
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    return value(cell, ".") is not None or value(cell, ",") is not None
+
+
+def is_words(cell: str) -> bool:
+    """Whether a cell could be a name. `NA`, `#DIV/0!` and `5%` could not: they stand where a number was meant."""
+    if len(cell) > _LONGEST or _DATE.fullmatch(cell):
+        return True
+    text = _plain(cell)
+    return bool(cell) and not (is_number(cell) or _STAND_IN.fullmatch(text) or _DRESSED_NUMBER.fullmatch(text))

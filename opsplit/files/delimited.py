@@ -1,0 +1,144 @@
+"""An array from a CSV file, as people and spreadsheets really save one."""
+
+import csv
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from opsplit.core import checks
+from opsplit.core.arrays import Array
+from opsplit.core.errors import OpsplitValueError, suggest
+from opsplit.files import cells, dialect
+from opsplit.files.dialect import Row
+from opsplit.files.layout import Layout, find_layout
+
+OPTIONS = ("key", "drop", "delimiter", "decimal", "header", "labels")
+
+_CELLS_A_BLOCK = 50_000
+
+
+def read_table(path: Path, options: dict[str, Any], *, matrix: bool) -> Array:
+    """Return the numbers of a text table, in two dimensions. `matrix` says that several columns are expected."""
+    delimiter = _choice(options, "delimiter", dialect.DELIMITERS)
+    decimal = _choice(options, "decimal", (".", ","))
+    rows = dialect.read_rows(path)
+    if rows and (declared := re.fullmatch(r'"?sep=([\t;|, ])"?', rows[0].text)):  # Excel's way to name the delimiter
+        delimiter, rows = delimiter or declared[1], rows[1:]
+    try:
+        if delimiter is None:
+            delimiter = dialect.find_delimiter(rows)
+            if delimiter == "," and _is_one_column(rows, decimal, matrix=matrix):
+                delimiter = "\t"
+        layout = find_layout(rows, delimiter, _count(options, "header"), _count(options, "labels"))
+        columns = _select(layout, options.get("key"), options.get("drop"))
+        table = _Table(layout, columns, delimiter, decimal or dialect.find_decimal(layout.body, delimiter, columns))
+        size = _CELLS_A_BLOCK // layout.columns.stop + 1
+        return np.concatenate([table.read(layout.body[at : at + size]) for at in range(0, len(layout.body), size)])
+    except csv.Error as error:
+        raise OpsplitValueError(f"This is not a table of numbers: {error}.") from error
+
+
+def _is_one_column(rows: Sequence[Row], decimal: str | None, *, matrix: bool) -> bool:
+    if decimal is None:
+        return dialect.commas_are_decimal(rows, matrix=matrix)
+    last = rows[-dialect.SAMPLE :]
+    if decimal == ",":
+        return not any('",' in row.text or ',"' in row.text for row in last)
+    return not matrix and any(re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+(\.\d+)?", row.text) for row in last)
+
+
+def _choice(options: dict[str, Any], name: str, choices: Sequence[str]) -> str | None:
+    if (given := options.get(name)) is not None and given not in choices:
+        raise OpsplitValueError(f"{name} must be {' or '.join(map(repr, choices))}, but got {checks.brief(given)}.")
+    return given
+
+
+def _count(options: dict[str, Any], name: str) -> int | None:
+    given = options.get(name)
+    return None if given is None else checks.integer(name, int(given) if isinstance(given, bool) else given)
+
+
+def _select(layout: Layout, key: object, drop: object) -> list[int]:
+    kept = list(layout.columns) if key is None else _named(layout, "key", key)
+    dropped = set() if drop is None else set(_named(layout, "drop", drop))
+    if not (columns := [column for column in kept if column not in dropped]):
+        raise OpsplitValueError("key and drop leave no column. Keep at least one.")
+    return columns
+
+
+def _named(layout: Layout, option: str, wanted: object) -> list[int]:
+    if not layout.names:
+        raise OpsplitValueError(f"{option} names columns, but the file has no header row. Add one, or remove {option}.")
+    columns = []
+    for name in wanted if isinstance(wanted, list) else [wanted]:
+        if str(name) not in layout.names:
+            raise OpsplitValueError(f"No column is named {name!r}. {suggest(name, layout.names[:100])}")
+        if layout.names.count(str(name)) > 1:
+            raise OpsplitValueError(f"Several columns are named {name!r}. Give each its own name.")
+        columns.append(layout.names.index(str(name)))
+    return columns
+
+
+class _Table:
+    """Reads plain rows with NumPy's parser, and any others cell by cell, which finds the one at fault."""
+
+    def __init__(self, layout: Layout, columns: list[int], delimiter: str, decimal: str) -> None:
+        self.layout, self.columns, self.delimiter, self.decimal = layout, columns, delimiter, decimal
+        self.width = layout.columns.stop
+        # A column that is left out may hold anything, so it is "converted" by a function that takes any text.
+        self.ignored: dict[int | str, Any] = dict.fromkeys(set(range(self.width)) - set(columns), len)
+
+    def read(self, rows: Sequence[Row]) -> Array:
+        quick = self._quickly(rows)
+        return np.array([self._carefully(row) for row in rows]) if quick is None else quick
+
+    def _quickly(self, rows: Sequence[Row]) -> Array | None:
+        lines = [row.text.rstrip(self.delimiter + " ") for row in rows]
+        if self.decimal == ",":
+            if self.delimiter == ",":
+                return None
+            lines = [line.replace(".", "?").replace(",", ".") for line in lines]
+        separator = None if self.delimiter == " " else self.delimiter
+        try:
+            block = np.loadtxt(
+                lines, delimiter=separator, comments=None, quotechar='"', converters=self.ignored or None, ndmin=2
+            )
+        except ValueError:
+            return None
+        if block.shape != (len(rows), self.width):
+            return None
+        block = block.take(self.columns, axis=1)
+        return None if np.isnan(block).any() else block
+
+    def _carefully(self, row: Row) -> list[float | complex]:
+        found = row.cells(self.delimiter)
+        if any(found[self.width :]):
+            extra = next(column for column in range(self.width, len(found)) if found[column])
+            raise OpsplitValueError(
+                f"Row {row.number}, column {extra + 1} holds {checks.brief(found[extra])}, but the other rows end at "
+                f"column {self.width}. Make the rows equally long."
+            )
+        found += [""] * (self.width - len(found))
+        numbers = []
+        for column in self.columns:
+            if (number := cells.value(found[column], self.decimal)) is None:
+                raise OpsplitValueError(self._complaint(row, column, found[column]))
+            numbers.append(number)
+        return numbers
+
+    def _complaint(self, row: Row, column: int, cell: str) -> str:
+        name = f" ({self.layout.names[column]})" if self.layout.names and self.layout.names[column] else ""
+        place = f"Row {row.number}, column {column + 1}{name}"
+        if not cell:
+            return f"{place} is empty. Fill it in, or remove its row."
+        if cells.is_number(cell):
+            return f"{place} holds {cell!r}, but the decimal mark of this file is {self.decimal!r}. Use one mark only."
+        advice = "Correct it"
+        if row is self.layout.body[0]:
+            advice += ", or count the rows above the numbers with header = N"
+        if column == self.layout.columns.start and self.width > 1:
+            advice += f", or add labels = {column + 1} if this column names the rows"
+        return f"{place} holds {checks.brief(cell)}, which is not a number. {advice}."

@@ -1,0 +1,138 @@
+"""The rows of a text table, and the marks that separate its cells and its decimals."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from opsplit.core.errors import OpsplitValueError
+from opsplit.files import cells
+from opsplit.files.text import encoding_of
+
+DELIMITERS = ("\t", ";", "|", ",", " ")  # the likeliest first, of those that explain a row equally well
+SAMPLE = 50  # rows that are enough to tell a table's form
+
+_BLANK = re.compile(r"[\s,;|\x1a\ufeff]*")
+_OPEN_QUOTE = re.compile(r'(?:^|[,;|\t])"[^"]*$')
+_WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
+_ONE_OR_TWO = re.compile(r"[+\-−]?(?:\d+|[1-9]\d{0,2}(?:\.\d{3})+(?=,))(?:,\d+(?:[eE][+-]?\d+)?)?")
+_NO_TWO_INTEGERS = re.compile(r"[-−]0,\d+|.*,0\d+")
+
+
+class Row(NamedTuple):
+    """A line that is not blank, with its number in the file."""
+
+    number: int
+    text: str
+
+    def cells(self, delimiter: str) -> list[str]:
+        """Return the cells, trimmed. The delimiter " " stands for any run of spaces and tabs."""
+        if delimiter == " ":
+            return [quoted.strip() or bare.strip() for quoted, bare in _WORD.findall(self.text)]
+        if '"' not in self.text:
+            return [cell.strip() for cell in self.text.split(delimiter)]
+        return [cell.strip() for cell in next(csv.reader([self.text], delimiter=delimiter, skipinitialspace=True))]
+
+
+def read_rows(path: Path) -> list[Row]:
+    """Return the rows of a file in any usual encoding, with any line ends."""
+    with path.open("rb") as file:
+        start = file.read(1024)
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x93NUMPY", b"\x1f\x8b")):
+        raise OpsplitValueError("This is a workbook or another binary file, not text. Save it as CSV.")
+    try:
+        with path.open(encoding=encoding_of(start)) as lines:
+            return list(_rows(lines))
+    except UnicodeError:
+        # Digits are the same in every legacy code page, so a wrong guess can garble only names.
+        with path.open(encoding="cp1252", errors="replace") as lines:
+            return list(_rows(lines))
+
+
+def _rows(lines: Iterable[str]) -> Iterator[Row]:
+    numbered = enumerate(lines, 1)
+    for number, line in numbered:
+        pieces = [line.rstrip("\n\x1a").lstrip("\ufeff")]
+        if "\0" in line:
+            raise OpsplitValueError(f"Row {number} holds a zero byte, so this is not text. Save it as CSV in UTF-8.")
+        if line.count('"') % 2 and _OPEN_QUOTE.search(line.replace('""', "")):
+            for _, more in numbered:
+                pieces.append(more.rstrip("\n"))
+                if more.count('"') % 2:
+                    break
+            else:
+                raise OpsplitValueError(f"Row {number} opens a quotation mark that is never closed. Close it.")
+        text = " ".join(pieces)
+        # A lone "" is how an empty cell is written in a table of one column.
+        if text.strip() == '""' or not _BLANK.fullmatch(text.replace('""', "") if '""' in text else text):
+            yield Row(number, text)
+
+
+def find_delimiter(rows: Sequence[Row]) -> str:
+    """Return the delimiter under which most rows are numbers. Titles and headers have no say, or are outvoted."""
+    votes: Counter[str] = Counter()
+    for row in reversed(rows[:SAMPLE]):
+        start = Row(row.number, row.text[:2000])
+        scores: dict[str, int] = {}
+        for delimiter in DELIMITERS:
+            found = start.cells(delimiter)
+            if len(found) > 1 and (numbers := sum(map(cells.is_number, found))):
+                scores[delimiter] = 2 * numbers - sum(map(bool, found))
+        if scores or any(map(cells.is_number, start.cells(","))):
+            votes[max(scores, key=scores.__getitem__, default=",")] += 1
+    return max(votes, key=votes.__getitem__, default=",")
+
+
+def commas_are_decimal(rows: Sequence[Row], *, matrix: bool) -> bool:
+    """Tell one column with decimal commas from two columns of integers, or say that nothing does."""
+    first = next((place for place, row in enumerate(rows) if _ONE_OR_TWO.fullmatch(row.text.strip())), None)
+    if first is None or any(not all(map(cells.is_words, row.cells(",")[:1])) for row in rows[:first]):
+        return False
+    body = rows[first:]
+    if not all(_ONE_OR_TWO.fullmatch(row.text.strip()) for row in body):
+        return False
+    if (example := next((row for row in body if "," in row.text), None)) is None:
+        return False
+    if any(_NO_TWO_INTEGERS.fullmatch(row.text.strip()) for row in body):
+        return True
+    names = len(rows[first - 1].cells(",")) if first else None
+    if names == 2 or (matrix and names is None):
+        return False
+    raise OpsplitValueError(
+        f"Row {example.number}, {example.text.strip()!r}, is ambiguous: it is either one number with a decimal comma "
+        'or two columns. Add decimal = "," or delimiter = "," beside the file\'s name.'
+    )
+
+
+def find_decimal(rows: Sequence[Row], delimiter: str, columns: Sequence[int]) -> str:
+    """Return the decimal mark, from the first cell that can be read in one way only."""
+    doubtful: tuple[Row, int, str] | None = None
+    for row in rows:
+        if delimiter == "," and '"' not in row.text:
+            if "." in row.text:
+                return "."
+            continue
+        found = row.cells(delimiter) if "." in row.text or "," in row.text else []
+        for column in columns if found else ():
+            cell = found[column] if column < len(found) else ""
+            point, comma = cells.value(cell, "."), cells.value(cell, ",")
+            if (point is None) != (comma is None):
+                return "," if point is None else "."
+            if point != comma and doubtful is None:
+                doubtful = row, column, cell
+    if doubtful is None:
+        return "."
+    row, column, cell = doubtful
+    mark = "," if "," in cell else "."
+    if (mark == ",") == (delimiter == ";") and (mark == "." or _one_mark(rows)):
+        return mark  # semicolons go with decimal commas, and the other delimiters with points
+    raise OpsplitValueError(
+        f"Row {row.number}, column {column + 1} is ambiguous: in {cell!r}, the {mark!r} marks either decimals or "
+        'thousands. Add decimal = "." or decimal = "," beside the file\'s name.'
+    )
+
+
+def _one_mark(rows: Sequence[Row]) -> bool:
+    return not any(re.search(r"\d\.\d", row.text) for row in rows)
