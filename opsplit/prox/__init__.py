@@ -4,10 +4,14 @@ from collections.abc import Callable
 
 from opsplit.core.part import by_name
 from opsplit.core.protocols import ProxOperator
+from opsplit.prox.black_box import Smooth
 from opsplit.prox.calculus import AddQuadratic, Scaled, Tilt, Translate
 from opsplit.prox.callables import FromFunctions, FromProjection
+from opsplit.prox.composition import Precompose, Separable
 from opsplit.prox.convex_sets import Box, HalfSpace, L1Ball, L2Ball, NonNegative, Point, SecondOrderCone, Simplex
+from opsplit.prox.duality import Conjugate, Envelope
 from opsplit.prox.groups import GroupL2
+from opsplit.prox.logistic import Logistic
 from opsplit.prox.matrices import NegLogDet, Nuclear, Orthonormal, PSDCone, Rank, Spectral
 from opsplit.prox.nonconvex_sets import FiniteSet, Magnitudes, Sparse, SparseSimplex, Sphere, Union
 from opsplit.prox.norms import L1, ElasticNet, L2Norm, LInf, SortedL1
@@ -37,6 +41,7 @@ __all__ = [
     "LeastSquares",
     "Linear",
     "LogSum",
+    "Logistic",
     "Magnitudes",
     "NegLogDet",
     "NonNegative",
@@ -48,6 +53,7 @@ __all__ = [
     "Rank",
     "SecondOrderCone",
     "Simplex",
+    "Smooth",
     "SortedL1",
     "Sparse",
     "SparseSimplex",
@@ -58,8 +64,12 @@ __all__ = [
     "Union",
     "Zero",
     "add_quadratic",
+    "conjugate",
+    "envelope",
     "from_functions",
     "from_projection",
+    "precompose",
+    "separable",
     "spectral",
     "tilt",
     "translate",
@@ -69,6 +79,10 @@ __all__ = [
 translate = Translate
 tilt = Tilt
 add_quadratic = AddQuadratic
+precompose = Precompose
+conjugate = Conjugate
+envelope = Envelope
+separable = Separable
 spectral = Spectral
 from_functions = FromFunctions
 from_projection = FromProjection

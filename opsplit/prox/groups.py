@@ -34,7 +34,7 @@ class GroupL2(Operator):
         count = np.size(self.weight) if is_size else self._labels[1]
         if np.shape(self.weight) not in ((), (count,)):
             raise OpsplitValueError(
-                f"weight has shape {np.shape(self.weight)}, but there are {count} groups. Pass one for each, or a number."
+                f"weight has shape {np.shape(self.weight)}, but there are {count} groups. Pass one for each."
             )
 
     @property

@@ -1,0 +1,177 @@
+"""A smooth function known only by its value and gradient. Its prox is found by L-BFGS."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from opsplit.core import checks
+from opsplit.core.arrays import Array, Shape, epsilon, in_double, in_precision_of, inner, norm
+from opsplit.core.errors import OpsplitValueError, ProxError
+from opsplit.core.properties import Properties
+from opsplit.prox.base import Operator
+from opsplit.prox.callables import function, returned_array, returned_number
+
+_MEMORY = 20
+_ITERATIONS = 20_000
+
+
+class Smooth(Operator):
+    """The function with the given `value(x)` and `gradient(x)`, whose gradient has the given Lipschitz constant.
+
+    The prox is sure to be the global minimiser if the function is convex, or if 1 + step·curvature > 0, where the
+    curvature is −lipschitz unless given. At a longer step, a function of unknown convexity is tested for it around
+    the answer. `ProxError` is raised if that test fails, or if the answer is not accurate to rounding.
+    """
+
+    def __init__(
+        self,
+        value: Callable[[Array], float],
+        gradient: Callable[[Array], ArrayLike],
+        lipschitz: float,
+        *,
+        convex: bool | None = None,
+        curvature: float | None = None,
+        shape: Shape | int | None = None,
+    ) -> None:
+        self.value = function("value", value)
+        self.gradient = function("gradient", gradient)
+        self.lipschitz = checks.number("lipschitz", lipschitz, at_least=0)
+        self.convex = None if convex is None else checks.flag("convex", convex)
+        self.curvature = None if curvature is None else checks.number("curvature", curvature, at_most=self.lipschitz)
+        self.shape = Properties(shape=shape).shape
+
+    def _declare(self) -> Properties:
+        return Properties(
+            convex=self.convex, lipschitz=self.lipschitz, curvature=self.curvature, indicator=False, shape=self.shape
+        )
+
+    def _value(self, x: Array) -> float:
+        return returned_number("value", self.value(x.copy()))
+
+    def _prox(self, x: Array, step: float) -> Array:
+        if not np.isfinite(x).all():
+            return np.full_like(x, math.nan)
+        curvature = self.properties.curvature or 0.0
+        certain = 1 + step * curvature > 0
+        advice = f"Use a step below {-1 / curvature:g}." if curvature < 0 else "Use a shorter step."
+        if not certain and self.convex is False:
+            raise OpsplitValueError(f"step = {step:g} is too long for the prox of a nonconvex Smooth term. {advice}")
+        problem = _Subproblem(self, in_double(x), step)
+        point = problem.solve()
+        if not certain and not problem.looks_convex():
+            raise ProxError(
+                f"Smooth cannot find the global prox at step {step:g}: the function is not convex enough. {advice}"
+            )
+        if point is None:
+            raise ProxError(
+                f"Smooth could not solve its prox to full precision at step {step:g}. Check that gradient is the "
+                f"exact, finite gradient of value, and that lipschitz bounds it. If so, use a shorter step."
+            )
+        return in_precision_of(x, point)
+
+
+class _Subproblem:
+    """step·h(u) + ½‖u − x‖². It is minimised through its gradient, since its value has only half the digits."""
+
+    def __init__(self, op: Smooth, x: Array, step: float) -> None:
+        self.op, self.x, self.step = op, x, step
+        self.u = x.copy()
+        self.eps = epsilon(x)
+        self.bent = False  # whether negative curvature has been met
+
+    def cost(self, u: Array) -> float:
+        return self.step * self.op._value(u) + inner(u - self.x, u - self.x) / 2
+
+    def residual(self, u: Array) -> Array:
+        gradient = returned_array("gradient", self.op.gradient(u.copy()), u)
+        self.eps = max(self.eps, epsilon(gradient))
+        residual: Array = self.step * in_double(gradient) + (u - self.x)
+        return residual
+
+    def rounding(self, u: Array, stiffness: float) -> float:
+        """Return the error in the residual at u, where its derivative is `stiffness`."""
+        return 2 * self.eps * (norm(self.x) + stiffness * norm(u))
+
+    def solve(self) -> Array | None:
+        """Return a stationary point to within rounding, or None."""
+        bound = 1 + self.step * self.op.lipschitz
+        u, r = self.u, self.residual(self.u)
+        pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+        smallest, stalled, stiffness = math.inf, 0, 1.0
+        for _ in range(_ITERATIONS):
+            size = norm(r)
+            stalled += 1
+            if size < smallest:
+                self.u, smallest, stalled = u, size, 0
+            if size <= self.rounding(u, stiffness):
+                return u
+            near = smallest <= 1000 * self.rounding(self.u, bound)
+            if stalled > (30 if near else 2000) or not size < math.inf:
+                break
+            found = self.search(u, r, -_inverse_hessian_times(r, pairs, 1 / bound))
+            if found is None:
+                if not pairs:
+                    break
+                pairs.clear()
+                continue
+            moved, change = found[0] - u, found[1] - r
+            u, r = found
+            if (length := norm(moved)) > 0 and (bend := inner(moved / length, change / length)) > 0:
+                pairs.append((moved / length, change / length, bend))
+                stiffness = min(bound, norm(change) / length)
+        return self.u if smallest <= 1000 * self.rounding(self.u, bound) else None
+
+    def search(self, u: Array, r: Array, direction: Array) -> tuple[Array, Array] | None:
+        """Return a point along the direction at which the slope has flattened, with its residual."""
+        unit = direction / (norm(direction) or 1)
+        first = inner(r, unit)
+        if not first < 0:
+            return None
+        low, low_slope, high, high_slope, t = 0.0, first, math.inf, 0.0, 1.0
+        for _ in range(200):
+            point = u + t * direction
+            residual = self.residual(point)
+            slope = inner(residual, unit)
+            self.bent |= slope < low_slope - 1e3 * self.rounding(point, 1 + self.step * self.op.lipschitz)
+            if abs(slope) <= -0.9 * first and (slope <= -0.01 * first or self.cost(point) <= self.cost(u)):
+                return point, residual
+            if slope < 0:
+                low, low_slope = t, slope
+            else:
+                high, high_slope = t, slope
+            if high == math.inf:
+                t *= 10
+            elif (high - low) * norm(direction) <= self.eps * norm(point):
+                return None
+            else:
+                share = low_slope / (low_slope - high_slope)
+                t = low + (high - low) * (min(share, 0.9) if share > 0.1 else 0.1)
+        return None
+
+    def looks_convex(self) -> bool:
+        """Whether the slope rises all along a line through the answer and x, and along a random one."""
+        u, bound = self.u, 1 + self.step * self.op.lipschitz
+        reach = max(norm(u - self.x), norm(u)) or 1.0
+        random = np.random.default_rng(0).standard_normal(u.shape)
+        for line in (self.x - u, random):
+            if size := norm(line):
+                places = reach * np.array([-10, -3, -1, -0.3, -0.1, -0.01, 0.01, 0.1, 0.3, 0.6, 1, 3, 10])
+                points = [u + place / size * line for place in places]
+                slopes = [inner(self.residual(point), line / size) for point in points]
+                self.bent |= bool(np.diff(slopes).min() < -1e3 * self.rounding(points[0], bound))
+        return not self.bent
+
+
+def _inverse_hessian_times(r: Array, pairs: deque[tuple[Array, Array, float]], first_scale: float) -> Array:
+    """Apply the L-BFGS model, given as moves s, changes y of the residual, and ⟨s, y⟩."""
+    shares = []
+    for s, y, bend in reversed(pairs):
+        shares.append(inner(s, r) / bend)
+        r = r - shares[-1] * y
+    r = r * (pairs[-1][2] / norm(pairs[-1][1]) / norm(pairs[-1][1]) if pairs else first_scale)
+    for s, y, bend in pairs:
+        r = r + (shares.pop() - inner(y, r) / bend) * s
+    return r

@@ -1,0 +1,163 @@
+"""Rules that apply a function to a linear image of the variable, or several functions to its blocks."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from opsplit.core.arrays import Array, epsilon, in_double, inner, norm
+from opsplit.core.errors import OpsplitValueError
+from opsplit.core.properties import Properties, common_dtype, common_shape, properties_of
+from opsplit.core.protocols import ProxOperator
+from opsplit.core.terms import as_term, gradient_of
+from opsplit.linalg import as_map
+from opsplit.prox.base import slack
+from opsplit.prox.indices import is_ragged, owners, ragged_lists, whole_numbers
+from opsplit.prox.rule import Rule, scale_properties, value_near
+from opsplit.prox.shrinkage import without_dust
+
+
+class Precompose(Rule):
+    """op(Qx), for a Q with QQᴴ = cI: its rows are orthogonal and of equal length."""
+
+    def __init__(self, op: ProxOperator, Q: ArrayLike) -> None:
+        self.op = as_term("op", op)
+        self._map = as_map("Q", Q)
+        self.Q = self._map.source
+        common_shape([("op", properties_of(op).shape), ("Qx", self._map.shape[:1])])
+        # Only a multiple of the identity has a random vector as an eigenvector.
+        probes = np.random.default_rng(0).standard_normal((3, self._map.shape[0]))
+        images = np.stack([self._map.apply(self._map.adjoint(probe)) for probe in probes])
+        self._c = inner(probes, images) / inner(probes, probes)
+        self._defect = norm(images - self._c * probes) / (norm(images) or 1)
+        if not (self._c > 0 and self._defect <= slack(np.empty(0, self._map.dtype))):
+            raise OpsplitValueError(
+                f"Q must satisfy QQᴴ = cI with c > 0, but c = {self._c:g} and it is off by {self._defect:.2g} of that. "
+                "Its rows have to be orthogonal and of equal length; otherwise op(Qx) has no prox in closed form."
+            )
+
+    def _declare(self) -> Properties:
+        rows, columns = self._map.shape
+        of = scale_properties(properties_of(self.op), self._c)
+
+        def curvature() -> float | None:
+            return of.curvature if of.curvature is None or rows == columns else min(of.curvature, 0)
+
+        dtype = self._map.dtype if of.dtype is None else np.result_type(of.dtype, self._map.dtype)
+        return of.replace(curvature=curvature, shape=columns, dtype=dtype)
+
+    def _value(self, x: Array) -> float:
+        size = math.sqrt(self._c) * norm(x)
+        image = without_dust(self._map.apply(in_double(x)), 4 * (2 * epsilon(x) + self._defect) * size)
+        return value_near(self.op, image, (slack(x) + 10 * self._defect) * size)
+
+    def _gradient(self, x: Array) -> Array:
+        return self._map.adjoint(gradient_of(self.op, self._map.apply(x)))
+
+    def _prox(self, x: Array, step: float) -> Array:
+        x = in_double(x)
+        image = self._map.apply(x)
+        target = self.op.prox(image, self._c * step)
+        if target.size == x.size:
+            return self._map.adjoint(target / self._c)
+        point: Array = x + self._map.adjoint((target - image) / self._c)
+        # Coming from far away leaves an error of eps·‖x‖ in the image. Moving again removes it.
+        while norm(point) < 0.25 * norm(x):
+            x = without_dust(point, 4 * epsilon(x) * np.abs(x))
+            point = x + self._map.adjoint((target - self._map.apply(x)) / self._c)
+        return point
+
+
+class Separable(Rule):
+    """Σ opsᵢ(block i of x), where the blocks divide the first axis of x.
+
+    Args:
+        ops: One operator for each block.
+        blocks: The length of each block, such as [2, 3], or its indices, such as [[0, 2], [1, 3, 4]]. If it is left
+            out, a block is as long as its operator declares, if they all do, and otherwise block i is x[i].
+    """
+
+    def __init__(self, *ops: ProxOperator, blocks: ArrayLike | Sequence[Sequence[int]] | None = None) -> None:
+        if not ops:
+            raise OpsplitValueError("ops is empty. Pass an operator for each block: separable(f, g, blocks=[2, 3]).")
+        self.ops = tuple(as_term(f"ops[{i}]", op) for i, op in enumerate(ops))
+        validate = ragged_lists if is_ragged(blocks) else whole_numbers
+        self.blocks: Any = None if blocks is None else validate("blocks", blocks)
+        if isinstance(self.blocks, np.ndarray) and self.blocks.ndim not in (1, 2):
+            raise OpsplitValueError(f"blocks must list lengths or lists of indices, but has shape {self.blocks.shape}.")
+        if self.blocks is not None and len(self.blocks) != len(ops):
+            raise OpsplitValueError(f"blocks has {len(self.blocks)} entries for {len(ops)} operators. Give each one.")
+        _ = self._layout  # finds out now whether the blocks fit
+
+    @cached_property
+    def _layout(self) -> tuple[list[Any], int]:
+        """What picks each block out of x, and the length of x."""
+        shapes = [properties_of(op).shape for op in self.ops]
+        declared = [shape[0] for shape in shapes if shape]
+        if self.blocks is None and len(declared) < len(shapes):
+            return list(range(len(shapes))), len(shapes)
+        places: list[Any]
+        if self.blocks is None or np.ndim(self.blocks[0]) == 0:
+            lengths = declared if self.blocks is None else self.blocks.tolist()
+            places = [slice(end - length, end) for length, end in zip(lengths, np.cumsum(lengths), strict=True)]
+        else:
+            if (missing := owners("blocks", self.blocks) == len(shapes)).any():
+                raise OpsplitValueError(f"blocks leaves out index {missing.argmax()}. Give it to a Zero() term.")
+            lengths, places = list(map(len, self.blocks)), list(map(np.array, self.blocks))
+        for i, (length, shape) in enumerate(zip(lengths, shapes, strict=True)):
+            if length == 0 or (shape and shape[0] != length):
+                wanted = f"shape {shape}" if shape else "at least one entry"
+                raise OpsplitValueError(f"blocks[{i}] has length {length}, but ops[{i}] takes {wanted}.")
+        return places, sum(lengths)
+
+    def _declare(self) -> Properties:
+        facts = [properties_of(op) for op in self.ops]
+
+        def combined(name: str, combine: Callable[[list[Any]], Any]) -> Any:
+            values = [getattr(of, name) for of in facts]
+            if combine is all and False in values:
+                return False
+            return None if None in values else combine(values)
+
+        places, length = self._layout
+        rest = 0 if isinstance(places[0], int) else 1
+        shapes = ((f"ops[{i}]", of.shape and (length, *of.shape[rest:])) for i, of in enumerate(facts))
+        return Properties(
+            convex=lambda: combined("convex", all),
+            lipschitz=(lambda: combined("lipschitz", max)) if all(of.smooth for of in facts) else None,
+            curvature=lambda: combined("curvature", min),
+            indicator=combined("indicator", all),
+            quadratic=combined("quadratic", all),
+            shape=common_shape(shapes),
+            dtype=common_dtype(self.ops),
+        )
+
+    def _pieces(self, x: Array) -> Iterator[tuple[ProxOperator, Array]]:
+        places, length = self._layout
+        if len(x) != length:
+            raise OpsplitValueError(
+                f"x has shape {x.shape}, but the blocks cover {length} along its first axis. "
+                "Pass blocks=[...] with the length of each."
+            )
+        return ((op, np.atleast_1d(x[place])) for op, place in zip(self.ops, places, strict=True))
+
+    def _joined(self, x: Array, pieces: list[Array]) -> Array:
+        whole = np.empty(x.shape, np.result_type(*{piece.dtype for piece in pieces}))
+        for place, piece in zip(self._layout[0], pieces, strict=True):
+            whole[slice(place, place + 1) if isinstance(place, int) else place] = piece
+        return whole
+
+    def _has_gradient(self) -> bool:
+        return all(callable(getattr(op, "gradient", None)) for op in self.ops)
+
+    def _value(self, x: Array) -> float:
+        return sum(op(piece) for op, piece in self._pieces(x))
+
+    def _gradient(self, x: Array) -> Array:
+        return self._joined(x, [gradient_of(op, piece) for op, piece in self._pieces(x)])
+
+    def _prox(self, x: Array, step: float) -> Array:
+        return self._joined(x, [op.prox(piece, step) for op, piece in self._pieces(x)])

@@ -1,0 +1,154 @@
+"""The convex conjugate and the Moreau envelope."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from opsplit.core import checks
+from opsplit.core.arrays import Array, epsilon, in_double, inner, norm
+from opsplit.core.errors import OpsplitValueError
+from opsplit.core.properties import Properties, properties_of
+from opsplit.core.protocols import ProxOperator
+from opsplit.core.terms import as_term
+from opsplit.prox.base import Operator, Set, SmoothOperator, close, shape_of, slack
+from opsplit.prox.calculus import Scaled
+from opsplit.prox.convex_sets import L1Ball, L2Ball, NonNegative, Point, SecondOrderCone
+from opsplit.prox.groups import GroupL2
+from opsplit.prox.matrices import Nuclear, PSDCone
+from opsplit.prox.norms import L1, L2Norm, LInf, SortedL1
+from opsplit.prox.shrinkage import clip_sizes, without_dust
+from opsplit.prox.smooth import Linear, Zero
+from opsplit.prox.total_variation import TotalVariation1D
+
+# Norms and cones, whose conjugate is a set.
+_HOMOGENEOUS = (
+    *(Zero, Linear, L1, L2Norm, LInf, SortedL1, GroupL2, TotalVariation1D, Nuclear),
+    *(NonNegative, SecondOrderCone, PSDCone),
+)
+
+
+class Conjugate(Operator):
+    """The convex conjugate, sup ⟨x, u⟩ − op(u) over u. `op` has to be declared convex."""
+
+    def __init__(self, op: ProxOperator) -> None:
+        self.op = as_term("op", op)
+        if not properties_of(op).convex:
+            raise OpsplitValueError(
+                f"op must be convex for its conjugate to have a prox, but {checks.brief(op)} does not say that it is. "
+                "If it is, declare convex=True."
+            )
+
+    @cached_property
+    def _known(self) -> ProxOperator | None:
+        """The conjugate in closed form, where there is one. Unlike Moreau's identity, it does not cancel."""
+        op = self.op
+        if type(op) is Conjugate:
+            return op.op
+        if type(op) is L1:
+            return _Discs(op.weight)
+        if type(op) is L2Norm:
+            return L2Ball(op.weight)
+        if type(op) is LInf:
+            return L1Ball(op.weight)
+        if type(op) is L1Ball:
+            return LInf(op.radius)
+        if type(op) is Zero or type(op) is Linear:
+            return Point(getattr(op, "c", 0.0))
+        return Linear(op.p) if type(op) is Point else None
+
+    def _declare(self) -> Properties:
+        if self._known is not None:
+            return properties_of(self._known)
+        of = properties_of(self.op)
+        # Strong convexity and smoothness change places.
+        return of.replace(
+            convex=True,
+            lipschitz=1 / of.curvature if of.curvature and of.curvature > 0 else None,
+            curvature=lambda: 1 / of.lipschitz if of.lipschitz else 0.0,
+            indicator=_is_homogeneous(self.op),
+        )
+
+    def _value(self, x: Array) -> float:
+        if self._known is not None:
+            return self._known(x)
+        # u = prox(t·x, t) attains the supremum for the point x − u/t, which tends to x as t grows unless x is outside
+        # the domain.
+        tolerance, x = slack(x), in_double(x)
+        size = norm(x)
+        t = 1 / size if size > 1e-100 else 1.0
+        for _ in range(8):
+            u = self.op.prox(t * x, t)
+            gap = norm(u) / t
+            size = size or gap * tolerance
+            if gap <= tolerance * size:
+                return 0.0 if self.properties.indicator else inner(x, u) - self.op(u)
+            t *= 2 * min(gap / (tolerance * size), 1e30)
+        return math.inf
+
+    def _prox(self, x: Array, step: float) -> Array:
+        if self._known is not None:
+            return self._known.prox(x, step)
+        x = in_double(x)
+        if not self.properties.indicator:
+            return without_dust(x - step * self.op.prox(x / step, 1 / step), 2 * epsilon(x) * np.abs(x))
+        point: Array = x - self.op.prox(x, 1.0)
+        # Coming from far away leaves an error of eps·‖x‖. Projecting again removes it.
+        while norm(point) < 1e-3 * norm(x):
+            x = without_dust(point, 100 * epsilon(x) * norm(x) / math.sqrt(x.size))
+            point = x - self.op.prox(x, 1.0)
+        return point
+
+
+def _is_homogeneous(op: ProxOperator) -> bool | None:
+    if type(op) is Scaled:
+        return _is_homogeneous(op.op)
+    if type(op) in _HOMOGENEOUS:
+        return True
+    return False if properties_of(op).lipschitz else None
+
+
+class _Discs(Set):
+    """The set {|xᵢ| ≤ radiusᵢ}."""
+
+    def __init__(self, radius: float | Array) -> None:
+        self.radius = radius
+
+    def _declare(self) -> Properties:
+        return Properties(convex=True, indicator=True, shape=shape_of(radius=self.radius))
+
+    def _contains(self, x: Array) -> bool:
+        return close(x, self._project(x))
+
+    def _project(self, x: Array) -> Array:
+        return clip_sizes(x, self.radius)
+
+
+class Envelope(SmoothOperator):
+    """The Moreau envelope, min op(u) + ‖u − x‖²/(2 mu) over u. It is smooth when 1 + mu·curvature > 0."""
+
+    def __init__(self, op: ProxOperator, mu: float) -> None:
+        self.op = as_term("op", op)
+        self.mu = checks.number("mu", mu, above=0)
+
+    def _declare(self) -> Properties:
+        of, mu = properties_of(self.op), self.mu
+        if of.curvature is None or 1 + mu * of.curvature <= 0:
+            return of.replace(convex=of.convex, lipschitz=None, curvature=None, indicator=False)
+        lowest = of.curvature / (1 + mu * of.curvature)
+        highest = 1 / mu if of.lipschitz is None else of.lipschitz / (1 + mu * of.lipschitz)
+        return of.replace(lipschitz=max(highest, -lowest), curvature=lowest, indicator=False)
+
+    def _value(self, x: Array) -> float:
+        x = in_double(x)
+        point = self.op.prox(x, self.mu)
+        return self.op(point) + inner(x - point, x - point) / (2 * self.mu)
+
+    def _gradient(self, x: Array) -> Array:
+        gradient: Array = (x - self.op.prox(in_double(x), self.mu)) / self.mu
+        return gradient
+
+    def _prox(self, x: Array, step: float) -> Array:
+        point = self.op.prox(x, self.mu + step)
+        between: Array = point + (x - point) * (self.mu / (self.mu + step))
+        return between

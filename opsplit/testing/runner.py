@@ -1,0 +1,128 @@
+"""The inputs on which an operator is checked, and the shrinking of a counterexample."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from opsplit.core import checks
+from opsplit.core.arrays import Array, Shape
+from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.properties import Properties
+from opsplit.core.protocols import ProxOperator
+from opsplit.testing import optimality, rules
+from opsplit.testing.subject import Broken, NoProx, Subject, show
+
+Rule: TypeAlias = Callable[[Subject, Array, float, np.random.Generator], None]
+
+_STEPS = (1.0, 3.0, 0.3, 10.0, 0.03, 100.0, 1e-3, 1e3, 1e-6, 1e6)
+_SCALES = (1.0, 3.0, 0.3, 10.0, 1e-3, 1e3, 1e-6, 1e6)
+
+# Each rule, with n where it is tried on every n-th input. A fault is reported by the first rule that finds it.
+_RULES: tuple[tuple[Rule, int], ...] = (
+    (optimality.finite_at_prox, 1),
+    (optimality.minimiser, 1),
+    (rules.declared_bounds, 1),
+    (rules.declared_kind, 3),
+    (rules.gradient, 3),
+    (rules.purity, 3),
+    (rules.single_precision, 3),
+    (rules.session, 9),
+)
+
+
+def check_prox(
+    op: ProxOperator,
+    shape: Shape | int | None = None,
+    *,
+    dtype: DTypeLike | None = None,
+    steps: Sequence[float] = _STEPS,
+    rtol: float = 1e-9,
+    seed: int = 0,
+) -> None:
+    """Raise `AssertionError`, with a small counterexample, if an operator breaks the `ProxOperator` contract.
+
+    It checks that the prox is the global minimiser for the operator's own value; each declared property; the shape
+    and precision of the result; and that calls are pure and repeatable. Passing is evidence, not proof.
+
+    Args:
+        op: Anything with `op(x)` and `op.prox(x, step)`.
+        shape: The shape of x. A small one finds more. It may be left out if the operator declares it.
+        dtype: `complex` to check on complex x. The default is what the operator declares, or real.
+        steps: The steps to try. Those at which a nonconvex function has no prox are passed over.
+        rtol: The error allowed in the prox, relative to the size of x and of the result.
+        seed: Chooses the random inputs.
+    """
+    __tracebackhide__ = True  # pytest shows the caller's line
+    name = checks.brief(op)
+    checks.implements("op", op, "prox", "an operator with prox(x, step)")
+    if not callable(op):
+        raise OpsplitTypeError(f"op has a prox but no value. Add __call__(self, x) to {type(op).__name__}.")
+    subject = Subject(op, checks.number("rtol", rtol, above=0, below=1))
+    declared = subject.facts
+    shape = Properties(shape=shape).shape or declared.shape
+    if not shape:
+        raise OpsplitValueError(f"shape is needed, since {name} declares none. Try check_prox(op, (5,)).")
+    if declared.shape not in (None, shape):
+        raise AssertionError(f"{name} declares the shape {declared.shape}, but was checked with shape {shape}.")
+    is_complex = np.dtype(declared.dtype if dtype is None else dtype).kind == "c"
+    steps = [checks.number("steps", step, above=0) for step in checks.array("steps", steps, real=True).flat]
+    seed = checks.integer("seed", seed)
+    cases = list(_cases(np.zeros(shape, complex if is_complex else float), steps, np.random.default_rng(seed)))
+
+    def attempt(rule: Rule, x: Array, step: float, index: int) -> Broken | NoProx | None:
+        try:
+            with np.errstate(all="ignore"):
+                rule(subject, x, step, np.random.default_rng([seed, index]))
+        except (Broken, NoProx) as outcome:
+            return outcome
+        return None
+
+    for rule, every in _RULES:
+        for index, (x, step) in list(enumerate(cases))[::every]:
+            fault = attempt(rule, x, step, index)
+            if isinstance(fault, NoProx) and rule is optimality.finite_at_prox:
+                # A step can be too long for a prox to exist, but then a short one has to work.
+                shortest = attempt(rule, x, 1e-3 * min(steps), index)
+                fault = Broken("the prox must exist for short steps", str(fault)) if shortest else None
+            elif isinstance(fault, Broken):
+                for _ in range(200):
+                    simpler = ((attempt(rule, *case, index), *case) for case in _simpler(x, step))
+                    same = (found for found in simpler if found[0] and found[0].args[0] == fault.args[0])
+                    if (found := next(same, None)) is None or found[0] is None:
+                        break
+                    fault, x, step = found[0], found[1], found[2]
+            if isinstance(fault, Broken):
+                raise AssertionError(
+                    f"{name} breaks a rule: {fault.args[0]}.\n"
+                    f"Counterexample: x = {show(x)}, step = {step!r}\n{fault.args[1][0].upper()}{fault.args[1][1:]}."
+                ) from fault.__cause__
+
+
+def _cases(zero: Array, steps: list[float], rng: np.random.Generator) -> Iterator[tuple[Array, float]]:
+    """Yield inputs, the plainest first. Thresholds tend to lie near 1, the step or its square root."""
+    for step in steps:
+        for scale in (*_SCALES, 1.5 * math.sqrt(step), 3 * math.sqrt(step), step):
+            for _ in range(math.ceil(5 / zero.size)):
+                yield scale * optimality.noise_like(zero, rng), step
+        yield zero, step
+        yield (rng.integers(-2, 3, zero.shape) + zero), step  # ties and zeros
+        yield np.abs(optimality.noise_like(zero, rng)) / (2 * zero.size) + zero, step  # inside a typical set
+
+
+def _simpler(x: Array, step: float) -> Iterator[tuple[Array, float]]:
+    """Yield inputs with fewer nonzeros or fewer digits."""
+    nonzero = np.flatnonzero(x)
+    for count in sorted({2, 4, 8, min(nonzero.size, 16)}):
+        for part in np.array_split(nonzero, count) if 0 < count <= nonzero.size else ():
+            fewer = x.copy()
+            fewer.flat[part] = 0
+            yield fewer, step
+    for digits in (1, 2, 3, 5):
+        parts = x.reshape(-1).view(float)
+        rounded = np.array([float(f"{part:.{digits}g}") for part in parts]).view(x.dtype).reshape(x.shape)
+        if np.array_equal(rounded, x):
+            break
+        yield rounded, step
