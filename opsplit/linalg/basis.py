@@ -1,33 +1,43 @@
-"""The singular value decomposition of a dense matrix, by the cheapest route that is accurate."""
+"""The singular value decomposition of a dense matrix, or a sparse one with a short side, made cheaply."""
 
+import math
 from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from opsplit.core.arrays import Array, in_double, norm
-from opsplit.core.errors import OpsplitValueError
+from opsplit.linalg.interface import LARGEST_NORM, overflowing
+
+Stored: TypeAlias = Any
+"""A dense array or a compressed sparse one."""
 
 # A Gram matrix gives an eigenvalue e to a relative accuracy of eps·max(e)/e. Below this ratio that is not enough.
 _GRAM_RATIO = 1e-5
 
 
-def times(matrix: Array, x: Array) -> Array:
+def times(matrix: Stored, x: Array) -> Array:
     """Return matrix @ x. Where x is sparse and columns are contiguous, only the columns that count are read."""
-    if matrix.size > 20_000 and matrix.flags.f_contiguous:
+    if isinstance(matrix, np.ndarray):
+        selective = matrix.size > 20_000 and matrix.flags.f_contiguous
+    else:
+        selective = matrix.size > 200_000 and matrix.format == "csc"
+    if selective:
         support = (x != 0).nonzero()[0]
         if 4 * support.size < x.size:
             return _product(matrix[:, support], x[support])
     return _product(matrix, x)
 
 
-def adjoint_times(matrix: Array, v: Array) -> Array:
+def adjoint_times(matrix: Stored, v: Array) -> Array:
     """Return matrixᴴ @ v, without a conjugated copy of the matrix."""
     if matrix.dtype.kind == "c":
         return _product(matrix.T, v.conj()).conj()
     return _product(matrix.T, v)
 
 
-def _product(matrix: Array, x: Array) -> Array:
+def _product(matrix: Stored, x: Array) -> Array:
     # NumPy would make a complex copy of a real matrix at every call.
     mixed = x.dtype.kind == "c" and matrix.dtype.kind != "c"
     result: Array = matrix @ x.real + 1j * (matrix @ x.imag) if mixed else matrix @ x
@@ -38,7 +48,7 @@ def _product(matrix: Array, x: Array) -> Array:
 class Basis:
     """Orthonormal vectors V, kept as Vᴴ = mixᴴ·rows so that those of a wide matrix need never be formed."""
 
-    rows: Array
+    rows: Stored
     mix: Array | None = None
 
     def coordinates(self, x: Array) -> Array:
@@ -51,9 +61,9 @@ class Basis:
         return adjoint_times(self.rows, coordinates if self.mix is None else _product(self.mix, coordinates))
 
 
-def decompose(A: Array, b: Array) -> tuple[Basis, Array, Array]:
+def decompose(A: Stored, b: Array) -> tuple[Basis, Array, Array]:
     """Return V, s and Uᴴb for A = U diag(s) Vᴴ, without the singular values that are zero to rounding."""
-    A = in_double(A)
+    A, dense = in_double(A), isinstance(A, np.ndarray)
     wide = A.shape[0] < A.shape[1]
     short = A if wide else A.conj().T
     with np.errstate(over="ignore", invalid="ignore"):
@@ -61,18 +71,47 @@ def decompose(A: Array, b: Array) -> tuple[Basis, Array, Array]:
     rounding = max(A.shape) * float(np.finfo(float).eps)
 
     if 1e-250 < np.abs(gram.diagonal()).max() < 1e250:
-        squares, vectors = np.linalg.eigh(gram)
+        squares, vectors = np.linalg.eigh(gram if dense else gram.toarray())
         doubtful = int(np.searchsorted(squares, _GRAM_RATIO * squares[-1]))
         # The doubtful directions do no harm if A itself shows that they are null.
-        if norm(vectors[:, :doubtful].conj().T @ short) <= rounding * np.sqrt(squares[-1]):
+        if _is_null(vectors[:, :doubtful], short, rounding * np.sqrt(squares[-1])):
             s, vectors = np.sqrt(squares[doubtful:]), vectors[:, doubtful:]
             if wide:
                 return Basis(A, vectors / s), s, adjoint_times(vectors, b)
             basis = Basis(np.asfortranarray(vectors.conj().T))
             return basis, s, basis.coordinates(adjoint_times(A, b)) / s
 
+    if dense:
+        return _singular(A, b, rounding)
+    if not wide:
+        return _singular(*_triangle(A, b), rounding)
+    left, s, _ = _singular(*_triangle(A.conj().T, np.zeros(A.shape[1])), rounding)
+    return Basis(A, left.rows.conj().T / s), s, left.coordinates(b)
+
+
+def _singular(A: Array, b: Array, rounding: float) -> tuple[Basis, Array, Array]:
     U, s, rows = np.linalg.svd(A, full_matrices=False)
-    if s[0] > 1e154:
-        raise OpsplitValueError(f"The matrix has norm {s[0]:.3g}, whose square overflows. Scale the data down.")
+    if s[0] > LARGEST_NORM:
+        raise overflowing(s[0])
     rank = int(np.count_nonzero(s > rounding * s[0]))
     return Basis(np.asfortranarray(rows[:rank])), s[:rank], adjoint_times(U[:, :rank], b)
+
+
+def _is_null(vectors: Array, short: Stored, tolerance: float) -> bool:
+    """Whether ‖vectorsᴴ·short‖ ≤ tolerance. For a sparse matrix that product is formed a row at a time."""
+    rows = vectors.conj().T
+    if isinstance(short, np.ndarray):
+        return norm(rows @ short) <= tolerance
+    return all(total <= tolerance for total in accumulate((norm(row @ short) for row in rows[::-1]), math.hypot))
+
+
+def _triangle(A: Stored, b: Array) -> tuple[Array, Array]:
+    """Return R and Qᴴb for a tall sparse A = QR. A few rows are taken in at a time, and Q is never formed."""
+    A, columns = A.tocsr(), A.shape[1]
+    height = max(4 * columns, 1000)
+    triangle: Array = np.zeros((0, columns + 1))
+    for start in range(0, A.shape[0], height):
+        block = np.column_stack([A[start : start + height].toarray(), b[start : start + height]])
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
+    R = triangle[:columns, :columns]
+    return R if A.dtype.kind == "c" else R.real, triangle[:columns, columns]

@@ -8,8 +8,8 @@ from opsplit.core import checks
 from opsplit.core.arrays import Array, epsilon, in_double, in_precision_of, norm
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.session import Session
-from opsplit.linalg.basis import Basis, adjoint_times, decompose, times
-from opsplit.linalg.interface import LinearMap, System
+from opsplit.linalg.basis import Basis, Stored, adjoint_times, decompose, times
+from opsplit.linalg.interface import LinearMap, System, require_solution, step_too_long
 
 # Below this many entries a pass over the matrix costs less than carrying its image along.
 _WORTH_TRACKING = 20_000
@@ -28,6 +28,10 @@ class DiagonalSystem:
     lipschitz: float = 0.0
     curvature: float = 0.0
 
+    @property
+    def convex(self) -> bool:
+        return self.curvature >= 0
+
     def prox(self, x: Array, step: float, /) -> Array:
         return self.tracked_prox(x, self.basis.coordinates(x), step)[0]
 
@@ -37,10 +41,7 @@ class DiagonalSystem:
         elif 1 + step * self.curvature > 0:
             moved = (c + step * self.target) / (1 + step * self.eigenvalues)
         else:
-            raise OpsplitValueError(
-                f"step = {step:g} is too long: the matrix has the eigenvalue {self.curvature:g}, so the prox has no "
-                f"minimiser. Use a step below {-1 / self.curvature:g}."
-            )
+            raise step_too_long(step, self.curvature)
         if moved.size == x.size:  # V is square: nothing of x is kept, so nothing can cancel
             return in_precision_of(x, self.basis.combine(moved)), moved
         return in_precision_of(x, x + self.basis.combine(moved - c)), moved
@@ -69,25 +70,14 @@ class DenseMap(LinearMap):
         return adjoint_times(self.source, v)
 
     def least_squares(self, b: Array) -> System:
-        basis, s, projected = decompose(self.source, b)
-        squares = s**2
-        curvature = float(squares.min()) if s.size == self.shape[1] else 0.0
-        return DiagonalSystem(basis, squares, s * projected, float(squares.max(initial=0)), curvature)
+        return decomposed_least_squares(self.source, b)
 
     def affine(self, b: Array) -> System:
-        # Scaling an equation leaves the set as it is, and keeps a small row from passing for rounding error.
-        A, precision = in_double(self.source), max(epsilon(self.source), epsilon(b))
-        sizes = np.abs(A).max(axis=1)
-        sizes[sizes == 0] = sizes.max() or 1.0
-        if sizes.min() < 0.1 * sizes.max():
+        A = in_double(self.source)
+        precision = max(epsilon(self.source), epsilon(b))
+        if (sizes := row_scales(np.abs(A).max(axis=1))) is not None:
             A, b = A / sizes[:, None], b / sizes
-        basis, s, projected = decompose(A, b)
-        if s.size < A.shape[0]:
-            nearest = basis.combine(projected / s)
-            miss = norm(times(A, nearest) - b)
-            if miss > max(1e-10, 10 * precision) * (norm(b) + s.max(initial=0) * norm(nearest)):
-                raise inconsistent(self.name, miss / norm(b))
-        return DiagonalSystem(basis, None, projected / s)
+        return decomposed_affine(self.name, A, b, precision)
 
     def quadratic(self, q: Array) -> System:
         Q = in_double(self.source)
@@ -100,9 +90,27 @@ class DenseMap(LinearMap):
         return DiagonalSystem(basis, eigenvalues, -basis.coordinates(q), largest, float(eigenvalues.min()))
 
 
-def inconsistent(name: str, relative_miss: float) -> OpsplitValueError:
-    """Return the error for equations that have no solution."""
-    return OpsplitValueError(
-        f"The equations {name}x = b are inconsistent: the best x misses b by {relative_miss:.2g} of its norm, so the "
-        f"affine set is empty. Correct b, or use LeastSquares({name}, b) to fit it."
-    )
+def row_scales(sizes: Array) -> Array | None:
+    """Return what to divide equations by, given their largest entries, or None if they are already of one size.
+
+    Scaling an equation leaves the set as it is, and keeps a small row from passing for rounding error.
+    """
+    sizes = np.where(sizes == 0, sizes.max() or 1.0, sizes)
+    return sizes if sizes.min() < 0.1 * sizes.max() else None
+
+
+def decomposed_least_squares(A: Stored, b: Array) -> DiagonalSystem:
+    """Prepare the prox of ½‖Ax − b‖² through the singular value decomposition."""
+    basis, s, projected = decompose(A, b)
+    squares = s**2
+    curvature = float(squares.min()) if s.size == A.shape[1] else 0.0
+    return DiagonalSystem(basis, squares, s * projected, float(squares.max(initial=0)), curvature)
+
+
+def decomposed_affine(name: str, A: Stored, b: Array, precision: float) -> DiagonalSystem:
+    """Prepare the projection onto {Ax = b}, for data that are known to the given precision."""
+    basis, s, projected = decompose(A, b)
+    if s.size < A.shape[0]:
+        nearest = basis.combine(projected / s)
+        require_solution(name, times(A, nearest), b, s.max(initial=0) * norm(nearest), precision)
+    return DiagonalSystem(basis, None, projected / s)

@@ -1,12 +1,34 @@
 """What the operators need from a linear map, however it is stored."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from opsplit.core.arrays import Array
+from opsplit.core import checks
+from opsplit.core.arrays import Array, Shape, norm
+from opsplit.core.errors import OpsplitValueError
 from opsplit.core.session import Session
+
+LARGEST_NORM = 1e154
+
+
+class SparseMatrix(Protocol):
+    """A SciPy sparse array or matrix, in any format."""
+
+    def tocsc(self) -> Any: ...
+
+
+class MatrixFree(Protocol):
+    """A SciPy or PyLops `LinearOperator`."""
+
+    def matvec(self, x: Any, /) -> Any: ...
+
+    def rmatvec(self, v: Any, /) -> Any: ...
+
+
+MatrixLike: TypeAlias = ArrayLike | SparseMatrix | MatrixFree
 
 
 class System(Protocol):
@@ -19,6 +41,10 @@ class System(Protocol):
     @property
     def curvature(self) -> float:
         """A lower bound on the Hessian's eigenvalues."""
+
+    @property
+    def convex(self) -> bool | None:
+        """Whether the Hessian is positive semidefinite, or None if that could not be settled."""
 
     def prox(self, x: Array, step: float, /) -> Array:
         """Return the exact prox, in the precision of x. The same call always gives the same result."""
@@ -33,6 +59,8 @@ class LinearMap(ABC):
     name: str
     source: Any
     """What the map was made from, as a private copy where one can be made."""
+    precision = float(np.finfo(float).eps)
+    """The relative error of its products with 64-bit vectors."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -43,6 +71,24 @@ class LinearMap(ABC):
     def dtype(self) -> np.dtype[Any]:
         dtype: np.dtype[Any] = np.dtype(self.source.dtype)
         return dtype
+
+    def same_as(self, other: "LinearMap") -> bool:
+        """Whether the two maps are stored alike and have the same entries."""
+        return type(other) is type(self) and np.array_equal(self.source, other.source)
+
+    def right_side(self, name: str, value: object) -> tuple[Array, Shape]:
+        """Return validated data with an entry for each row, and the shape of the variable that goes with it."""
+        rows, columns = self.shape
+        return checks.vector(name, value, rows, f"{self.name} has shape {self.shape}"), (columns,)
+
+    def variable_type(self, b: Array) -> np.dtype[Any]:
+        """Return the type of an x for which Ax = b."""
+        return np.result_type(self.dtype, b)
+
+    def hermitian(self, x: Array) -> Array:
+        """Return (A + Aᴴ)x/2."""
+        product: Array = (self.apply(x) + self.adjoint(x)) / 2
+        return product
 
     @abstractmethod
     def apply(self, x: Array) -> Array:
@@ -63,3 +109,26 @@ class LinearMap(ABC):
     @abstractmethod
     def quadratic(self, q: Array) -> System:
         """Prepare the prox of ½xᴴAx + Re qᴴx. Only the Hermitian part of A counts."""
+
+
+def require_solution(name: str, best: Array, b: Array, size: float, precision: float) -> None:
+    """Raise unless `best`, the Ax nearest to b, is b up to rounding. `size` is ‖A‖·‖x‖."""
+    miss = norm(best - b)
+    if miss > max(1e-10, 10 * precision) * (norm(b) + size):
+        raise OpsplitValueError(
+            f"The equations {name}x = b are inconsistent: the best x misses b by {miss / norm(b):.2g} of its norm, so "
+            f"the affine set is empty. Correct b, or use LeastSquares({name}, b) to fit it."
+        )
+
+
+def step_too_long(step: float, eigenvalue: float) -> OpsplitValueError:
+    """Return the error for a step at which an indefinite quadratic has no prox."""
+    return OpsplitValueError(
+        f"step = {step:g} is too long: the matrix has the eigenvalue {eigenvalue:g}, so the prox has no minimiser. "
+        f"Use a step below {-1 / eigenvalue:g}."
+    )
+
+
+def overflowing(size: float) -> OpsplitValueError:
+    """Return the error for a map that is too large to square."""
+    return OpsplitValueError(f"The matrix has norm {size:.3g}, whose square overflows. Scale the data down.")

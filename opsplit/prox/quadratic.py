@@ -1,127 +1,141 @@
-"""The terms whose prox solves a linear system. One factorisation, made when first needed, serves every step."""
+"""The terms whose prox solves a linear system, on a dense or sparse matrix or a SciPy or PyLops operator."""
 
+from abc import abstractmethod
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from opsplit.core import checks
 from opsplit.core.arrays import Array, inner, norm
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties
 from opsplit.core.session import Session
-from opsplit.linalg import System, as_map
-from opsplit.prox.base import Set, SmoothOperator, slack
+from opsplit.linalg import LinearMap, MatrixLike, System, as_map
+from opsplit.prox.base import Operator, Set, SmoothOperator, slack
 
 
-class _Equations:
-    """The data of Ax = b."""
+class _Linear(Operator):
+    """A term made of a map and a vector. Its system is prepared when first needed, and serves every step."""
 
-    def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
-        self._map = as_map("A", A)
-        self.A = self._map.source
-        self.b = checks.vector("b", b, self._map.shape[0], f"A has shape {self._map.shape}")
+    def __init__(self, linear_map: LinearMap, name: str, data: ArrayLike) -> None:
+        self._map = linear_map
+        self._data, self._variable_shape = linear_map.right_side(name, data)
 
-    def _facts(self) -> Properties:
-        dtype = np.result_type(self._map.dtype, self.b)
-        return Properties(convex=True, quadratic=True, shape=self._map.shape[1], dtype=dtype)
-
-
-class LeastSquares(_Equations, SmoothOperator):
-    """½‖Ax − b‖². A may be wide, tall, rank-deficient or badly conditioned."""
+    @abstractmethod
+    def _prepare(self, data: Array) -> System: ...
 
     @cached_property
     def _system(self) -> System:
-        return self._map.least_squares(self.b)
+        return self._prepare(self._data.ravel())
 
     def _declare(self) -> Properties:
-        return self._facts().replace(
+        return Properties(
+            convex=True, quadratic=True, shape=self._variable_shape, dtype=self._map.variable_type(self._data)
+        )
+
+    def _declare_smooth(self) -> Properties:
+        return _Linear._declare(self).replace(
             indicator=False, lipschitz=lambda: self._system.lipschitz, curvature=lambda: self._system.curvature
         )
 
-    def _value(self, x: Array) -> float:
-        misfit = self._map.apply(x) - self.b
-        return inner(misfit, misfit) / 2
-
-    def _gradient(self, x: Array) -> Array:
-        return self._map.adjoint(self._map.apply(x) - self.b)
-
-    def _prox(self, x: Array, step: float) -> Array:
-        return self._system.prox(x, step)
+    def _solve(self, x: Array, step: float) -> Array:
+        return self._system.prox(x.ravel(), step).reshape(x.shape)
 
     def session(self) -> Session:
         """Return the fast path for one run."""
-        return self._system.session()
+        flat = self._system.session()
+        if len(self._variable_shape) == 1:
+            return flat
+        return replace(flat, prox=lambda x, step: flat.prox(x.ravel(), step).reshape(x.shape))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Linear) or type(other) is not type(self):
+            return NotImplemented
+        return self._map.same_as(other._map) and np.array_equal(self._data, other._data)
+
+    def __hash__(self) -> int:
+        return hash((type(self), self._map.shape))
 
 
-class Affine(_Equations, Set):
-    """The set {x : Ax = b}. Redundant equations are fine; inconsistent ones are an error."""
+class LeastSquares(_Linear, SmoothOperator):
+    """½‖Ax − b‖². A may be wide, tall, rank-deficient or badly conditioned."""
 
-    def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
-        super().__init__(A, b)
-        _ = self._system  # finds out now whether the set is empty
+    def __init__(self, A: MatrixLike, b: ArrayLike) -> None:
+        super().__init__(as_map("A", A), "b", b)
+        self.A, self.b = self._map.source, self._data
 
-    @cached_property
-    def _system(self) -> System:
-        return self._map.affine(self.b)
+    def _prepare(self, data: Array) -> System:
+        return self._map.least_squares(data)
 
     def _declare(self) -> Properties:
-        return self._facts().replace(indicator=True)
+        return self._declare_smooth()
+
+    def _misfit(self, x: Array) -> Array:
+        misfit: Array = self._map.apply(x.ravel()) - self.b.ravel()
+        return misfit
+
+    def _value(self, x: Array) -> float:
+        misfit = self._misfit(x)
+        return inner(misfit, misfit) / 2
+
+    def _gradient(self, x: Array) -> Array:
+        return self._map.adjoint(self._misfit(x)).reshape(x.shape)
+
+    def _prox(self, x: Array, step: float) -> Array:
+        return self._solve(x, step)
+
+
+class Affine(_Linear, Set):
+    """The set {x : Ax = b}. Redundant equations are fine; inconsistent ones are an error."""
+
+    def __init__(self, A: MatrixLike, b: ArrayLike) -> None:
+        super().__init__(as_map("A", A), "b", b)
+        self.A, self.b = self._map.source, self._data
+        _ = self._system  # finds out now whether the set is empty
+
+    def _prepare(self, data: Array) -> System:
+        return self._map.affine(data)
+
+    def _declare(self) -> Properties:
+        return super()._declare().replace(indicator=True)
 
     def _project(self, x: Array) -> Array:
-        point = self._system.prox(x, 1.0)
+        point = self._solve(x, 1.0)
         # Coming from far away leaves an error of eps·‖x‖. Projecting again removes it.
         for _ in range(3):
             if norm(point) >= 0.1 * norm(x):
                 break
-            x, point = point, self._system.prox(point, 1.0)
+            x, point = point, self._solve(point, 1.0)
         return point
 
     def _contains(self, x: Array) -> bool:
-        return norm(self._system.prox(x, 1.0) - x) <= slack(x) * norm(x)
-
-    def session(self) -> Session:
-        """Return the fast path for one run."""
-        return self._system.session()
+        return norm(self._solve(x, 1.0) - x) <= max(slack(x), 100 * self._map.precision) * norm(x)
 
 
-class Quadratic(SmoothOperator):
+class Quadratic(_Linear, SmoothOperator):
     """½xᵀQx + qᵀx. Q need be neither symmetric nor definite; the prox exists while 1 + step·λ_min > 0."""
 
-    def __init__(self, Q: ArrayLike, q: ArrayLike | None = None) -> None:
-        self._map = as_map("Q", Q)
-        rows, columns = self._map.shape
+    def __init__(self, Q: MatrixLike, q: ArrayLike | None = None) -> None:
+        linear_map = as_map("Q", Q, may_be_symmetric=True)
+        rows, columns = linear_map.shape
         if rows != columns:
-            raise OpsplitValueError(f"Q must be square, but has shape {self._map.shape}.")
-        self.Q = self._map.source
-        linear = np.zeros(rows, self._map.dtype) if q is None else q
-        self.q = checks.vector("q", linear, rows, f"Q has shape {self._map.shape}")
+            raise OpsplitValueError(f"Q must be square, but has shape {linear_map.shape}.")
+        super().__init__(linear_map, "q", np.zeros(rows, linear_map.dtype) if q is None else q)
+        self.Q, self.q = self._map.source, self._data
 
-    @cached_property
-    def _system(self) -> System:
-        return self._map.quadratic(self.q)
+    def _prepare(self, data: Array) -> System:
+        return self._map.quadratic(data)
 
     def _declare(self) -> Properties:
-        return Properties(
-            convex=lambda: self._system.curvature >= 0,
-            lipschitz=lambda: self._system.lipschitz,
-            curvature=lambda: self._system.curvature,
-            indicator=False,
-            quadratic=True,
-            shape=self.q.shape,
-            dtype=np.result_type(self._map.dtype, self.q),
-        )
+        return self._declare_smooth().replace(convex=lambda: self._system.convex)
 
     def _value(self, x: Array) -> float:
-        return inner(x, self._map.apply(x) / 2 + self.q)
+        return inner(x, self._map.apply(x.ravel()) / 2 + self.q.ravel())
 
     def _gradient(self, x: Array) -> Array:
-        gradient: Array = (self._map.apply(x) + self._map.adjoint(x)) / 2 + self.q
-        return gradient
+        gradient: Array = self._map.hermitian(x.ravel()) + self.q.ravel()
+        return gradient.reshape(x.shape)
 
     def _prox(self, x: Array, step: float) -> Array:
-        return self._system.prox(x, step)
-
-    def session(self) -> Session:
-        """Return the fast path for one run."""
-        return self._system.session()
+        return self._solve(x, step)

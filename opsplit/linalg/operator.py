@@ -1,0 +1,132 @@
+"""SciPy's and PyLops' linear operators, of which only products with vectors are known."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from opsplit.core import checks
+from opsplit.core.arrays import Array, Shape, epsilon, in_double, inner, norm
+from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.linalg.interface import LinearMap, System
+from opsplit.linalg.iterative import IterativeLeastSquares, IterativeQuadratic
+from opsplit.linalg.projections import IterativeProjection
+from opsplit.linalg.spectrum import random_vector
+
+
+class OperatorMap(LinearMap):
+    """An operator whose adjoint has been checked. One that `may_be_symmetric` needs no adjoint if it is.
+
+    It need be linear over the real numbers only, as the Fourier transform of real signals is.
+    """
+
+    def __init__(self, name: str, operator: Any, *, may_be_symmetric: bool = False) -> None:
+        self.name, self.source = name, operator
+        rows, columns = self.shape
+        if not rows or not columns:
+            raise OpsplitValueError(f"{name} must have rows and columns, but has shape {self.shape}.")
+        self._dtype = checks.floats(name, np.zeros(1, getattr(operator, "dtype", None))).dtype
+
+        x = random_vector(columns, self._dtype)
+        image = self._probe("matvec", x, rows)
+        if image.dtype.kind == "c":
+            self._dtype = np.result_type(self._dtype, np.complex64)
+        v = random_vector(rows, self._dtype, seed=1)
+        try:
+            back, borrowed = self._probe("rmatvec", v, columns), False
+        except (NotImplementedError, AttributeError) as error:
+            if not (may_be_symmetric and rows == columns):
+                raise OpsplitTypeError(
+                    f"{name} has no adjoint. Give the operator an rmatvec that returns {name}ᴴv."
+                ) from error
+            back, borrowed = self._probe("matvec", v, columns), True
+        self._real_domain = back.dtype.kind != "c"
+        if x.dtype != v.dtype and not self._real_domain:  # a complex map that was declared real
+            x = random_vector(columns, self._dtype)
+            image = self._probe("matvec", x, rows)
+
+        self.precision = max(epsilon(image), epsilon(back), self._adjoint_error(x, image, v, back, borrowed=borrowed))
+        self._symmetric = borrowed or (
+            may_be_symmetric and rows == columns and norm(self._probe("matvec", v, rows) - back) <= 1e-14 * norm(back)
+        )
+
+    def _probe(self, method: str, x: Array, length: int) -> Array:
+        try:
+            result = checks.floats(f"What {self.name}.{method} returns", getattr(self.source, method)(x.copy()))
+            result = result.reshape(length).copy()
+        except ValueError as error:
+            raise OpsplitValueError(
+                f"{self.name}.{method} must take a vector of {x.size} entries to one of {length}, since {self.name} "
+                f"has shape {self.shape}, but it failed: {error}"
+            ) from error
+        if not math.isfinite(norm(result)):
+            raise OpsplitValueError(
+                f"{self.name} must be finite (no NaN or inf), but its {method} returned one for a finite vector. "
+                "Check the data that it was built from."
+            )
+        return result
+
+    def _adjoint_error(self, x: Array, image: Array, v: Array, back: Array, *, borrowed: bool) -> float:
+        """Return the part of ⟨Ax, v⟩ − ⟨x, Aᴴv⟩ that 64-bit rounding cannot explain, and raise if it is large."""
+        forward, backward = inner(in_double(image), v), inner(x, in_double(back))
+        error = abs(forward - backward) / (norm(image) + norm(back) or 1.0)
+        if error <= max(1e-6, 100 * float(np.finfo(self._dtype).eps)):
+            return error if error > 1e-11 else 0.0
+        if borrowed:
+            raise OpsplitValueError(f"{self.name} has no adjoint and is not symmetric. Give the operator an rmatvec.")
+        raise OpsplitValueError(
+            f"The adjoint of {self.name} is wrong: for random x and v, ⟨{self.name}x, v⟩ = {forward:.8g} but "
+            f"⟨x, {self.name}ᴴv⟩ = {backward:.8g}. Make rmatvec the conjugate transpose of matvec, with the same "
+            "scaling and boundaries, and make both linear."
+        )
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._dtype
+
+    def same_as(self, other: LinearMap) -> bool:
+        return self.source is other.source
+
+    def right_side(self, name: str, value: object) -> tuple[Array, Shape]:
+        """Data in the shape of PyLops' `dimsd` go with a variable in that of its `dims`. Flat data keep it flat."""
+        data, rows = checks.array(name, value), self.shape[0]
+        dims, dimsd = (tuple(getattr(self.source, key, ())) for key in ("dims", "dimsd"))
+        if len(dimsd) < 2:
+            return super().right_side(name, data)
+        if data.shape == dimsd:
+            return data, tuple(map(int, dims))
+        if data.shape not in ((rows,), (rows, 1)):
+            raise OpsplitValueError(
+                f"{name} has shape {data.shape}, but {self.name} returns arrays of shape {dimsd}. Pass {name} in that "
+                f"shape, or flat with shape ({rows},)."
+            )
+        return super().right_side(name, data)
+
+    def variable_type(self, b: Array) -> np.dtype[Any]:
+        dtype = super().variable_type(b)
+        return np.finfo(dtype).dtype if self._real_domain and self._dtype.kind == "c" else dtype
+
+    def _product(self, method: str, x: Array, *, real: bool) -> Array:
+        """An operator is handed 64-bit vectors of its own kind, since many drop what their type cannot hold."""
+        if x.dtype.kind == "c" and self._dtype.kind != "c":
+            return self._product(method, x.real, real=True) + 1j * self._product(method, x.imag, real=True)
+        given = np.ascontiguousarray(x.real if real else x, dtype=float if real else complex)
+        return in_double(np.asarray(getattr(self.source, method)(given))).flatten()  # it may reuse its buffer
+
+    def apply(self, x: Array) -> Array:
+        return self._product("matvec", x, real=self._real_domain)
+
+    def adjoint(self, v: Array) -> Array:
+        return self.apply(v) if self._symmetric else self._product("rmatvec", v, real=self._dtype.kind != "c")
+
+    def hermitian(self, x: Array) -> Array:
+        return self.apply(x) if self._symmetric else super().hermitian(x)
+
+    def least_squares(self, b: Array) -> System:
+        return IterativeLeastSquares(self, b)
+
+    def affine(self, b: Array) -> System:
+        return IterativeProjection(self, b, max(self.precision, float(np.finfo(self._dtype).eps), epsilon(b)))
+
+    def quadratic(self, q: Array) -> System:
+        return IterativeQuadratic(self, q)

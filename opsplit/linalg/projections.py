@@ -1,0 +1,97 @@
+"""Projections onto {Ax = b}, for maps that cannot be decomposed. They move x by Aᴴu, where AAᴴu = Ax − b."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from opsplit.core.arrays import Array, in_double, norm
+from opsplit.core.errors import ProxError
+from opsplit.core.session import Session
+from opsplit.linalg.interface import LinearMap, require_solution
+from opsplit.linalg.iterative import EPS, Accuracy, IterativeLeastSquares, gram_of, guarded
+from opsplit.linalg.krylov import ConjugateGradients, lsqr
+from opsplit.linalg.preconditioners import Factors
+from opsplit.linalg.spectrum import random_vector
+
+
+class _Projection:
+    lipschitz = curvature = 0.0
+    convex = True
+
+    def __init__(self, A: LinearMap, b: Array, size: float, precision: float) -> None:
+        self.A, self.b, self.size = A, in_double(b), size
+        nearest = self._project(np.zeros(A.shape[1], np.result_type(A.variable_type(b), float)), 1.0)
+        reached = A.apply(nearest)
+        require_solution(A.name, reached, b, size * norm(nearest), precision)
+        if norm(reached - b) > 1e3 * EPS * (norm(b) + size * norm(nearest)):  # what rounding left of a contradiction
+            self.b = reached
+
+    def _noise(self, x: Array) -> float:
+        return EPS * (self.size * norm(x) + norm(self.b))
+
+    def _project(self, x: Array, step: float) -> Array:
+        point: Array = x - lsqr(self.A, self.size, self.A.apply(x) - self.b, 0.0, self._noise(x)).x
+        return point
+
+    def prox(self, x: Array, step: float, /) -> Array:
+        return guarded(self._project, x, step)
+
+
+class IterativeProjection(_Projection):
+    """By LSQR when called directly, and by warm-started conjugate gradients in a run."""
+
+    def __init__(self, A: LinearMap, b: Array, precision: float) -> None:
+        super().__init__(A, b, math.sqrt(IterativeLeastSquares(A, b).lipschitz), precision)
+
+    @cached_property
+    def _gain(self) -> float:
+        """The norm of the pseudo-inverse, overestimated by a solve that has to find every direction."""
+        image = self.A.apply(random_vector(self.A.shape[1], self.A.dtype))
+        return lsqr(self.A, self.size, image, 0.0, self.A.precision * norm(image)).gain or 1.0
+
+    def session(self) -> Session:
+        accuracy, gram = Accuracy(), gram_of(self.A, rows=True)
+        zero = np.zeros_like(self.b, dtype=np.result_type(self.b, self.A.dtype))
+        solver = ConjugateGradients(gram, zero, shift=0.0)
+
+        def prox(x: Array, step: float) -> Array:
+            nonlocal solver
+            # Redundant equations make AAᴴ singular, and conjugate gradients that go below the noise then diverge.
+            floor = self._noise(x) * max(30, self.A.precision / EPS)
+            try:
+                residual = solver.solve(self.A.apply(x) - self.b, 1.0, accuracy.target(self._gain, floor))
+            except ProxError:
+                solver, accuracy.error = ConjugateGradients(gram, zero, shift=0.0), 0.0
+                return self._project(x, step)
+            accuracy.error = self._gain * max(residual - floor, 0.0)
+            point: Array = x - solver.images[1]
+            return point
+
+        return accuracy.session(prox)
+
+
+class FactoredProjection(_Projection):
+    """By one sparse factorisation of AAᴴ, shifted a little since redundant equations make it singular."""
+
+    def __init__(self, A: LinearMap, b: Array, size: float, precision: float, factors: Factors) -> None:
+        self.step = 1e14 / size**2
+        self.inverse = factors.at(self.step)
+        super().__init__(A, b, size, precision)
+
+    def _project(self, x: Array, step: float) -> Array:
+        """Refine away the shift and the rounding. LSQR takes over if that stalls, as for inconsistent equations."""
+        start, last = x, math.inf
+        for _ in range(100):
+            move = self.A.adjoint(self.step * self.inverse(self.A.apply(x) - self.b))
+            x, length = x - move, norm(move)
+            scale = max(norm(x), norm(start))
+            if length <= 1e-9 * scale and (length <= 1e-4 * last < math.inf or length > last / 2 or length == 0):
+                return x
+            if not length < 0.9 * last:
+                break
+            last = length
+        return super()._project(start, step)
+
+    def session(self) -> Session:
+        return Session(self.prox)

@@ -1,0 +1,138 @@
+"""SciPy's sparse matrices: decomposed if one side is short, factored if the fill is low, and otherwise iterated on."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from opsplit.core import checks
+from opsplit.core.arrays import Array, epsilon, in_double
+from opsplit.core.errors import OpsplitValueError, ProxError
+from opsplit.linalg.basis import Stored, adjoint_times, times
+from opsplit.linalg.dense import DenseMap, decomposed_affine, decomposed_least_squares, row_scales
+from opsplit.linalg.interface import LARGEST_NORM, LinearMap, System, overflowing
+from opsplit.linalg.iterative import IterativeLeastSquares, IterativeQuadratic
+from opsplit.linalg.preconditioners import WIDEST, Diagonal, Factors, Preconditioner
+from opsplit.linalg.projections import FactoredProjection, IterativeProjection
+
+_SHORT = 400  # a side up to this length is always decomposed
+_LONGEST_SHORT = 2000  # and up to this length if its Gram matrix is about the size of the matrix
+
+
+class SparseMap(LinearMap):
+    """A private copy of a sparse matrix, compressed along its longer side."""
+
+    def __init__(self, name: str, matrix: Any) -> None:
+        from scipy import sparse
+
+        if matrix.ndim != 2 or 0 in matrix.shape:
+            raise OpsplitValueError(f"{name} must be a matrix with rows and columns, but has shape {matrix.shape}.")
+        dtype = checks.floats(name, np.zeros(1, matrix.dtype)).dtype
+        kind = sparse.csc_array if matrix.shape[0] < matrix.shape[1] else sparse.csr_array
+        self.name, self.source = name, kind(matrix.astype(dtype, copy=False), copy=True)
+        self.source.sum_duplicates()
+        self.source.eliminate_zeros()
+        if not np.isfinite(self.source.data).all():
+            entries = self.source.tocoo()
+            bad = int(np.isfinite(entries.data).argmin())
+            raise OpsplitValueError(
+                f"{name} must be finite (no NaN or inf), but holds {entries.data[bad]} at index "
+                f"[{entries.row[bad]}, {entries.col[bad]}]. Remove or replace it."
+            )
+        if max(self.source.nnz, *matrix.shape) < 2**31:  # products are bound by memory, so short indices are faster
+            self.source.indices = self.source.indices.astype(np.int32, copy=False)
+            self.source.indptr = self.source.indptr.astype(np.int32, copy=False)
+        self.source.data.flags.writeable = False
+
+    @cached_property
+    def _double(self) -> Stored:
+        return in_double(self.source)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"name": self.name, "source": self.source}
+
+    def same_as(self, other: LinearMap) -> bool:
+        return isinstance(other, SparseMap) and self.shape == other.shape and (self.source != other.source).nnz == 0
+
+    def apply(self, x: Array) -> Array:
+        return times(self._double, x)
+
+    def adjoint(self, v: Array) -> Array:
+        return adjoint_times(self._double, v)
+
+    def _has_short_side(self) -> bool:
+        side = min(self.shape)
+        return side <= _SHORT or (side <= _LONGEST_SHORT and side**2 <= 4 * self.source.nnz)
+
+    def _norm_bound(self) -> float:
+        """Return √(‖A‖₁‖A‖∞), which is at least ‖A‖."""
+        sizes = abs(self._double)
+        bound = float(np.sqrt(sizes.sum(axis=0).max()) * np.sqrt(sizes.sum(axis=1).max()))
+        if bound > LARGEST_NORM:
+            raise overflowing(bound)
+        return bound * (1 + 1e-12)
+
+    def least_squares(self, b: Array) -> System:
+        if self._has_short_side():
+            return decomposed_least_squares(self._double, b)
+        bound, wide = self._norm_bound(), self.shape[0] < self.shape[1]
+        short = self._double if wide else self._double.conj(copy=False).T
+        preconditioner = _gram_factors(short) or _diagonal(
+            np.bincount(short.indices, abs(short.data) ** 2, min(self.shape))
+        )
+        return IterativeLeastSquares(self, b, preconditioner, bound**2)
+
+    def affine(self, b: Array) -> System:
+        from scipy.sparse import diags_array
+
+        A, precision = self, max(epsilon(self.source), epsilon(b))
+        if (sizes := row_scales(abs(self._double).max(axis=1).toarray().ravel())) is not None:
+            A, b = SparseMap(self.name, diags_array(1 / sizes) @ self._double), b / sizes
+        if A._has_short_side():
+            return decomposed_affine(self.name, A._double, b, precision)
+        if (size := A._norm_bound()) > 1e-140 and (factors := _gram_factors(A._double)):
+            return FactoredProjection(A, b, size, precision, factors)
+        return IterativeProjection(A, b, precision)
+
+    def quadratic(self, q: Array) -> System:
+        if self.shape[0] <= _SHORT:
+            return DenseMap(self.name, self.source.toarray()).quadratic(q)
+        H = _Hermitian(self.name, (self._double + self._double.conj().T) / 2)
+        diagonal = H.source.diagonal().real
+        radii = abs(H.source).sum(axis=1) - abs(diagonal)
+        floor, ceiling = float((diagonal - radii).min()), float((diagonal + radii).max())  # Gershgorin's discs
+        rounding = max(1e-13, 4 * epsilon(self.source)) * max(ceiling, -floor)
+        factors = Factors.if_cheap(H.source)
+        if floor < 0 and (floor >= -rounding or (factors and _is_definite(factors, 1 / rounding))):
+            floor = 0.0
+        return IterativeQuadratic(H, q, factors or _diagonal(diagonal), floor, ceiling * (1 + 1e-12))
+
+
+class _Hermitian(SparseMap):
+    def hermitian(self, x: Array) -> Array:
+        return self.apply(x)
+
+
+def _gram_factors(A: Stored) -> Factors | None:
+    """Return the factorisations of AAᴴ if they are cheap. A sample of its rows shows whether to form it at all."""
+    A = A.tocsc()
+    if np.diff(A.indptr).max() > WIDEST:
+        return None
+    sample = A[np.linspace(0, A.shape[0] - 1, 16).astype(int)]
+    if (A @ sample.conj().T).nnz > 16 * WIDEST:
+        return None
+    return Factors.if_cheap(A @ A.conj().T)
+
+
+def _diagonal(diagonal: Array) -> Preconditioner | None:
+    """Return the diagonal preconditioner, unless it is too even to matter."""
+    return Diagonal(diagonal) if diagonal.max() > 10 * diagonal.min() else None
+
+
+def _is_definite(factors: Factors, step: float) -> bool:
+    """Whether I + step·G is positive definite, which the signs of its pivots tell."""
+    try:
+        lu = factors.decomposed(step)
+    except ProxError:
+        return False
+    return bool(np.array_equal(lu.perm_r, lu.perm_c) and (lu.U.diagonal().real > 0).all())
