@@ -12,7 +12,7 @@ import numpy as np
 from opsplit.core.arrays import Array
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
-from opsplit.core.session import Session
+from opsplit.core.session import Session, Submit
 from opsplit.core.terms import gradient_of
 from opsplit.loop.terms import Term
 
@@ -50,11 +50,12 @@ class Copies:
         return np.stack([gradient_of(term, copy) for term, copy in zip(self.terms, x, strict=True)])
 
     def prox(self, x: Array, step: float, /) -> Array:
-        return _together(self.terms, x, step)
+        return _together(self.terms, [getattr(term, "submit_prox", None) for term in self.terms], x, step)
 
     def session(self) -> Session:
         terms = [Term(term) for term in self.terms]
         sessions = [term.session for term in terms]
+        submits = [term.session.submit or getattr(term, "submit_prox", None) for term in terms]
         errors = [session.error for session in sessions if session.error]
         tighteners = [session.tighten for session in sessions if session.tighten]
 
@@ -63,7 +64,7 @@ class Copies:
                 tightener(residual)
 
         return Session(
-            lambda x, step: _together(terms, x, step),
+            lambda x, step: _together(terms, submits, x, step),
             tighten=tighten if tighteners else None,
             error=(lambda: sum(error() for error in errors)) if errors else None,
         )
@@ -72,8 +73,8 @@ class Copies:
         return " + ".join(map(repr, self.terms))
 
 
-def _together(terms: Sequence[ProxOperator], x: Array, step: float) -> Array:
-    futures = {i: submit(x[i], step) for i, h in enumerate(terms) if (submit := getattr(h, "submit_prox", None))}
+def _together(terms: Sequence[ProxOperator], submits: Sequence[Submit | None], x: Array, step: float) -> Array:
+    futures = {i: submit(x[i], step) for i, submit in enumerate(submits) if submit}
     points = {i: h.prox(x[i], step) for i, h in enumerate(terms) if i not in futures}
     return np.stack([futures[i].result() if i in futures else points[i] for i in range(len(terms))])
 

@@ -37,11 +37,14 @@ class Layout:
             return state
         return state._replace(z=state.z[0], solution=state.solution[0])
 
+    def own_points(self, state: State) -> list[Array]:
+        """Return the last prox of each term."""
+        return [*(state.y if self.copies > 1 else [state.y]), self.variable(state.z)]
+
     def objective(self, state: State, solution: Array, *, converged: bool) -> float:
         """Return the sum of the terms. After convergence, one that is infinite there is read at its own prox."""
-        own_points = [*(state.y if self.copies > 1 else [state.y]), self.variable(state.z)]
         total = 0.0
-        for term, own in zip(self.terms, own_points, strict=True):
+        for term, own in zip(self.terms, self.own_points(state), strict=True):
             value = float(term(solution))
             total += float(term(own)) if converged and value == math.inf else value
         return total

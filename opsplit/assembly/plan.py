@@ -48,7 +48,7 @@ class Plan:
         if last is not None:
             run = replace(run, resumed_step=last.step)
             ratio = checks.number("step", self._step.bind(run)(None), above=0) / last.step
-            x = last.x if ratio == 1 else keep_dual(last.x_before, last.y, ratio)
+            x = keep_dual(last.x, last.x_before, last.y, ratio)
             run = replace(run, x0=np.array(x, dtype=self._x0.dtype))
         return Engine(run, self._step, self.solver.accelerator)
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from opsplit.assembly.finish import finished
 from opsplit.assembly.plan import Plan
 from opsplit.assembly.problem import Problem
 from opsplit.assembly.result import Result
@@ -97,6 +98,8 @@ def _result(plan: Plan, engine: Engine, state: State, ending: Ending, history: H
     layout, converged = plan.layout, ending.status is Status.CONVERGED
     solution = layout.variable(state.solution)
     with np.errstate(over="ignore", invalid="ignore"):
+        if converged and plan.solver.arrange and state.solution is state.z:
+            solution = finished(layout.terms, layout.own_points(state), state.residual)
         objective = layout.objective(state, solution, converged=converged) if np.isfinite(solution).all() else np.nan
 
     theorem, missing = guarantee(engine, state, ending.status)

@@ -153,6 +153,16 @@ def properties_of(term: object) -> Properties:
     return declared
 
 
+def both_convex(f: object, g: object) -> bool:
+    """Whether two terms are declared convex."""
+    return bool(properties_of(f).convex and properties_of(g).convex)
+
+
+def both_sets(f: object, g: object) -> bool:
+    """Whether two terms are declared to be sets, so that the step plays no part."""
+    return bool(properties_of(f).indicator and properties_of(g).indicator)
+
+
 def common_shape(shapes: Iterable[tuple[str, Shape | None]]) -> Shape | None:
     """Return the shape that all the named things agree on, or None if none of them has one."""
     known = [(name, shape) for name, shape in shapes if shape is not None]

@@ -45,6 +45,8 @@ class Run:
         x0: The start.
         resumed_step: The last step of the result that this run goes on from, if there is one.
         size: On the fast path, a scheme's vectors carry extra entries after the first `size`. Otherwise None.
+        mend: Returns such a vector, with its extra entries recomputed if they have drifted. The loop does this before
+            each update; an accelerator does it before it takes a prox at a point of its own.
     """
 
     f: ProxOperator
@@ -53,6 +55,7 @@ class Run:
     x0: Array
     resumed_step: float | None = None
     size: int | None = None
+    mend: Callable[[Array], Array] = lambda vector: vector
 
     def inner(self, a: Array, b: Array) -> float:
         """Return ⟨a, b⟩ for two of a scheme's vectors, on the fast path too."""

@@ -2,12 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 from opsplit.core.arrays import Array
 from opsplit.core.protocols import ProxOperator
 
 Prox: TypeAlias = Callable[[Array, float], Array]
+
+
+class Pending(Protocol):
+    """A prox that is being computed elsewhere, such as a `concurrent.futures.Future`."""
+
+    def result(self) -> Array: ...
+
+
+Submit: TypeAlias = Callable[[Array, float], Pending]
 
 
 @dataclass(frozen=True)
@@ -21,6 +30,7 @@ class Session:
             carries the image along with the iterates and never asks for that of a dense variable.
         tighten: Is told the residual ‖z − y‖ after each iteration, so that an inexact prox can keep ahead of it.
         error: Returns a bound on the distance from the last result to the exact prox. It is added to the residual.
+        submit: Starts `prox` without waiting, so that the terms of a sum can work at the same time.
     """
 
     prox: Prox
@@ -28,6 +38,7 @@ class Session:
     tracked_prox: Callable[[Array, Array, float], tuple[Array, Array]] | None = None
     tighten: Callable[[float], None] | None = None
     error: Callable[[], float] | None = None
+    submit: Submit | None = None
 
     def rescaled(self, scales: Callable[[float], tuple[float, float]]) -> "Session":
         """Return the session of the prox `(x, step) -> prox(a x, s)`, where `(a, s) = scales(step)`."""

@@ -8,9 +8,8 @@ from opsplit.core.arrays import Array, norm
 from opsplit.core.protocols import Accelerator, Run, StepPolicy
 from opsplit.core.state import State
 from opsplit.core.traits import is_adaptive
-from opsplit.loop.terms import ExtendedTerm, Term, Tracking
-
-_REFRESH_EVERY = 64
+from opsplit.loop.terms import Term
+from opsplit.loop.tracking import ExtendedTerm, Tracking
 
 
 class Engine:
@@ -25,7 +24,9 @@ class Engine:
             if term.session.image and term.session.tracked_prox:
                 self.tracking = Tracking(term.session.image, run.x0)
                 f, g = (ExtendedTerm(h, self.tracking, owner=h is term) for h in (self.f, self.g))
-                seen = replace(run, f=f, g=g, x0=self.tracking.extend(run.x0), size=run.x0.size)
+                seen = replace(
+                    run, f=f, g=g, x0=self.tracking.extend(run.x0), size=run.x0.size, mend=self.tracking.mend
+                )
                 break
 
         self._x0 = seen.x0
@@ -78,15 +79,18 @@ class Engine:
             if self.step != step:
                 self.steady_since = iteration + 1
                 if adaptive:
-                    x_next = keep_dual(x, y, self.step / step)
-            x = x_next if tracking is None or iteration % _REFRESH_EVERY else tracking.refresh(x_next)
+                    x_next = keep_dual(x_next, x, y, self.step / step)
+            x = x_next
+            if tracking is not None:
+                tracking.residual = residual
+                x = tracking.mend(x)
 
     def _ask_policy(self, state: State) -> None:
         if (step := self._next_step(state)) != self.step:
             self.step = checks.number(f"The step for iteration {state.iteration + 1}", step, above=0)
 
 
-def keep_dual(x: Array, y: Array, ratio: float) -> Array:
-    """Return the x that has the same y and the same gradient (x − y)/γ once the step is multiplied by `ratio`."""
-    moved: Array = y + ratio * (x - y)
+def keep_dual(x_next: Array, x: Array, y: Array, ratio: float) -> Array:
+    """Return the next x for a step that is multiplied by `ratio`, so that the gradient (x − y)/γ stays as it is."""
+    moved: Array = x_next + (ratio - 1) * (x - y)
     return moved

@@ -7,11 +7,11 @@ from opsplit.core import checks
 from opsplit.core.arrays import Array, in_double, in_precision_of
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.part import Part
-from opsplit.core.properties import properties_of
+from opsplit.core.properties import both_convex, properties_of
 from opsplit.core.protocols import Run, SplittingScheme, Update
 from opsplit.core.state import State
 from opsplit.core.theory import Theorem, merit_of, shift_of, theorems_of
-from opsplit.schemes.theorems import CONVEX, both_convex
+from opsplit.schemes.theorems import CONVEX
 
 
 class Ergodic(Part):
@@ -63,7 +63,7 @@ class Ergodic(Part):
 
     def theorems(self, run: Run, /) -> list[Theorem]:
         inherited = theorems_of(self._inner(run))
-        if not both_convex(run):
+        if not both_convex(run.f, run.g):
             return [theorem._replace(missing=CONVEX) for theorem in inherited]
         theorem_4 = "Li, Liu and Pong 2017, Theorem 4: the objective at the mean is within O(1/N) of the minimum"
         return [t._replace(name=theorem_4) if t.paper and self.shift(run) else t for t in inherited]

@@ -3,7 +3,7 @@
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitTypeError
 from opsplit.core.part import Part
-from opsplit.core.properties import properties_of
+from opsplit.core.properties import both_convex, properties_of
 from opsplit.core.protocols import Run, Update
 from opsplit.core.state import State
 from opsplit.core.terms import gradient_of
@@ -38,6 +38,6 @@ class ForwardBackward(Part):
         if (L := properties_of(run.f).lipschitz) is None:
             return [Theorem(descent, missing=theorems.SMOOTH)]
         return [
-            Theorem(convex, theorems.over(2, L), None if theorems.both_convex(run) else theorems.CONVEX),
+            Theorem(convex, theorems.over(2, L), None if both_convex(run.f, run.g) else theorems.CONVEX),
             Theorem(descent, theorems.over(1, L)),
         ]

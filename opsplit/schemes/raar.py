@@ -5,10 +5,9 @@ import math
 from opsplit.core import checks
 from opsplit.core.arrays import Array
 from opsplit.core.part import Part
-from opsplit.core.properties import properties_of
+from opsplit.core.properties import both_convex, both_sets
 from opsplit.core.protocols import Run, Update
 from opsplit.core.theory import Theorem
-from opsplit.schemes import theorems
 from opsplit.schemes.relaxed import splitting
 
 
@@ -34,6 +33,6 @@ class RAAR(Part):
 
     def theorems(self, run: Run, /) -> list[Theorem]:
         name = "Luke 2008: y and z converge to a nearest pair of points of the sets, if there is one"
-        if theorems.both_convex(run) and properties_of(run.f).indicator and properties_of(run.g).indicator:
+        if both_convex(run.f, run.g) and both_sets(run.f, run.g):
             return [Theorem(name, math.inf)]
         return [Theorem(name, missing="both f and g to be declared convex sets")]

@@ -2,7 +2,7 @@
 
 import math
 
-from opsplit.core.properties import Properties, properties_of
+from opsplit.core.properties import Properties, both_convex
 from opsplit.core.protocols import Run
 from opsplit.core.theory import Theorem
 
@@ -10,10 +10,6 @@ STATIONARY = "every cluster point is stationary"
 OPTIMAL = "the iterates converge to a minimiser if there is one"
 SMOOTH = "f to be smooth, with `lipschitz` declared"
 CONVEX = "both f and g to be declared convex"
-
-
-def both_convex(run: Run) -> bool:
-    return bool(properties_of(run.f).convex and properties_of(run.g).convex)
 
 
 def over(a: float, b: float) -> float:
@@ -29,7 +25,7 @@ def constants(f: Properties) -> tuple[float, float] | None:
 def convex(run: Run, source: str) -> Theorem:
     """Any step, for convex terms, smooth or not."""
     name = f"{source}: {OPTIMAL}"
-    return Theorem(name, math.inf) if both_convex(run) else Theorem(name, missing=CONVEX)
+    return Theorem(name, math.inf) if both_convex(run.f, run.g) else Theorem(name, missing=CONVEX)
 
 
 def theorem_1(f: Properties) -> Theorem:

@@ -1,11 +1,13 @@
 """Step policies: the step γ of each iteration."""
 
 from opsplit.core.part import by_name
+from opsplit.steps.adaptive import Adaptive
+from opsplit.steps.annealed import Annealed
 from opsplit.steps.clipped import Clipped
 from opsplit.steps.fixed import Constant, InverseLipschitz, Safe
 from opsplit.steps.halving import Halving
 from opsplit.steps.schedule import Schedule
 
-__all__ = ["Clipped", "Constant", "Halving", "InverseLipschitz", "Safe", "Schedule"]
+__all__ = ["Adaptive", "Annealed", "Clipped", "Constant", "Halving", "InverseLipschitz", "Safe", "Schedule"]
 
 BUILT_IN = by_name(*(globals()[name] for name in __all__))

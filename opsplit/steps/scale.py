@@ -1,11 +1,14 @@
 """A first step that suits the scale of the data, found from the terms alone."""
 
+import math
+
 import numpy as np
 
 from opsplit.core.arrays import Array, in_double, norm
 from opsplit.core.probes import domain_point, try_prox
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import ProxOperator, Run
+from opsplit.core.theory import shift_of
 
 
 def natural_step(run: Run) -> float:
@@ -43,3 +46,11 @@ def _moving_step(term: ProxOperator, point: Array) -> float | None:
             return step / (3 * share)
         step *= 1e7
     return None
+
+
+def longest_step(run: Run) -> float:
+    """Return half the step beyond which a term's negative curvature could leave its prox without a minimiser."""
+    each = [properties_of(term) for term in (run.f, run.g)]
+    concavity = max((-(p.curvature or 0) for p in each if not p.convex), default=0)
+    concavity = max(concavity, shift_of(run) / 1.98)  # a shifted scheme's limit is exact, and needs little margin
+    return 0.5 / concavity if concavity > 0 else math.inf

@@ -6,10 +6,11 @@ from functools import cached_property
 from opsplit.core import checks
 from opsplit.core.arrays import epsilon, in_double, norm
 from opsplit.core.probes import try_prox
-from opsplit.core.properties import properties_of
+from opsplit.core.properties import both_sets, properties_of
 from opsplit.core.protocols import Check, Run
 from opsplit.core.state import State, Status
 from opsplit.core.terms import gradient_of
+from opsplit.core.theory import shift_of
 from opsplit.stopping.logic import Criterion
 
 # Where the solution or the gradient is itself zero, it is replaced by this share of the other.
@@ -36,8 +37,8 @@ class Residual(Criterion):
 class _Test:
     def __init__(self, run: Run, rtol: float, atol: float) -> None:
         self.run, self.rtol, self.atol = run, rtol, atol
-        self.eps = epsilon(run.x0)
-        self.two_sets = bool(properties_of(run.f).indicator and properties_of(run.g).indicator)
+        self.eps, self.shift = epsilon(run.x0), shift_of(run)
+        self.two_sets = both_sets(run.f, run.g)
         self.largest = norm(run.x0)
         self.worth_a_look = math.inf
         self.next_probe = 0
@@ -73,7 +74,7 @@ class _Test:
         """Return γ‖∇f(y)‖."""
         if state.y is state.x_before and hasattr(self.run.f, "gradient"):  # the scheme took no prox of f
             return state.step * norm(gradient_of(self.run.f, state.y))
-        return norm(state.x_before - state.y)
+        return norm(state.x_before - (1 + state.step * self.shift) * state.y)
 
     def lopsided(self, state: State, primal: float, dual: float) -> bool:
         """Whether the point looks like zero only because a huge step inflates the gradient's share of x."""

@@ -1,0 +1,52 @@
+"""Anderson acceleration, with safeguards that keep the convex guarantee."""
+
+from opsplit.accelerators.secants import Secants, require_fixed_map
+from opsplit.core import checks
+from opsplit.core.arrays import Array
+from opsplit.core.part import Part
+from opsplit.core.properties import both_convex
+from opsplit.core.protocols import Run, Update
+
+
+class Anderson(Part):
+    """Extrapolate from the last `memory` iterations to the point where a linear model puts the least residual.
+
+    An extrapolation that doubles the best residual so far is undone. Their lengths are also bounded by a summable
+    sequence, so an averaged scheme still converges wherever it did. Each iteration takes one prox of f and one of g.
+    """
+
+    def __init__(self, memory: int = 10) -> None:
+        self.memory = checks.integer("memory", memory, at_least=1)
+
+    def bind(self, run: Run, update: Update, /) -> Update:
+        require_fixed_map(run, self)
+        model = Secants(run, self.memory)
+        model_step = first = best = 0.0
+        jumps = 0
+        fallback: Array | None = None
+
+        def extrapolated(x: Array, step: float) -> tuple[Array, Array, Array]:
+            nonlocal model, model_step, first, best, jumps, fallback
+            image, y, z = update(x, step)
+            residual = run.norm(image - x)
+            if step != model_step:
+                model = Secants(run, self.memory)
+                model_step, first, best = step, residual, residual
+            elif fallback is not None and not residual <= 2 * best:
+                model.forget()
+                image, fallback = fallback, None
+                return image, y, z
+
+            best, fallback = min(best, residual), None
+            model.add(x, image)
+            if (jump := model.jump(image)) is None:
+                return image, y, z
+            jumps, fallback = jumps + 1, image
+            if (length := run.norm(jump)) > (allowed := 1e6 * first / jumps**1.1):
+                jump *= allowed / length
+            return image + jump, y, z
+
+        return extrapolated
+
+    def objection(self, run: Run, /) -> str | None:
+        return None if both_convex(run.f, run.g) else "Anderson needs convex terms; LineSearch does not"

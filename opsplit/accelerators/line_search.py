@@ -1,0 +1,126 @@
+"""The line search of Themelis, Stella and Patrinos on the merit function."""
+
+import math
+from typing import NamedTuple
+
+from opsplit.accelerators.secants import Secants, require_fixed_map
+from opsplit.core import checks
+from opsplit.core.arrays import Array, epsilon
+from opsplit.core.errors import OpsplitValueError
+from opsplit.core.part import Part
+from opsplit.core.properties import properties_of
+from opsplit.core.protocols import Run, Update
+from opsplit.core.terms import lipschitz_of, shifted_prox
+from opsplit.core.theory import shift_of
+
+_HALVINGS = 3
+_SHARE = 0.1  # of the fall in the merit that the plain step promises
+
+
+class LineSearch(Part):
+    """Try a quasi-Newton step for the residual, and back off toward the plain step until the merit falls enough.
+
+    It needs a smooth f and a scheme of the form x⁺ = x + λ(z − y), and keeps that scheme's guarantee, convex or not.
+    An iteration takes one prox of f and one of g if the first trial is accepted. Further trials cost one more of g
+    each, and of f too unless f is quadratic, when one more serves them all. With a step above 1/L the
+    merit promises nothing, and a trial is accepted unless it doubles the best residual so far.
+    """
+
+    def __init__(self, memory: int = 30) -> None:
+        self.memory = checks.integer("memory", memory, at_least=1)
+
+    def bind(self, run: Run, update: Update, /) -> Update:
+        require_fixed_map(run, self)
+        relaxation = getattr(run.scheme, "relaxation", None)
+        if relaxation is None:
+            raise OpsplitValueError(
+                f"LineSearch needs a scheme of the form x + λ(z − y), with λ as its `relaxation`, but got "
+                f"{run.scheme!r}. Use DouglasRachford(), Relaxed() or a Peaceman-Rachford scheme, or Anderson() instead."
+            )
+        return _Search(run, relaxation, self.memory)
+
+    def objection(self, run: Run, /) -> str | None:
+        return None
+
+
+class _Point(NamedTuple):
+    x: Array
+    y: Array
+    z: Array
+    residual: Array
+    f: float
+    rest: float
+    """The merit less f(y)."""
+
+
+class _Search:
+    def __init__(self, run: Run, relaxation: float, memory: int) -> None:
+        self.run, self.relaxation, self.shift = run, relaxation, shift_of(run)
+        self.prox_f, self.prox_g = shifted_prox(run.f, self.shift), shifted_prox(run.g, -self.shift)
+        f = properties_of(run.f)
+        self.curvatures = (lipschitz_of(run.f, "LineSearch") + self.shift, (f.curvature or 0) + self.shift)
+        self.quadratic, self.eps = bool(f.quadratic), epsilon(run.x0)
+        self.memory = memory
+        self.model = Secants(run, memory)
+        self.step = self.best = 0.0
+        self.ahead: _Point | None = None
+
+    def __call__(self, x: Array, step: float) -> tuple[Array, Array, Array]:
+        here, self.ahead = self.ahead, None
+        if step != self.step:
+            self.step, self.best, here = step, math.inf, None
+            # Broyden's model gives descent for the merit; where only the residual can judge, Anderson's minimises that.
+            self.model = Secants(self.run, self.memory, broyden=self._rate() > 0)
+        if here is None or here.x is not x:
+            here = self._point(x)
+        plain = x - self.relaxation * here.residual
+        self.model.add(x, plain)
+        if (jump := self.model.jump(plain)) is not None:
+            self.ahead = self._search(here, plain, jump)
+            if self.ahead is None:
+                self.model.forget()
+        return plain if self.ahead is None else self.ahead.x, here.y, here.z
+
+    def _search(self, here: _Point, plain: Array, jump: Array) -> _Point | None:
+        """Return the first of plain + jump, plain + jump/2, … that is good enough."""
+        far = self._point(self.run.mend(plain + jump))
+        if (rate := self._rate()) <= 0:
+            self.best = min(self.best, self.run.norm(here.residual))
+            return far if self.run.norm(far.residual) <= 2 * self.best else None
+        wanted = _SHARE * rate * self.run.inner(here.residual, here.residual) / self.step
+        if self._fall(here, far) >= wanted:
+            return far
+        y_plain = self.prox_f(plain, self.step) if self.quadratic else None
+        for halvings in range(1, _HALVINGS + 1):
+            share = 0.5**halvings
+            y = None if y_plain is None else y_plain + share * (far.y - y_plain)
+            trial = self._point(plain + share * (far.x - plain), y)
+            if self._fall(here, trial) >= wanted:
+                return trial
+        return None
+
+    def _rate(self) -> float:
+        """Return c: a plain step lowers the merit by c‖z − y‖²/γ, for a quadratic f of the worst curvature allowed."""
+        scaled = [self.step * curvature for curvature in self.curvatures]
+        if max(map(abs, scaled)) >= 1:
+            return 0.0
+        return self.relaxation * min((1 - h) / (1 + h) * (1 - self.relaxation / (2 + 2 * h)) for h in scaled)
+
+    def _point(self, x: Array, y: Array | None = None) -> _Point:
+        run, step = self.run, self.step
+        if y is None:
+            y = self.prox_f(x, step)
+        z = self.prox_g(2 * y - x, step)
+        residual = y - z
+        rest = run.g(z) + run.inner(residual / 2 - (x - y), residual) / step
+        if self.shift:
+            rest -= self.shift * run.inner(z, z) / 2
+        f = 0.0 if self.quadratic else run.f(y) + self.shift * run.inner(y, y) / 2
+        return _Point(x, y, z, residual, f, rest)
+
+    def _fall(self, here: _Point, there: _Point) -> float:
+        """Return the fall in the merit, with the benefit of the doubt where it is lost in rounding."""
+        fall = here.f - there.f + here.rest - there.rest
+        if self.quadratic:  # the trapezoid rule on its gradients is exact, and needs no pass over the data
+            fall += self.run.inner(here.x - here.y + there.x - there.y, here.y - there.y) / (2 * self.step)
+        return fall + 4 * self.eps * (abs(here.f) + abs(here.rest))

@@ -1,0 +1,88 @@
+"""A linear model of a fixed-point map, fitted to its last few evaluations."""
+
+import math
+
+import numpy as np
+
+from opsplit.core.arrays import Array, epsilon, norm
+from opsplit.core.errors import OpsplitValueError
+from opsplit.core.protocols import Run
+
+
+def require_fixed_map(run: Run, accelerator: object) -> None:
+    """Refuse a scheme whose update depends on its past, as there is then no fixed map to model."""
+    if getattr(run.scheme, "stateful", False):
+        raise OpsplitValueError(
+            f"{type(accelerator).__name__} cannot accelerate {run.scheme!r}, whose iterations depend on all the "
+            "earlier ones. Drop the accelerator, or use a scheme such as DouglasRachford()."
+        )
+
+
+class Secants:
+    """The last changes of T(x), each with the change of the residual r = T(x) − x that went with it.
+
+    The model's fixed point is T(x) − Σ wᵢ ΔTᵢ, where the weights leave r − Σ wᵢ Δrᵢ orthogonal to the Δr (Anderson's
+    method, which minimises it) or, with `broyden`, to the Δx (the multisecant form of Broyden's).
+    """
+
+    def __init__(self, run: Run, memory: int, *, broyden: bool = False) -> None:
+        self.size, self.memory, self.broyden = run.size, memory, broyden
+        whole, variable = _as_real(run.x0), _as_real(run.x0, run.size)
+        self.images = np.empty((memory, whole.size), whole.dtype)
+        self.residuals = np.empty((memory, variable.size), whole.dtype)
+        self.tests = np.empty_like(self.residuals) if broyden else self.residuals
+        self.products = np.zeros((memory, memory))
+        self.ridge = np.zeros(memory)
+        self.least_ridge = max(1e-10, 10 * epsilon(whole))
+        self.stored = 0
+        self.last: tuple[Array, Array] | None = None
+
+    def forget(self) -> None:
+        """Drop the secants, but keep the last evaluation to start new ones from."""
+        self.stored = 0
+
+    def add(self, x: Array, image: Array) -> None:
+        """Take in one evaluation, image = T(x)."""
+        before, self.last = self.last, (_as_real(image), _as_real(image, self.size) - _as_real(x, self.size))
+        if before is None:
+            return
+        change = self.last[1] - before[1]
+        if not 1e-300 < (length := norm(change)) < math.inf:
+            return
+        row, used = self.stored % self.memory, min(self.stored + 1, self.memory)
+        self.stored += 1
+        np.divide(change, length, out=self.residuals[row])
+        np.divide(self.last[0] - before[0], length, out=self.images[row])
+        stride = self.images[row, : change.size]
+        if self.broyden:
+            move = stride - self.residuals[row]
+            np.divide(move, norm(move) or 1.0, out=self.tests[row])
+        self.products[:used, row] = self.tests[:used] @ self.residuals[row]
+        self.products[row, :used] = (
+            self.residuals[:used] @ self.tests[row] if self.broyden else self.products[:used, row]
+        )
+        # The second part penalises long jumps, so that a run that only drifts is not flung away.
+        self.ridge[row] = (
+            -self.least_ridge if self.broyden else self.least_ridge + 1e-10 * min(norm(stride), 1e100) ** 2
+        )
+
+    def jump(self, image: Array) -> Array | None:
+        """Return the way from the last image to the model's fixed point, or None if there is no model."""
+        used = min(self.stored, self.memory)
+        if not used or self.last is None:
+            return None
+        matrix = self.products[:used, :used] + np.diag(self.ridge[:used])
+        try:
+            weights = np.linalg.solve(matrix, -(self.tests[:used] @ self.last[1]))
+        except np.linalg.LinAlgError:
+            return None
+        if not math.isfinite(weights.sum()):
+            return None
+        jump: Array = weights.astype(self.images.dtype, copy=False) @ self.images[:used]
+        return jump.view(image.dtype).reshape(image.shape)
+
+
+def _as_real(vector: Array, size: int | None = None) -> Array:
+    """Return the first `size` entries as a flat real vector, with a complex entry as two."""
+    flat = vector.ravel()[:size]
+    return flat.view(np.finfo(flat.dtype).dtype) if flat.dtype.kind == "c" else flat

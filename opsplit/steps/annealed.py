@@ -1,0 +1,45 @@
+"""Long steps to find a good basin, then a proven one to settle in it."""
+
+from opsplit.core import checks
+from opsplit.core.arrays import norm
+from opsplit.core.part import Part
+from opsplit.core.protocols import NextStep, Run, StepPolicy
+from opsplit.core.state import State
+from opsplit.steps.fixed import InverseLipschitz, Safe, as_policy
+from opsplit.steps.scale import longest_step
+
+
+class Annealed(Part):
+    """Shrink the step from `start` to a tenth of it over `iterations` iterations, then take `end` for good.
+
+    A short step stops at the first stationary point; a long one passes over poor ones. It moves on to `end` early if
+    the run comes to rest, and a run that goes on from a result takes up at that result's step. Every change keeps the
+    dual point. `start` defaults to 50/L and `end` to `Safe()`.
+    """
+
+    adaptive = True
+
+    def __init__(
+        self, start: StepPolicy | float | None = None, end: StepPolicy | float | None = None, iterations: int = 100
+    ) -> None:
+        self.start = InverseLipschitz(50) if start is None else as_policy("start", start)
+        self.end = Safe() if end is None else as_policy("end", end)
+        self.iterations = checks.integer("iterations", iterations, at_least=1)
+
+    @property
+    def horizon(self) -> int:
+        return self.iterations
+
+    def bind(self, run: Run, /) -> NextStep:
+        longest = longest_step(run)
+        start, end = (min(policy.bind(run)(None), longest) for policy in (self.start, self.end))
+        shrink = 0.1 ** (1 / self.iterations)
+
+        def next_step(state: State | None) -> float:
+            if state is None:
+                return max(min(start, run.resumed_step or start), end)
+            step = state.step * shrink
+            done = step <= max(end, start / 10) or state.iteration >= self.iterations
+            return end if done or state.residual <= 1e-5 * norm(state.z) else step
+
+        return next_step
