@@ -2,8 +2,9 @@
 
 import re
 
-_SIGNS = str.maketrans({"−": "-", "–": "-", "∞": "inf"})
-_SPACES = r" \u00a0\u2009\u202f'’"
+_FULL_WIDTH = {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}
+_SIGNS = str.maketrans({"−": "-", "–": "-", "∞": "inf"} | _FULL_WIDTH)
+_SPACES = " \u00a0\u2009\u202f'’"
 
 
 def _real(decimal: str, group: str) -> str:
@@ -14,12 +15,12 @@ def _real(decimal: str, group: str) -> str:
 def _number(decimal: str, group: str) -> re.Pattern[str]:
     real = _real(decimal, group)
     number = rf"[+-]?{real}(?:[ij]|\s*[+-]\s*{real}[ij])?"
-    return re.compile(rf"{number}|\((?=.*j){number}\)", re.IGNORECASE)
+    return re.compile(rf"{number}|\((?=.*j){number}\)", re.IGNORECASE | re.ASCII)
 
 
 _NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
 _TO_PYTHON = {
-    decimal: str.maketrans({decimal: ".", "d": "e", "D": "e"} | dict.fromkeys(f"{group} \u00a0\u2009\u202f'’()"))
+    decimal: str.maketrans({decimal: ".", "d": "e", "D": "e"} | dict.fromkeys(f"{group}{_SPACES}()"))
     for decimal, group in (".,", ",.")
 }
 _STAND_IN = re.compile(

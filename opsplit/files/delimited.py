@@ -13,7 +13,7 @@ from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitValueError, suggest
 from opsplit.files import cells, dialect
 from opsplit.files.dialect import Row
-from opsplit.files.layout import Layout, find_layout
+from opsplit.files.layout import Layout, find_layout, refuse_row_numbers
 
 OPTIONS = ("key", "drop", "delimiter", "decimal", "header", "labels")
 
@@ -34,6 +34,8 @@ def read_table(path: Path, options: dict[str, Any], *, matrix: bool) -> Array:
                 delimiter = "\t"
         layout = find_layout(rows, delimiter, _count(options, "header"), _count(options, "labels"))
         columns = _select(layout, options.get("key"), options.get("drop"))
+        if not options.keys() & {"labels", "key"} and columns[0] == layout.columns.start:
+            refuse_row_numbers(layout, delimiter)
         table = _Table(layout, columns, delimiter, decimal or dialect.find_decimal(layout.body, delimiter, columns))
         size = _CELLS_A_BLOCK // layout.columns.stop + 1
         return np.concatenate([table.read(layout.body[at : at + size]) for at in range(0, len(layout.body), size)])
@@ -47,7 +49,8 @@ def _is_one_column(rows: Sequence[Row], decimal: str | None, *, matrix: bool) ->
     last = rows[-dialect.SAMPLE :]
     if decimal == ",":
         return not any('",' in row.text or ',"' in row.text for row in last)
-    return not matrix and any(re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+(\.\d+)?", row.text) for row in last)
+    grouped = (re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+(\.\d+)?", row.text) for row in last if "," in row.text)
+    return not matrix and all(grouped)
 
 
 def _choice(options: dict[str, Any], name: str, choices: Sequence[str]) -> str | None:
@@ -130,15 +133,15 @@ class _Table:
         return numbers
 
     def _complaint(self, row: Row, column: int, cell: str) -> str:
-        name = f" ({self.layout.names[column]})" if self.layout.names and self.layout.names[column] else ""
-        place = f"Row {row.number}, column {column + 1}{name}"
-        if not cell:
-            return f"{place} is empty. Fill it in, or remove its row."
+        name = self.layout.names[column] if self.layout.names else ""
+        place = f"Row {row.number}, column {column + 1}" + (f" ({name})" if name else "")
         if cells.is_number(cell):
             return f"{place} holds {cell!r}, but the decimal mark of this file is {self.decimal!r}. Use one mark only."
-        advice = "Correct it"
+        fault = f"holds {checks.brief(cell)}, which is not a number. Correct it" if cell else "is empty. Fill it in"
         if row is self.layout.body[0]:
-            advice += ", or count the rows above the numbers with header = N"
-        if column == self.layout.columns.start and self.width > 1:
-            advice += f", or add labels = {column + 1} if this column names the rows"
-        return f"{place} holds {checks.brief(cell)}, which is not a number. {advice}."
+            fault += ", or count the rows above the numbers with header = N"
+        if name and len(self.columns) > 1:
+            fault += f', or leave the column out with drop = "{name}"'
+        elif column == self.layout.columns.start < self.width - 1:
+            fault += f", or add labels = {column + 1} if the column names the rows"
+        return f"{place} {fault}."

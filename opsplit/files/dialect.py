@@ -14,7 +14,7 @@ from opsplit.files.text import encoding_of
 DELIMITERS = ("\t", ";", "|", ",", " ")  # the likeliest first, of those that explain a row equally well
 SAMPLE = 50  # rows that are enough to tell a table's form
 
-_BLANK = re.compile(r"[\s,;|\x1a\ufeff]*")
+_BLANK = re.compile(r"[\s,;|]*|```\w*")  # or the fence of a table copied from Markdown
 _OPEN_QUOTE = re.compile(r'(?:^|[,;|\t])"[^"]*$')
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
 _ONE_OR_TWO = re.compile(r"[+\-−]?(?:\d+|[1-9]\d{0,2}(?:\.\d{3})+(?=,))(?:,\d+(?:[eE][+-]?\d+)?)?")
@@ -73,10 +73,12 @@ def _rows(lines: Iterable[str]) -> Iterator[Row]:
 def find_delimiter(rows: Sequence[Row]) -> str:
     """Return the delimiter under which most rows are numbers. Titles and headers have no say, or are outvoted."""
     votes: Counter[str] = Counter()
-    for row in reversed(rows[:SAMPLE]):
+    for row in reversed(rows[-SAMPLE:]):
         start = Row(row.number, row.text[:2000])
         scores: dict[str, int] = {}
         for delimiter in DELIMITERS:
+            if delimiter == " " and any(cells.is_words(start.cells(other)[0]) for other in scores):
+                continue  # the spaces are those of a label such as "sample 3"
             found = start.cells(delimiter)
             if len(found) > 1 and (numbers := sum(map(cells.is_number, found))):
                 scores[delimiter] = 2 * numbers - sum(map(bool, found))
@@ -108,31 +110,24 @@ def commas_are_decimal(rows: Sequence[Row], *, matrix: bool) -> bool:
 
 def find_decimal(rows: Sequence[Row], delimiter: str, columns: Sequence[int]) -> str:
     """Return the decimal mark, from the first cell that can be read in one way only."""
-    doubtful: tuple[Row, int, str] | None = None
+    doubtful: dict[str, str] = {}  # for each mark, the first cell in which it may group thousands
     for row in rows:
         if delimiter == "," and '"' not in row.text:
             if "." in row.text:
                 return "."
             continue
         found = row.cells(delimiter) if "." in row.text or "," in row.text else []
-        for column in columns if found else ():
-            cell = found[column] if column < len(found) else ""
+        for column in (column for column in columns if column < len(found) and not found[column].isdigit()):
+            cell = found[column]
             point, comma = cells.value(cell, "."), cells.value(cell, ",")
             if (point is None) != (comma is None):
                 return "," if point is None else "."
-            if point != comma and doubtful is None:
-                doubtful = row, column, cell
-    if doubtful is None:
-        return "."
-    row, column, cell = doubtful
-    mark = "," if "," in cell else "."
-    if (mark == ",") == (delimiter == ";") and (mark == "." or _one_mark(rows)):
-        return mark  # semicolons go with decimal commas, and the other delimiters with points
-    raise OpsplitValueError(
-        f"Row {row.number}, column {column + 1} is ambiguous: in {cell!r}, the {mark!r} marks either decimals or "
-        'thousands. Add decimal = "." or decimal = "," beside the file\'s name.'
-    )
-
-
-def _one_mark(rows: Sequence[Row]) -> bool:
-    return not any(re.search(r"\d\.\d", row.text) for row in rows)
+            if point != comma:
+                doubtful.setdefault("," if "," in cell else ".", f"Row {row.number}, column {column + 1}, {cell!r},")
+    usual = "," if delimiter == ";" else "."
+    for mark in doubtful.keys() - {usual}:
+        raise OpsplitValueError(
+            f"{doubtful[mark]} is ambiguous: the {mark!r} marks either decimals or thousands. "
+            'Add decimal = "." or decimal = "," beside the file\'s name.'
+        )
+    return usual if doubtful else "."

@@ -85,10 +85,13 @@ def _parse(text: str, language: str) -> Any:
         raise
     except ValueError as error:
         hint = ""
+        if found := re.search(r"line (\d+)", str(error)):
+            line = text.split("\n")[int(found[1]) - 1].strip(" \t")
+            hint = f" The line is {line!r}." if len(line) <= 200 else ""
         if re.search("[“”‘’]", _OPAQUE.sub("", text)):
-            hint = " Replace its curly quotation marks with straight ones."
+            hint += " Replace its curly quotation marks with straight ones."
         elif re.search(r"escape|hex value", str(error), re.IGNORECASE):
-            hint = " Write paths with / in place of \\."
+            hint += " Write paths with / in place of \\."
         raise OpsplitValueError(f"The spec is not valid {language}: {error}.{hint}") from error
 
 

@@ -9,12 +9,13 @@ from opsplit.core.errors import OpsplitValueError
 from opsplit.files.cells import is_number, is_words
 from opsplit.files.dialect import SAMPLE, Row
 
-_INDEX_NAME = re.compile(r"#|(?:.*[ _.])?id|idx|index|row|n[or]\.?|unnamed: 0", re.IGNORECASE)
+_INDEX_NAME = re.compile(r"#|(?:.*[ _.])?id|idx|index|row|n[or]\.?|obs|sample|subject|unnamed: 0", re.IGNORECASE)
+_DAMAGED = re.compile(r"[-+]?\d+[.,]\d+\S*|(?:\w+ )?[-+]?\d+[.,]\d+")
 _TOTAL = re.compile(r"(?:grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
 
 
 class Layout(NamedTuple):
-    """The rows and columns that hold numbers, the width of a whole row, and the columns' names if it has them."""
+    """The rows and columns that hold numbers, and a name for each cell of a row if there is a header."""
 
     body: Sequence[Row]
     columns: range
@@ -23,18 +24,15 @@ class Layout(NamedTuple):
 
 def find_layout(rows: Sequence[Row], delimiter: str, header: int | None, labels: int | None) -> Layout:
     """Return the layout. `header` and `labels` count the rows and columns before the numbers, where they are known."""
-    top = [row.cells(delimiter) for row in rows[: SAMPLE + (header or 0)]]
-    widths = Counter(_filled(found) for found in top[header:] if any(map(is_number, found)))
-    if not widths:
-        if header is None and len(top) > 1:
-            widths[_filled(top[-1])] = 1  # so that the first cell that is no number gets reported
-        else:
-            raise OpsplitValueError("The file holds no numbers. Check that it is the right one.")
-    width = max(widths, key=lambda width: (widths[width], width))
+    comments = next((place for place, row in enumerate(rows) if not _is_comment(row)), 0)
+    top = [row.cells(delimiter) for row in rows[: SAMPLE + (header or comments)]]
+    widths = Counter(_filled(found) for found in top[header or comments :] if any(map(is_number, found)))
+    # Without any number the last row sets the width, so that the first cell at fault gets reported.
+    width = max(widths, key=lambda width: (widths[width], width), default=_filled(top[-1]) if top else 0)
     above = _rows_above(rows, top, width) if header is None else header
-    if above == len(top):
+    if not (body := [row for row in rows[above:] if not _is_comment(row)]) or not width:
         raise OpsplitValueError("The file holds no numbers. Check that it is the right one.")
-    names, sample = top[above - 1] if above else [], top[above:]
+    names, sample = top[above - 1] if above else [], [row.cells(delimiter) for row in body[:SAMPLE]]
 
     if names[:1] == ["#"] and delimiter == " ":
         names = names[1:]
@@ -49,13 +47,25 @@ def find_layout(rows: Sequence[Row], delimiter: str, header: int | None, labels:
     left = _columns_left(names, sample, width) if labels is None else labels
     if left >= width:
         raise OpsplitValueError(f"labels = {left} leaves no numbers, since a row has {width} cells. Lower it.")
-    body = [row for row in rows[above:] if not _is_comment(row)]
     if labels is None and left and len(body) > 1 and _TOTAL.fullmatch(label := body[-1].cells(delimiter)[left - 1]):
         raise OpsplitValueError(
             f"Row {body[-1].number} is labelled {label!r}, so it may sum up the others. Remove it, or add "
             f"labels = {left} beside the file's name to read it as data."
         )
     return Layout(body, range(left, width), names)
+
+
+def refuse_row_numbers(layout: Layout, delimiter: str) -> None:
+    """Refuse a first column that counts the rows, too far for chance, and has no name that says why."""
+    left, sample = layout.columns.start, [row.cells(delimiter) for row in layout.body[:SAMPLE]]
+    column = [found[left] for found in sample if len(found) > left + 1]
+    if len(column) < 5 or column[0] not in ("0", "1") or not _counts(column):
+        return
+    if layout.names or not all(cell.lstrip("-").isdigit() for found in sample for cell in found if cell):
+        raise OpsplitValueError(
+            f"Column {left + 1} is ambiguous: it counts up, so it holds either row numbers or data. "
+            f"Add labels = {left + 1} to leave it out or labels = {left} to keep it, beside the file's name."
+        )
 
 
 def _filled(found: Sequence[str]) -> int:
@@ -73,14 +83,18 @@ def _rows_above(rows: Sequence[Row], top: Sequence[list[str]], width: int) -> in
         filled = [cell for cell in found if cell]
         if _is_comment(row):
             above = place + 1
-        elif filled and (all(map(is_words, filled)) or _is_numbered_header(found, top[place + 1 :])):
+        elif not filled:
+            continue
+        elif width == 1 and _DAMAGED.fullmatch(filled[0]):
+            break
+        elif all(map(is_words, filled)) or _is_numbered_header(found, top[place + 1 :]):
             above = place + 1
             apart = place + 1 < len(rows) and rows[place + 1].number > row.number + 1
             if _filled(found) == width and len(filled) >= width - 1 and not apart and not _is_sentence(filled):
                 break
-        elif not (filled and is_words(filled[0]) and _filled(found) != width):
+        elif not is_words(filled[0]) or (_filled(found) == width and is_words(top[-1][0])):
             break
-        elif place + 1 < len(top) and top[place + 1][0] and not is_words(top[place + 1][0]):
+        elif _filled(found) != width and place + 1 < len(top) and is_number(top[place + 1][0]):
             return place + 1  # a note such as "Exported, 2024" above rows that have no labels
     return above
 
@@ -94,15 +108,19 @@ def _is_numbered_header(found: Sequence[str], below: Sequence[list[str]]) -> boo
     if len(found) < 2 or not below or not (found[0] == "" or _INDEX_NAME.fullmatch(found[0])):
         return False
     first = [cells[0] for cells in below]
-    return all(map(is_words, first)) or (_counts(found[1 : _filled(found)], "0") and all(map(str.isdigit, first)))
+    numbered = found[1] == "0" and _counts(found[1 : _filled(found)])
+    return all(map(is_words, first)) or (numbered and all(map(str.isdigit, first)))
 
 
-def _counts(found: Sequence[str], start: str) -> bool:
-    return list(found) == [str(number) for number in range(int(start), int(start) + len(found))]
+def _counts(found: Sequence[str]) -> bool:
+    """Whether cells are consecutive whole numbers."""
+    if not found or not re.fullmatch(r"\d{1,9}", found[0]):
+        return False
+    return all(cell == str(number) for number, cell in enumerate(found, int(found[0])))
 
 
 def _is_index(column: Sequence[str]) -> bool:
-    return all(map(is_words, column)) or _counts(column, "0") or _counts(column, "1")
+    return all(map(is_words, column)) or (column[0] in ("0", "1") and _counts(column))
 
 
 def _refuse_doubtful_header(row: Row, names: list[str], sample: list[list[str]], width: int, delimiter: str) -> None:
@@ -111,12 +129,21 @@ def _refuse_doubtful_header(row: Row, names: list[str], sample: list[list[str]],
             f"Row {row.number} names {width // 2} columns, but the rows below have {width} cells, as if commas marked "
             "both columns and decimals. Save the file with semicolons, or add header = 1 if that row is a title."
         )
-    numbered = not names and width > 1 and len(sample) > 1 and _counts(sample[0][:width], "0")
-    if numbered and (width >= 10 or not any(cell.lstrip("-").isdigit() for cell in sample[1])):
+    if not names and len(sample) > 1 and _numbers_the_columns(*(found[:width] for found in sample[:2])):
         raise OpsplitValueError(
-            f"Row {row.number} is ambiguous: it counts from 0, so it is either a header or data. "
+            f"Row {row.number} is ambiguous: it counts up, so it is either a header or data. "
             "Add header = true or header = false beside the file's name."
         )
+
+
+def _numbers_the_columns(first: list[str], second: list[str]) -> bool:
+    """Whether a row counts, too far for chance, above one that is unlike it."""
+    if is_words(first[0]):
+        first, second = first[1:], second[1:]
+    if not _counts(first) or _counts(second):
+        return False
+    fractions = not any(cell.lstrip("-").isdigit() for cell in second)
+    return len(first) >= ((2 if first[0] == "0" else 5) if fractions else 10)
 
 
 def _columns_left(names: Sequence[str], sample: Sequence[list[str]], width: int) -> int:
