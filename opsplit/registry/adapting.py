@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from opsplit.core.arrays import Array
@@ -102,6 +101,6 @@ class Declared(Rule):
         of = open_session(self.op)
         if self._own_shape is None:
             return of
-        return replace(
-            of, prox=lambda x, step: of.prox(self._inward(x), step).reshape(x.shape), image=None, tracked_prox=None
+        return Session(
+            lambda x, step: of.prox(self._inward(x), step).reshape(x.shape), tighten=of.tighten, error=of.error
         )

@@ -13,7 +13,7 @@ def private_copy(value: Any, seen: dict[int, Any] | None = None) -> Any:
     """Return a copy that can be called without changing the original, at about the cost of copying a variable.
 
     Operators, their containers and their vectors are copied. Matrices, which are large and only read, are shared, and
-    so is whatever else a subclass holds, which may be impossible to copy.
+    so is whatever else a subclass holds, which may be impossible to copy. `seen` collects the copies.
     """
     if type(value) in _PLAIN:
         return value

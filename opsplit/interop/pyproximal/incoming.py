@@ -47,7 +47,7 @@ def convert(op: Any) -> ProxOperator:
     name = stock_name(op)
     if name in _REWRITES and (name not in ("L2", "Quadratic") or op.Op is not None):
         return _REWRITES[name](op)
-    source = private_copy(op)
+    source = _sharpened_copy(op)
     facts = facts_of(source)
     if name not in _MEMBERS:
         return Wrapped(source, facts, {})
@@ -59,6 +59,16 @@ def convert(op: Any) -> ProxOperator:
     known = combined(source, inner).replace(shape=next(filter(None, shapes), None), dtype=facts.properties.dtype)
     tolerance = max(facts.tolerance, *(m.facts.tolerance if isinstance(m, Wrapped) else 0.0 for m in members))
     return Wrapped(source, facts._replace(properties=known, tolerance=tolerance), {_MEMBERS[name]: members})
+
+
+def _sharpened_copy(op: Any) -> Any:
+    """Return a private copy whose bisections run to rounding error. At their default of 1e-5, a run stalls there."""
+    copies: dict[int, Any] = {}
+    twin = private_copy(op, copies)
+    for part in copies.values():
+        if isinstance(part, pyproximal.projection.HyperPlaneBoxProj):
+            part.xtol, part.maxiter = min(part.xtol, 1e-15 * (abs(part.scalar) or 1)), max(part.maxiter, 200)
+    return twin
 
 
 def _member(op: object) -> ProxOperator:

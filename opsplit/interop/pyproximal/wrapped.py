@@ -110,6 +110,7 @@ class Wrapped(Rule):
             f"{name}={checks.brief(value)}"
             for name, parameter in inspect.signature(kind.__init__).parameters.items()
             if (value := held.get(name, vars(self.source).get(name))) is not None
+            and parameter.kind is not parameter.VAR_KEYWORD
             and not (isinstance(value, int | float | str) and value == parameter.default)
         ]
         package = "pyproximal." if kind.__module__.partition(".")[0] == "pyproximal" else ""

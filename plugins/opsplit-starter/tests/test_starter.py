@@ -1,0 +1,52 @@
+from itertools import islice
+
+import numpy as np
+import pytest
+from opsplit_starter import Decay, Hinge, Interval, SmallMove, SwappedDouglasRachford
+
+from opsplit import Problem, Solver, registry, solve
+from opsplit.prox import SquaredNorm
+from opsplit.testing import check_prox
+
+SPEC = {
+    "scheme": "starter-swapped",
+    "step": {"name": "starter-decay", "start": 2.0, "rate": 0.5, "floor": 0.4},
+    "stop": {"name": "starter-small-move", "tol": 1e-10, "patience": 3},
+}
+DISTANCE = SquaredNorm(center=[-2.0, 0.8, 3.0])
+
+
+@pytest.mark.parametrize("op", [Hinge(0.7), Interval(0.3)], ids=repr)
+def test_the_operators_keep_the_contract(op):
+    check_prox(op, (5,))
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "expected"),
+    [("starter-hinge", {"weight": 0.5}, [-1.5, 1, 3]), ("starter-interval", {"radius": 1.5}, [-1.5, 0.8, 1.5])],
+)
+def test_the_parts_solve_a_problem_by_name(name, arguments, expected):
+    result = solve(Problem(DISTANCE, registry.create("prox", name, **arguments)), SPEC)
+    assert result.converged
+    np.testing.assert_allclose(result.solution, expected, atol=1e-8)
+
+
+def test_a_solver_becomes_a_spec():
+    assert Solver(SwappedDouglasRachford(), Decay(2.0, 0.5, 0.4), SmallMove(1e-10)).to_spec() == SPEC
+
+
+def test_the_step_decays_to_its_floor():
+    states = Solver.from_spec(SPEC).iterate(Problem(DISTANCE, Hinge()))
+    assert [state.step for state in islice(states, 5)] == [2, 1, 0.5, 0.4, 0.4]
+
+
+def test_the_criterion_counts_afresh_in_each_run():
+    solver = Solver(SwappedDouglasRachford(), 1.0, SmallMove(patience=4))
+    problem = Problem(Interval(), Interval())
+    assert [solve(problem, solver, x0=np.zeros(2)).iterations for _ in range(2)] == [4, 4]
+
+
+@pytest.mark.parametrize("make", [Hinge, Interval, Decay, SmallMove])
+def test_a_negative_argument_is_refused(make):
+    with pytest.raises(ValueError, match="positive"):
+        make(-1.0)
