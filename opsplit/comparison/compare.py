@@ -8,6 +8,7 @@ from contextlib import ExitStack, closing
 from numpy.typing import ArrayLike
 
 from opsplit.comparison import execution, journal
+from opsplit.comparison.isolation import one_blas_thread
 from opsplit.comparison.report import Comparison
 from opsplit.comparison.rows import Key, Outcome
 from opsplit.comparison.study import Study
@@ -52,6 +53,7 @@ def compare(
     study = Study(problems, solvers, x0, success, record)
     outcomes: dict[Key, Outcome] = {}
     with ExitStack() as stack:
+        stack.enter_context(one_blas_thread())
         file = None
         if results is not None:
             header = journal.Header(study.identity(), study.problems, study.solvers)

@@ -4,10 +4,11 @@ import os
 from collections.abc import Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import replace
+from functools import partial
 from itertools import groupby
 from typing import Any, Protocol, TypeAlias
 
-from opsplit.comparison.isolation import isolated
+from opsplit.comparison.isolation import one_blas_thread
 from opsplit.comparison.rows import Key, Outcome, failure
 from opsplit.comparison.task import Task
 from opsplit.core import checks
@@ -37,9 +38,8 @@ def check(executor: object) -> None:
 
 def serially(tasks: Iterable[tuple[Key, Task]]) -> Ended:
     """Run the tasks in order, building each instance once for all its solvers."""
-    with isolated():
-        for _, group in groupby(tasks, key=lambda pair: pair[0][:2]):
-            yield from _on_one_instance(list(group))
+    for _, group in groupby(tasks, key=lambda pair: pair[0][:2]):
+        yield from _on_one_instance(list(group))
 
 
 def _on_one_instance(tasks: list[tuple[Key, Task]]) -> Ended:
@@ -59,7 +59,7 @@ def concurrently(tasks: Iterable[tuple[Key, Task]], given: Executor | Client) ->
     try:
         for key, task in tasks:
             try:
-                pending[executor.submit(task.run)] = key
+                pending[executor.submit(partial(_on_worker, task, os.getpid()))] = key
             except Exception as error:
                 yield key, failure(error, _ADVICE), False
             yield from _collect(pending, block=len(pending) >= 2 * workers)
@@ -68,6 +68,12 @@ def concurrently(tasks: Iterable[tuple[Key, Task]], given: Executor | Client) ->
     finally:
         for future in pending:
             future.cancel()
+
+
+def _on_worker(task: Task, caller: int) -> Outcome:
+    if os.getpid() != caller:
+        one_blas_thread()  # for good, since another thread of this worker may be in a run when this one ends
+    return task.run()
 
 
 def _executor(given: Any) -> tuple[Executor, int]:

@@ -68,11 +68,13 @@ def tidy(ax: "Axes") -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def saved(figure: "Figure", path: str | os.PathLike[str] | None) -> "Figure":
-    """Return the figure, after writing it in the format of the path's suffix."""
+def saved(figure: "Figure", path: str | os.PathLike[str] | None, ax: "Axes | None") -> "Figure":
+    """Return the figure, after writing it in the format of the path's suffix. Then pyplot lets go of a new figure."""
     if path is not None:
         if not isinstance(path, str | os.PathLike):
             raise OpsplitTypeError(f"path must be the path of a file, but got {checks.brief(path)}.")
+        if ax is None:
+            require("matplotlib.pyplot", "plot").close(figure)
         try:
             figure.savefig(path, dpi=150)
         except (OSError, ValueError) as error:

@@ -4,7 +4,6 @@ import hashlib
 import inspect
 import site
 import sys
-import sysconfig
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from types import CodeType, FunctionType, ModuleType
@@ -34,7 +33,7 @@ def _digest(value: Any, within: tuple[int, ...]) -> str:
         entries = np.ascontiguousarray(value).reshape(-1).view(np.uint8)
         content = f"{value.dtype.str}{value.shape}".encode() + hashlib.sha256(entries.data).digest()
     else:
-        members = [_digest(member, (*within, id(value))) for member in _members(value)]
+        members = [_digest(member, (*within, id(value))) for member in (*_members(value), *_methods(type(value)))]
         content = ",".join(sorted(members) if isinstance(value, Mapping | set | frozenset) else members).encode()
     return hashlib.sha256(f"{kind}:".encode() + content).hexdigest()
 
@@ -64,11 +63,22 @@ def _members(value: Any) -> list[Any]:
 def _of_function(function: FunctionType) -> list[Any]:
     """A library's function is known by its name. The user's own is known by its code and the values that it reads."""
     captured = [cell.cell_contents for cell in function.__closure__ or () if cell != type(cell)()]
-    libraries = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
-    if str(function.__module__).partition(".")[0] == "opsplit" or function.__code__.co_filename.startswith(libraries):
+    if not _is_users(function):
         return [function.__qualname__, captured]
     read = {name: function.__globals__[name] for name in _names(function.__code__) if name in function.__globals__}
     return [function.__code__, function.__defaults__, function.__kwdefaults__, captured, read]
+
+
+def _methods(kind: type) -> list[CodeType]:
+    """Return the code of the user's own methods, so that a scheme that has been edited is another solver."""
+    attributes = (value for base in kind.__mro__ for value in vars(base).values())
+    return [value.__code__ for value in attributes if isinstance(value, FunctionType) and _is_users(value)]
+
+
+def _is_users(function: FunctionType) -> bool:
+    package = str(function.__module__).partition(".")[0]
+    installed = function.__code__.co_filename.startswith((site.getusersitepackages(), *site.getsitepackages()))
+    return not (installed or package == "opsplit" or package in sys.stdlib_module_names)
 
 
 def _names(code: CodeType) -> Iterator[str]:

@@ -3,48 +3,63 @@
 One thread keeps workers from oversubscribing the cores, and makes sums round alike in a serial and a parallel study.
 """
 
+import sys
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import lru_cache
 from importlib import import_module
+from typing import Any
 
 from opsplit.core.errors import ConvergenceWarning
 
 
-class _Conditions:
-    """Both settings belong to the whole process, so the first run makes them and the last to end lifts them."""
+def one_blas_thread() -> AbstractContextManager[object]:
+    """Limit BLAS now, and return a context that lifts the limit.
+
+    Some libraries have a limit for each thread, and others one for the process. So each run sets it in its own thread,
+    and `compare` sets it around them all, lest a run that ends lift it for the rest.
+    """
+    import_module("scipy.linalg")  # it brings its own BLAS, and only a loaded library can be limited
+    limit: AbstractContextManager[object] = _libraries(len(sys.modules)).limit(limits=1, user_api="blas")
+    return limit
+
+
+@lru_cache(maxsize=1)
+def _libraries(imported_modules: int) -> Any:
+    """Finding the loaded libraries takes longer than a small run, so it is done again only after an import."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+class _Silence:
+    """Warning filters belong to the whole process, so the first run to start sets one and the last to end lifts it."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._runs = 0
-        self._settings = ExitStack()
+        self._filter = ExitStack()
 
-    @contextmanager
-    def hold(self) -> Iterator[None]:
+    def __enter__(self) -> None:
         with self._lock:
             if not self._runs:
-                self._make()
+                self._filter.enter_context(warnings.catch_warnings(action="ignore", category=ConvergenceWarning))
             self._runs += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._runs -= 1
-                if not self._runs:
-                    self._settings.close()
 
-    def _make(self) -> None:
-        from threadpoolctl import threadpool_limits
-
-        import_module("scipy.linalg")  # it brings its own BLAS, and only a loaded library can be limited
-        self._settings.enter_context(threadpool_limits(1, user_api="blas"))
-        self._settings.enter_context(warnings.catch_warnings(action="ignore", category=ConvergenceWarning))
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._runs -= 1
+            if not self._runs:
+                self._filter.close()
 
 
-_conditions = _Conditions()
+_silence = _Silence()
 
 
-def isolated() -> AbstractContextManager[None]:
-    """Return a context with the conditions of a run. It may be entered again, and from several threads at once."""
-    return _conditions.hold()
+@contextmanager
+def isolated() -> Iterator[None]:
+    """Give the code inside the conditions of a run. Several threads may be inside at once."""
+    with one_blas_thread(), _silence:
+        yield

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SAMPLES = 80
-_SHADES = ("#BDBDBD", "#E6D3A3", "#C9DDB8")
+_SHADES = ("#F2E6C7", "#B0B0B0", "#C9DDB8")
 
 
 def check(outcomes: Mapping[str, Outcome]) -> None:
@@ -89,13 +89,17 @@ def _scenery(terms: Sequence[ProxOperator], grid: Array) -> tuple[Array, list[Ar
                 sets.append(np.array([term.prox(point.copy(), 1.0).reshape(2) for point in points]))
             else:
                 heights += [term(point.copy()) for point in points]
+    # A thin set moves more of the grid than a solid one, and is drawn on top of it.
+    sets.sort(key=lambda projected: np.count_nonzero((projected != grid.reshape(-1, 2)).any(axis=1)))
     return np.ma.masked_invalid(heights.reshape(grid.shape[:2])), sets
 
 
 def _draw_scenery(panel: "Axes", grid: Array, heights: Array, sets: list[Array]) -> None:
     for index, points in enumerate(sets):
         shade = _SHADES[index % len(_SHADES)]
-        panel.scatter(points[:, 0], points[:, 1], s=14, color=shade, linewidths=0, zorder=0, rasterized=True)
+        panel.scatter(
+            points[:, 0], points[:, 1], s=11, marker="s", color=shade, linewidths=0, zorder=0, rasterized=True
+        )
     values = np.ma.compressed(heights)
     if values.size and np.ptp(values) > 0:
         levels = np.unique(np.quantile(values, np.linspace(0.04, 0.96, 12) ** 2))

@@ -103,14 +103,14 @@ class Comparison:
         """
         chosen = self._problems if problem is None else [self._label(problem)]
         panels = dict(self._instance(label, seed)[1:] for label in chosen)
-        return figures.saved(plots.convergence(panels, quantity, against, ax), path)
+        return figures.saved(plots.convergence(panels, quantity, against, ax), path, ax)
 
     def plot_profile(self, path: File | None = None, *, cost: str = "time", ax: "Axes | None" = None) -> "Figure":
         """Plot the share of instances that each solver solves within a factor of the best cost (Dolan and Moré).
 
         The cost is "time", "iterations" or "evaluations". A run that is no success counts as unsolved.
         """
-        return figures.saved(plots.profile(self.rows(), cost, ax), path)
+        return figures.saved(plots.profile(self.rows(), cost, ax), path, ax)
 
     def plot_success(
         self,
@@ -128,7 +128,7 @@ class Comparison:
         rows, names = self.rows(), [label.name for label in self._solvers]
         if solver is not None:
             rows = [row for row in rows if row["solver"] == figures.choice("solver", solver, names)]
-        return figures.saved(plots.success_map(rows, _axes(self._problems), _axes(self._solvers), x, y, ax), path)
+        return figures.saved(plots.success_map(rows, _axes(self._problems), _axes(self._solvers), x, y, ax), path, ax)
 
     def plot_path(
         self, path: File | None = None, *, problem: str | None = None, seed: int | None = None, ax: "Axes | None" = None
@@ -141,7 +141,7 @@ class Comparison:
         seed, title, outcomes = self._instance(label, seed)
         paths.check(outcomes)
         terms = () if self._build is None else self._build(label.name, seed).terms
-        return figures.saved(paths.draw(title, outcomes, terms, ax), path)
+        return figures.saved(paths.draw(title, outcomes, terms, ax), path, ax)
 
     def __repr__(self) -> str:
         return self.to_text()

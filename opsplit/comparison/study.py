@@ -9,7 +9,6 @@ from opsplit.assembly.problem import Problem
 from opsplit.assembly.solver import Solver
 from opsplit.comparison.families import Family, Grid
 from opsplit.comparison.identity import digest
-from opsplit.comparison.isolation import isolated
 from opsplit.comparison.rows import COLUMNS, Key, Label
 from opsplit.comparison.task import RECORDABLE, Seeded, Settings, Success, Task, unpack
 from opsplit.core import checks
@@ -63,7 +62,7 @@ class Study:
     def identity(self) -> dict[str, str]:
         """Return digests that are the same in every process, and differ for another study."""
         return {
-            "problems": digest([(label, self._data(label)) for label in self.problems]),
+            "problems": digest({label.name: (label, self._data(label)) for label in self.problems}),
             "solvers": digest(self._solvers),
             "x0, success or record": digest(self.settings),
         }
@@ -78,8 +77,7 @@ class Study:
         if not isinstance(source, Seeded):
             return digest(unpack(source))
         try:
-            with isolated():
-                first: object = unpack(source.build())
+            first: object = unpack(source.build())
         except Exception as error:  # the run will report it
             first = type(error)
         return digest((source.arguments, first))

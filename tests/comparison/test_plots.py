@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+from comparison.studies import dr, lasso, shrink
+
+from opsplit import Comparison, Family, Grid, OpsplitError, Problem, Solver, compare, solve
+from opsplit.prox import Affine, Box, SquaredNorm
+from opsplit.schemes import DouglasRachford
+from opsplit.stopping import MaxIterations
+
+pyplot = pytest.importorskip("matplotlib.pyplot")
+pyplot.switch_backend("agg")
+
+PLANE = Problem(SquaredNorm(1, [3.0, 1.0]), Affine([[1, 1]], [1]))
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+def names(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_convergence_draws_the_history_also_from_a_file(tmp_path):
+    solvers = {"DR": dr(), "short": dr(limit=5)}
+    compare({"lasso": Family(lasso, 2)}, solvers, record=["residual", "objective"], results=tmp_path / "runs")
+    comparison = Comparison.load(tmp_path / "runs")
+    result = solve(lasso(1), dr(), record=["residual", "objective"])
+
+    (ax,) = comparison.plot_convergence(seed=1).axes
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), result.history["residual"])
+    assert ax.lines[0].get_xdata()[-1] == result.iterations
+    assert (ax.get_yscale(), names(ax)) == ("log", ["DR", "short (max_iterations)"])
+
+    (ax,) = comparison.plot_convergence(quantity="gap", against="time", seed=1).axes
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), result.history["objective"] - result.history["objective"].min())
+    assert 0 < ax.lines[0].get_xdata()[-1] <= comparison.rows()[2]["elapsed"]
+
+
+def test_the_profile_counts_successes_within_a_factor_of_the_best():
+    # Of the centres 0 to 3, a run of n iterations succeeds on those below n.
+    problems = {"p": Grid(shrink, center=[0.0, 1.0, 2.0, 3.0])}
+    solvers = {"s": Grid(lambda n: Solver(DouglasRachford(), 1, MaxIterations(n)), n=[1, 3])}
+    comparison = compare(problems, solvers, success=lambda result, p: bool(p.f.center[0] < result.iterations))
+    one, three = comparison.plot_profile(cost="iterations").axes[0].lines
+    assert list(one.get_ydata()) == [0.25, 0.25]
+    assert three.get_xydata()[:2].tolist() == [[1, 0.5], [3, 0.75]]
+
+
+def test_the_success_map_has_a_panel_for_each_solver():
+    family = Family(lambda seed, a, b: shrink(a + b + seed + 0.0), 2)
+    problems = {"p": Grid(family, a=[1, 2, 3], b=[0, 1])}
+    comparison = compare(problems, {"one": dr(), "two": dr(2)}, success=2)  # the objective is a + b + seed − ½
+    first, second, _ = comparison.plot_success().axes
+    assert first.images[0].get_array().tolist() == [[100, 50, 0], [50, 0, 0]]
+    assert (first.get_xlabel(), first.get_ylabel(), second.get_title()) == ("a", "b", "two")
+    assert comparison.plot_success(x="b", y="solver").axes[0].images[0].get_array()[0, 0] == 50
+
+
+def test_the_path_is_that_of_the_iterates():
+    (ax,) = compare({"plane": PLANE}, {"DR": dr()}, x0=[4.0, 4.0], record=["path"]).plot_path().axes
+    governing, solution = (line.get_xydata() for line in ax.lines[:2])
+    assert governing[:2].tolist() == [[4, 4], next(dr().iterate(PLANE, [4.0, 4.0])).x.tolist()]
+    np.testing.assert_allclose(solution[-1], [1.5, -0.5], atol=1e-6)
+    np.testing.assert_allclose(ax.collections[0].get_offsets().sum(axis=1), 1)
+
+
+def test_every_plot_takes_odd_names_and_bad_runs(tmp_path):
+    name = r"_$\notacommand{$"
+    problems = {name: PLANE, "apart": Problem(Box(0, 1), Box(2, 3)), "wrong size": shrink()}
+    solvers = {name: dr(), "other": dr(limit=3)}
+    comparison = compare(problems, solvers, x0=[4.0, 4.0], record=["path", "objective"])
+    for plot in ("convergence", "profile", "success", "path"):
+        getattr(comparison, f"plot_{plot}")(tmp_path / "plot.svg")
+        assert name in (tmp_path / "plot.svg").read_text(encoding="utf-8")
+    assert not pyplot.get_fignums()
+
+    figure, ax = pyplot.subplots()
+    assert comparison.plot_path(problem="apart", ax=ax) is figure
+    assert names(ax) == [f"{name} (infeasible)", "other (max_iterations)"]
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda c: c.plot_convergence(), r'record=\["residual"\]'),
+        (lambda c: c.plot_path(), r'record=\["path"\]'),
+        (lambda c: c.plot_convergence(problem="laso"), "Did you mean 'lasso'"),
+        (lambda c: c.plot_convergence(seed=5), "seed 5"),
+        (lambda c: c.plot_profile(cost="seconds"), "cost 'seconds'"),
+        (lambda c: c.plot_success(x="m"), "x 'm'"),
+        (lambda c: c.plot_profile("plot.unknown"), "cannot be saved"),
+    ],
+)
+def test_bad_arguments_are_explained(call, words):
+    with pytest.raises(OpsplitError, match=words):
+        call(compare({"lasso": Family(lasso, 1)}, {"DR": dr()}))

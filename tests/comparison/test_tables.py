@@ -1,0 +1,96 @@
+import csv
+import io
+import re
+import sys
+from xml.etree import ElementTree
+
+import pytest
+from comparison.studies import dr, lasso, shrink
+
+from opsplit import Family, Grid, OpsplitError, compare
+
+
+@pytest.fixture(scope="module")
+def comparison():
+    return compare({"lasso": Family(lasso, 3), "shrink": shrink()}, {"DR": dr(), "short": dr(limit=2)})
+
+
+def named(name):
+    def fails(seed):
+        raise ValueError(name)
+
+    return compare({name: shrink(), "failing": Family(fails, 1)}, {name: dr()})
+
+
+def test_the_terminal_table_is_aligned_and_has_the_summary(comparison):
+    header, rule, *body = str(comparison).splitlines()[:6]
+    assert {len(line) for line in (rule, *body)} == {len(header)}
+    for line, cell in zip(body, comparison.summary(), strict=True):
+        words = line.split()
+        assert words[:4] == [cell["problem"], cell["solver"], str(cell["runs"]), cell["status"]]
+        assert (int(words[5]), float(words[7])) == (cell["iterations"], pytest.approx(cell["objective"], rel=1e-5))
+    assert len(comparison.to_text(per_run=True).splitlines()) == 2 + 8
+
+
+def test_csv_and_pandas_keep_every_digit(comparison, tmp_path):
+    pytest.importorskip("pandas")
+    comparison.to_csv(tmp_path / "runs.csv")
+    objectives = [row["objective"] for row in comparison.rows()]
+    lines = csv.DictReader((tmp_path / "runs.csv").read_text(encoding="utf-8").splitlines())
+    assert [float(line["objective"]) for line in lines] == objectives
+    assert list(comparison.to_pandas()["objective"]) == objectives
+    assert list(comparison.to_pandas(per_run=False)["success_rate"]) == [1, 0, 1, 0]
+
+
+@pytest.mark.parametrize("name", ["=1+1", "+a", "-a", "@a", " =a", "\t=a", "\r=a", "a;=1+1", 'a;"=1', "a\n=1"])
+def test_a_name_is_no_formula_in_csv(name):
+    text = named(name).to_csv()
+    for delimiter in ",;":
+        cells = [cell for line in csv.reader(io.StringIO(text), delimiter=delimiter) for cell in line]
+        assert not [cell for cell in cells if re.match(r"\s*[-=+@]", cell)]
+
+
+def test_a_negative_number_stays_a_number_in_csv():
+    (line,) = csv.DictReader(io.StringIO(compare({"p": Grid(shrink, center=[-3.0])}, {"s": dr()}).to_csv()))
+    assert line["center"] == "-3.0"
+
+
+def test_a_name_is_no_markup_in_html():
+    name = '<b>"a" & b</b>'
+    page = ElementTree.fromstring(named(name)._repr_html_())
+    assert page.find(".//b") is None
+    assert page.find(".//td").text == name
+    assert page.findall("p")[-1].text.endswith(name)
+
+
+def test_a_name_is_no_markup_in_markdown():
+    lines = named("a|b\n*c* _d_ e_f <g> [h] $i$ \\").to_markdown().splitlines()
+    assert lines[2].startswith(r"| a\|b \*c\* \_d\_ e_f \<g\> \[h\] \$i\$ \\ |")
+    assert len({len(re.split(r"(?<!\\)\|", line)) for line in lines[:4]}) == 1
+
+
+def test_a_name_is_no_markup_in_latex():
+    lines = named("[a]_1 & 5% \\b{#} $^~ --γ\n\nc").to_latex().splitlines()
+    expected = r"{[}a{]}\_1 \& 5\% \textbackslash{}b\{\#\} \$\textasciicircum{}\textasciitilde{} -{}-$\gamma$  c &"
+    assert lines[4].startswith(expected)
+    assert r"100\%" in lines[4]
+    assert all(line.startswith("%") for line in lines[lines.index(r"\end{tabular}") + 1 :])
+
+
+def test_a_name_cannot_steer_the_terminal():
+    text = str(named("a\x1b[2Jb"))
+    assert "\x1b" not in text
+    assert r"a\x1b[2Jb" in text
+
+
+def test_bad_arguments_and_missing_packages_are_explained(comparison, tmp_path, monkeypatch):
+    with pytest.raises(OpsplitError, match="Did you mean 'mean'"):
+        comparison.to_latex(statistic="means")
+    with pytest.raises(OpsplitError, match="cannot be written"):
+        comparison.to_csv(tmp_path / "missing" / "runs.csv")
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    with pytest.raises(ImportError, match="pip install pandas"):
+        comparison.to_pandas()
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r'pip install "opsplit\[plot\]"'):
+        comparison.plot_profile()
