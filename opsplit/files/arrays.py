@@ -1,5 +1,7 @@
 """An array from a file, by the file's ending. A sparse matrix stays sparse."""
 
+import io
+import re
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
@@ -9,6 +11,7 @@ import numpy as np
 from opsplit.core import checks
 from opsplit.core.errors import OpsplitError, OpsplitValueError, suggest
 from opsplit.files import delimited
+from opsplit.files.text import encoding_of
 
 _TEXT = (".csv", ".tsv", ".txt", ".dat")
 
@@ -71,9 +74,17 @@ def _npz(path: Path, key: object) -> Any:
 
 
 def _mtx(path: Path, key: object) -> Any:
+    """SciPy reads 1,5 and 1D3 as 1, and can crash on a last line that has no end, so the text is vetted first."""
     import scipy.io
 
-    return _checked(scipy.io.mmread(path))
+    data = path.read_bytes()
+    data = data.decode(encoding_of(data), errors="replace").encode().replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    start = found.start() if (found := re.search(rb"(?m)^[ \t]*[^%\s]", data)) else len(data)
+    body = data[start:].lower().replace(b"d", b"e") + b"\n"
+    if fault := re.search(rb"[^-+.\deinftya \t\n]|e[-+]?\s", body):
+        line = data.count(b"\n", 0, start + fault.start()) + 1
+        raise OpsplitValueError(f"Line {line} holds something other than numbers with decimal points. Correct it.")
+    return _checked(scipy.io.mmread(io.BytesIO(data[:start] + body)))
 
 
 def _mat(path: Path, key: object) -> Any:

@@ -91,6 +91,17 @@ def test_a_file_cut_short_is_reported(tmp_path, ending):
         read_array(path, {})
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_matrix_market_as_people_save_it(tmp_path, encoding):
+    head, path = "%%MatrixMarket matrix array real general\r\n% Größe\r\n2 1\r\n", tmp_path / "b.mtx"
+    path.write_bytes(f"{head}1.5D3\r\n2 ".encode(encoding))
+    assert read_array(path, {}).tolist() == [1500, 2]
+    for last in ("2,5", "2.5e"):
+        path.write_bytes(f"{head}1\r\n{last}".encode(encoding))
+        with pytest.raises(OpsplitError, match="Line 5"):
+            read_array(path, {})
+
+
 def test_sparse_indices_are_checked(tmp_path):
     np.savez(path := tmp_path / "A.npz", format="csr", shape=(1, 2), data=[1.0], indices=[10**6], indptr=[0, 1])
     with pytest.raises(OpsplitError, match="damaged"):
