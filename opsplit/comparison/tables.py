@@ -101,8 +101,9 @@ def to_csv(rows: Sequence[Row], columns: Sequence[str]) -> str:
     def cell(value: object) -> object:
         if not isinstance(value, str):
             return value
-        # Where the list separator is a semicolon, a cell starts after each of those too.
-        return re.sub(r"(^|;)(?=[\s\"]*[-=+@])", r"\1'", one_line(value))
+        # Where the list separator is a semicolon, a cell starts after each of those and each line break too.
+        lines = "\n".join(map(one_line, value.split("\n")))
+        return re.sub(r"(^|[;\n])(?=[ \"]*[-=+@])", r"\1'", lines)
 
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")

@@ -50,6 +50,11 @@ def test_a_name_is_no_formula_in_csv(name):
         assert not [cell for cell in cells if re.match(r"\s*[-=+@]", cell)]
 
 
+def test_an_awkward_name_comes_back_from_csv():
+    name = 'β, "first"\nand second'
+    assert next(csv.DictReader(io.StringIO(named(name).to_csv())))["problem"] == name
+
+
 def test_a_negative_number_stays_a_number_in_csv():
     (line,) = csv.DictReader(io.StringIO(compare({"p": Grid(shrink, center=[-3.0])}, {"s": dr()}).to_csv()))
     assert line["center"] == "-3.0"
