@@ -65,7 +65,7 @@ class Smooth(Operator):
             raise ProxError(
                 f"Smooth cannot find the global prox at step {step:g}: the function is not convex enough. {advice}"
             )
-        if point is None:
+        if point is None or not problem.descended():
             raise ProxError(
                 f"Smooth could not solve its prox to full precision at step {step:g}. Check that gradient is the "
                 f"exact, finite gradient of value, and that lipschitz bounds it. If so, use a shorter step."
@@ -108,8 +108,8 @@ class _Subproblem:
                 self.u, smallest, stalled = u, size, 0
             if size <= self.rounding(u, stiffness):
                 return u
-            near = smallest <= 1000 * self.rounding(self.u, bound)
-            if stalled > (30 if near else 2000) or not size < math.inf:
+            near = smallest <= 5 * self.rounding(self.u, bound)
+            if stalled > (30 if near else 1000) or not size < math.inf:
                 break
             found = self.search(u, r, -_inverse_hessian_times(r, pairs, 1 / bound))
             if found is None:
@@ -152,17 +152,26 @@ class _Subproblem:
         return None
 
     def looks_convex(self) -> bool:
-        """Whether the slope rises all along a line through the answer and x, and along a random one."""
+        """Whether a few power iterations, at points around the answer, find no direction of negative curvature."""
         u, bound = self.u, 1 + self.step * self.op.lipschitz
-        reach = max(norm(u - self.x), norm(u)) or 1.0
-        random = np.random.default_rng(0).standard_normal(u.shape)
-        for line in (self.x - u, random):
-            if size := norm(line):
-                places = reach * np.array([-10, -3, -1, -0.3, -0.1, -0.01, 0.01, 0.1, 0.3, 0.6, 1, 3, 10])
-                points = [u + place / size * line for place in places]
-                slopes = [inner(self.residual(point), line / size) for point in points]
-                self.bent |= bool(np.diff(slopes).min() < -1e3 * self.rounding(points[0], bound))
+        rng = np.random.default_rng(0)
+        reach = (norm(u - self.x) or norm(u) or 1.0) / math.sqrt(u.size)
+        around = [u + radius * reach * rng.standard_normal(u.shape) for radius in (0.1, 0.5, 1, 3, 10)]
+        for point in (u, (u + self.x) / 2, self.x, *around):
+            residual, move = self.residual(point), rng.standard_normal(u.shape)
+            for _ in range(4):
+                move = move * (1e-4 * reach / (norm(move) or 1))
+                change = self.residual(point + move) - residual
+                self.bent |= inner(change, move) < -1e3 * (
+                    self.rounding(point, bound) + self.eps * norm(residual)
+                ) * norm(move)
+                move = move - change / bound
         return not self.bent
+
+    def descended(self) -> bool:
+        """Whether the answer is no worse than x by the function's own value, as it is if the gradient is right."""
+        before, after = self.cost(self.x), self.cost(self.u)
+        return after <= before + 1e-6 * (abs(before) + self.step)
 
 
 def _inverse_hessian_times(r: Array, pairs: deque[tuple[Array, Array, float]], first_scale: float) -> Array:

@@ -135,7 +135,7 @@ class Tilt(Rule):
         return gradient
 
     def _prox(self, x: Array, step: float) -> Array:
-        return self.op.prox(x - step * self.c, step)
+        return self.op.prox(-step * self.c + x, step)
 
     def session(self) -> Session:
         """Return the fast path of `op`, for one run."""
@@ -143,11 +143,11 @@ class Tilt(Rule):
         image_of_c = _image_once(of, lambda _: self.c)
 
         def prox(x: Array, step: float) -> Array:
-            return in_precision_of(x, of.prox(x - step * self.c, step))
+            return in_precision_of(x, of.prox(-step * self.c + x, step))
 
         def tracked_prox(x: Array, image: Array, step: float) -> tuple[Array, Array]:
             assert of.tracked_prox is not None
-            point, point_image = of.tracked_prox(x - step * self.c, image - step * image_of_c(x), step)
+            point, point_image = of.tracked_prox(-step * self.c + x, image - step * image_of_c(x), step)
             return in_precision_of(x, point), point_image
 
         return replace(of, prox=prox, tracked_prox=tracked_prox if of.tracked_prox else None)

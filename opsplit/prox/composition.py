@@ -13,7 +13,7 @@ from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties, common_dtype, common_shape, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import as_term, gradient_of
-from opsplit.linalg import as_map
+from opsplit.linalg import MatrixLike, as_map
 from opsplit.prox.base import slack
 from opsplit.prox.indices import is_ragged, owners, ragged_lists, whole_numbers
 from opsplit.prox.rule import Rule, scale_properties, value_near
@@ -23,7 +23,7 @@ from opsplit.prox.shrinkage import without_dust
 class Precompose(Rule):
     """op(Qx), for a Q with QQᴴ = cI: its rows are orthogonal and of equal length."""
 
-    def __init__(self, op: ProxOperator, Q: ArrayLike) -> None:
+    def __init__(self, op: ProxOperator, Q: MatrixLike) -> None:
         self.op = as_term("op", op)
         self._map = as_map("Q", Q)
         self.Q = self._map.source

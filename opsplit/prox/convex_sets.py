@@ -95,7 +95,7 @@ class HalfSpace(Set):
             return x.copy()
         point: Array = -excess * normal + x
         # Coming from far away leaves an error of eps·‖x‖. Projecting again removes it.
-        while norm(point) < 1e-3 * abs(excess):
+        while abs(offset) < 1e-3 * abs(excess) and norm(point) < 1e-3 * abs(excess):
             x = without_dust(point, 4 * epsilon(point) * np.abs(x))
             excess = inner(normal, x) - offset
             point = -excess * normal + x

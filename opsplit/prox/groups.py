@@ -1,8 +1,9 @@
 """The group lasso penalty."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,9 @@ from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties
 from opsplit.prox.base import Operator
 from opsplit.prox.indices import is_ragged, owners, ragged_lists, whole_numbers
+
+# A regular grid or the label of each entry, and the number of groups.
+_Layout: TypeAlias = tuple[tuple[int, int, int] | Array, int]
 
 
 class GroupL2(Operator):
@@ -52,37 +56,55 @@ class GroupL2(Operator):
     def _declare(self) -> Properties:
         return Properties(convex=True, indicator=False, shape=self.groups.shape if self._labelled else None)
 
-    def _labels_for(self, size: int) -> tuple[Array, int]:
+    @cached_property
+    def _grid(self) -> tuple[int, int, int] | None:
+        """Where the groups are regular, a shape for x in which group g is x[:, g, :]."""
+        labels, count = self._labels
+        length = labels.size // count
+        for grid in ((1, count, length), (length, count, 1)):
+            if length * count == labels.size and (labels.reshape(grid) == np.arange(count)[:, None]).all():
+                return grid
+        return None
+
+    def _layout(self, size: int) -> _Layout:
         if isinstance(self.groups, int):
             count = size // self.groups
             if size % self.groups or np.shape(self.weight) not in ((), (count,)):
                 wanted = f"{np.size(self.weight)} groups" if np.ndim(self.weight) else "groups"
                 raise OpsplitValueError(f"x has {size} entries, which do not make {wanted} of {self.groups}.")
-            return np.arange(count).repeat(self.groups), count
+            return (1, count, self.groups), count
         labels, count = self._labels
         if labels.size > size:
             raise OpsplitValueError(f"groups holds the index {labels.size - 1}, but x has only {size} entries.")
-        return (labels if labels.size == size else np.append(labels, np.full(size - labels.size, count))), count
+        if labels.size < size:
+            return np.append(labels, np.full(size - labels.size, count)), count
+        return self._grid or labels, count
 
     def _value(self, x: Array) -> float:
-        return float(np.sum(self.weight * _norms(x, *self._labels_for(x.size))))
+        return float(np.sum(self.weight * _norms(x, self._layout(x.size))))
 
     def _prox(self, x: Array, step: float) -> Array:
-        labels, count = self._labels_for(x.size)
-        norms = _norms(x, labels, count)
-        factors = np.empty(count + 1)
-        factors[count] = 1
-        kept = np.subtract(norms, step * self.weight, out=factors[:count])
-        kept.clip(0.0, np.inf, out=kept)
-        kept /= norms.clip(np.finfo(float).smallest_subnormal, np.inf, out=norms)
-        point: Array = factors.take(labels).reshape(x.shape) * x
-        return point
+        where, _ = layout = self._layout(x.size)
+        norms = _norms(x, layout)
+        factors = norms - step * self.weight
+        factors.clip(0.0, math.inf, out=factors)
+        factors /= norms.clip(1e-300, math.inf, out=norms)
+        if isinstance(where, tuple):
+            point: Array = x.reshape(where) * factors[:, None]
+        else:
+            point = np.append(factors, 1.0).take(where) * x.reshape(-1)
+        point += 0.0  # turns −0 into 0
+        return point.reshape(x.shape)
 
 
-def _norms(x: Array, labels: Array, count: int) -> Array:
+def _norms(x: Array, layout: _Layout) -> Array:
+    where, count = layout
     sizes = in_double(np.abs(x) if x.dtype.kind == "c" else x).reshape(-1)
-    total = norm(sizes)
-    if 0 < total < 1e-100 or 1e100 < total < np.inf:  # the squares would leave the range of floats
-        return total * _norms(sizes / total, labels, count)
-    squares: Array = np.bincount(labels, sizes * sizes, count)[:count]
+    with np.errstate(over="ignore"):
+        if isinstance(where, tuple):
+            squares: Array = np.einsum("igj,igj->g", sizes.reshape(where), sizes.reshape(where))
+        else:
+            squares = np.bincount(where, sizes * sizes, count)[:count]
+    if not 1e-250 < squares.max() < math.inf and 0 < (total := norm(sizes)) < math.inf and not 0.5 < total < 2:
+        return total * _norms(sizes / total, layout)  # the squares left the range of floats
     return np.sqrt(squares, out=squares)

@@ -12,7 +12,7 @@ from opsplit.core.arrays import Array, in_double, in_precision_of, inner, norm
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError, ProxError
 from opsplit.core.properties import Properties
 from opsplit.core.session import Session
-from opsplit.linalg import LinearMap, as_map
+from opsplit.linalg import LinearMap, MatrixLike, as_map
 from opsplit.linalg.basis import Basis
 from opsplit.prox.base import SmoothOperator
 
@@ -25,7 +25,7 @@ class Logistic(SmoothOperator):
 
     real_only = True
 
-    def __init__(self, A: ArrayLike, labels: ArrayLike) -> None:
+    def __init__(self, A: MatrixLike, labels: ArrayLike) -> None:
         self._map = as_map("A", A)
         self.A = self._map.source
         rows, columns = self._map.shape

@@ -35,8 +35,8 @@ def _map_singular_values(X: Array, change: Callable[[Array], Array]) -> Array:
         return np.full_like(X, math.nan)
     U, s, rows = np.linalg.svd(X, full_matrices=False)
     s = change(s)
-    kept = s.nonzero()[0]
-    point: Array = (U[:, kept] * s[kept]) @ rows[kept]
+    rank = s.size - int((s != 0)[::-1].argmax())  # zeros come last
+    point: Array = (U[:, :rank] * s[:rank]) @ rows[:rank]
     return point
 
 
@@ -160,6 +160,8 @@ class Spectral(Rule):
         shape = properties_of(op).shape
         if shape is not None and len(shape) != 1:
             raise OpsplitValueError(f"op must take the vector of singular values, but it takes shape {shape}.")
+        if shape is not None:
+            self._require_symmetry(*shape)
 
     @cached_property
     def _increasing(self) -> bool:
@@ -175,26 +177,41 @@ class Spectral(Rule):
         return of.replace(shape=None, dtype=None, quadratic=None)
 
     def _value(self, x: Array) -> float:
-        s = _singular_values(_matrix(self, x))
+        s = _singular_values(self._checked(x))
         return value_near(self.op, without_dust(s, 10 * epsilon(x) * norm(s)), slack(x) * norm(s))
 
     def _gradient(self, x: Array) -> Array:
-        return _map_singular_values(_matrix(self, x), lambda s: gradient_of(self.op, s))
+        return _map_singular_values(self._checked(x), lambda s: gradient_of(self.op, s))
 
     def _prox(self, x: Array, step: float) -> Array:
         def change(s: Array) -> Array:
             moved = self.op.prox(s, step)
-            value, rounding = self.op(moved), slack(s) * (norm(s) + norm(moved))
-            shuffled = self.op(np.roll(moved, 1))
-            if (
-                moved.min() < -rounding
-                or np.diff(moved).max(initial=0) > rounding
-                or not math.isclose(value, shuffled, rel_tol=1e-6)
-            ):
-                raise OpsplitValueError(
-                    f"spectral needs an op that ignores the order and signs of its entries, but {self.op!r} does not. "
-                    "Give it one weight for all entries, or use SortedL1."
-                )
+            if moved.min() < 0 and moved.min() < -slack(s) * norm(s):
+                raise self._unsuitable("signs")
             return moved
 
-        return _map_singular_values(_matrix(self, x), change)
+        return _map_singular_values(self._checked(x), change)
+
+    def _checked(self, x: Array) -> Array:
+        X = _matrix(self, x)
+        self._require_symmetry(min(X.shape))
+        return X
+
+    @cached_property
+    def _symmetric_sizes(self) -> set[int]:
+        return set()
+
+    def _require_symmetry(self, size: int) -> None:
+        if size in self._symmetric_sizes:
+            return
+        for scale in (1e-6, 1.0, 1e6):
+            point = self.op.prox(scale * np.linspace(2, 0.5, size), 1e-6 * scale)
+            if not math.isclose(self.op(point), self.op(np.roll(point, 1)), rel_tol=1e-8):
+                raise self._unsuitable("order")
+        self._symmetric_sizes.add(size)
+
+    def _unsuitable(self, what: str) -> OpsplitValueError:
+        return OpsplitValueError(
+            f"spectral needs an op that ignores the {what} of its entries, but {self.op!r} does not. "
+            "Use a norm or a penalty with one weight for all entries, or SortedL1."
+        )

@@ -11,7 +11,11 @@ def soft_threshold(x: Array, threshold: float | Array) -> Array:
     """Return x with each magnitude reduced by the threshold, and exactly zero where it is smaller."""
     if x.dtype.kind == "c":
         return with_sizes(x, np.maximum(np.abs(x) - threshold, 0))
-    clipped: Array = x.clip(-threshold, threshold)
+    if isinstance(threshold, np.ndarray) and threshold.shape == x.shape and threshold.dtype == x.dtype:
+        clipped: Array = -threshold  # one buffer, where `clip` would need two
+        np.minimum(np.maximum(x, clipped, out=clipped), threshold, out=clipped)
+    else:
+        clipped = x.clip(-threshold, threshold)
     return np.subtract(x, clipped, out=clipped)
 
 

@@ -78,9 +78,10 @@ class SquaredNorm(SmoothOperator):
 
     def _prox(self, x: Array, step: float) -> Array:
         pull = step * self.weight
-        point: Array = x * (1 / (1 + pull))
-        if isinstance(self.center, np.ndarray) or self.center:
-            point = point + pull / (1 + pull) * self.center
+        if not (isinstance(self.center, np.ndarray) or self.center):
+            return np.asarray(x * (1 / (1 + pull)))
+        point: Array = pull * self.center + x
+        point *= 1 / (1 + pull)
         return point
 
 

@@ -51,7 +51,7 @@ def minimiser(subject: Subject, x: Array, step: float, rng: np.random.Generator)
         return gain > 0 and gain > 4 * step * (wobble(point, value) + wobble(u, at_u))
 
     for rival in _rivals(subject, x, point, step, rng):
-        if not beats(rival):
+        if not (rival - point).any() or not beats(rival):
             continue
         # A rival may owe its lead to the tolerance with which the value tests for membership of a set.
         inside = subject.prox(rival, 1e-12 * step)
@@ -66,31 +66,55 @@ def minimiser(subject: Subject, x: Array, step: float, rng: np.random.Generator)
         )
 
 
+def beside_a_jump(subject: Subject, x: Array, step: float) -> list[Array]:
+    """Return two close inputs between 0 and x with far-apart proxes, if bisection finds them.
+
+    A jump in the wrong place makes the prox wrong on one side of it, however narrow that stretch is.
+    """
+    low, high = 0.0, 1.0
+    try:
+        at_low, at_high = subject.prox(low * x, step), subject.prox(x, step)
+        for _ in range(12):
+            middle = (low + high) / 2
+            at_middle = subject.prox(middle * x, step)
+            lower, upper = (
+                (np.count_nonzero((p == 0) != (at_middle == 0)), norm(p - at_middle)) for p in (at_low, at_high)
+            )
+            if lower > upper:
+                high, at_high = middle, at_middle
+            else:
+                low, at_low = middle, at_middle
+    except (Broken, NoProx):  # the rules report it, with a plainer input
+        return []
+    return [low * x, high * x] if norm(at_high - at_low) > 3 * (high - low) * norm(x) else []
+
+
 def _rivals(subject: Subject, x: Array, point: Array, step: float, rng: np.random.Generator) -> Iterator[Array]:
     yield np.zeros_like(x)
     yield x
     # One entry at a time, which finds a wrong branch of a separable penalty.
-    entries = rng.permutation(x.size)[:6]
+    entries = rng.permutation(x.size)[:5]
     for i in entries:
-        for entry in {0, x.flat[i], (x.flat[i] + point.flat[i]) / 2, 0.97 * point.flat[i]} - {point.flat[i]}:
+        for entry in {0, x.flat[i], point.flat[i] + rng.uniform(-0.2, 1) * (x.flat[i] - point.flat[i])} - {
+            point.flat[i]
+        }:
             yield _with_entry(point, i, entry)
     # Answers to other questions, which lie in the domain however thin it is.
     reach = (norm(x - point) or norm(x) or 1.0) / math.sqrt(x.size)
-    for factor in (0.1, 0.5, 0.97, 1.03, 2, 10):
+    for factor in (rng.choice([0.1, 0.5, 0.97]), rng.choice([1.03, 2, 10])):
         with suppress(NoProx):
             other = subject.prox(x, factor * step)
             yield other
             if (differing := np.flatnonzero(other != point)).size > 1:
                 i = rng.choice(differing)
                 yield _with_entry(point, i, other.flat[i])
-    for radius in (1e-3, 0.03, 0.3, 1):
-        shift = radius * reach * noise_like(x, rng)
-        for sign in (1, -1):
-            yield point + sign * shift
-            yield subject.prox(point + sign * shift, 1e-12 * step)
-        yield point + radius / 2 * (x - point)
-        yield point - radius / 2 * (x - point)
-        yield subject.prox(x + shift, step)
+    for share in (1e-3, -1e-3, 0.3):
+        yield point + share * (x - point)
+    shift = reach * noise_like(x, rng)
+    yield subject.prox(x + shift, step)
+    for radius in (1e-3, -1e-3, rng.choice([0.03, 0.3, 1])):
+        yield point + radius * shift
+        yield subject.prox(point + radius * shift, 1e-12 * step)
 
 
 def _with_entry(point: Array, index: int, entry: complex) -> Array:

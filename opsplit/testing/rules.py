@@ -34,7 +34,7 @@ def declared_bounds(subject: Subject, x: Array, step: float, rng: np.random.Gene
 
         bend = inner(change, p - q) + error * (norm(change) + apart + error)  # step·curvature·apart², at most
         if facts.convex and bend < 0:
-            raise Broken("convex=True is declared, so the prox must be firmly nonexpansive", f"it is not: {pair}")
+            raise Broken("convex=True is declared, so the prox must be firmly nonexpansive", pair)
         if facts.lipschitz is not None and norm(change) > step * facts.lipschitz * (apart + error) + error:
             seen = norm(change) / (step * apart) if apart else math.inf
             raise Broken(
@@ -82,15 +82,15 @@ def gradient(subject: Subject, x: Array, step: float, rng: np.random.Generator) 
 
 def purity(subject: Subject, x: Array, step: float, rng: np.random.Generator) -> None:
     """The prox returns a new array, and nothing that happens between two equal calls changes the result."""
-    given = x.copy()
+    given, expected, value = x.copy(), subject.prox(x, step), subject.value(x)
     first = subject.raw_prox(given, step)
     if np.shares_memory(first, given):
         raise Broken("the prox must return a new array", "it returned its input, or a view of it")
-    expected, value = first.copy(), subject.value(x)
+    kept = first.copy()
     with suppress(Exception):  # refusing NaN is fine; being changed by it is not
         subject.op.prox(np.full_like(x, math.nan), step)
     subject.prox(x + noise_like(x, rng), step / 3)
-    if not np.array_equal(first, expected):
+    if not np.array_equal(first, kept):
         raise Broken("the prox must return a new array", "a later call wrote to an earlier result")
     if first.flags.writeable:
         first += 1  # the result is the caller's to change
@@ -98,8 +98,9 @@ def purity(subject: Subject, x: Array, step: float, rng: np.random.Generator) ->
     if np.shares_memory(first, again):
         raise Broken("the prox must return a new array", "two calls returned the same one")
     # Equal calls can differ in the last bits, as BLAS sums in an order that depends on where the arrays lie.
-    if not norm(again - expected) <= 1e-13 * (norm(x) + norm(expected)):
-        raise Broken("the prox must be repeatable", f"it returned {show(expected)}, and later {show(again)}")
+    for repeat in (kept, again):
+        if not norm(repeat - expected) <= 1e-13 * (norm(x) + norm(expected)):
+            raise Broken("the prox must be repeatable", f"it returned {show(expected)}, and later {show(repeat)}")
     if not math.isclose(later := subject.value(x), value, rel_tol=1e-12) and not math.isnan(value):
         raise Broken("the value must be repeatable", f"it was {value}, and later {later}")
 

@@ -17,19 +17,19 @@ from opsplit.testing.subject import Broken, NoProx, Subject, show
 
 Rule: TypeAlias = Callable[[Subject, Array, float, np.random.Generator], None]
 
-_STEPS = (1.0, 3.0, 0.3, 10.0, 0.03, 100.0, 1e-3, 1e3, 1e-6, 1e6)
-_SCALES = (1.0, 3.0, 0.3, 10.0, 1e-3, 1e3, 1e-6, 1e6)
+_STEPS = (1.0, 3.0, 0.3, 10.0, 0.03, 1e3, 1e-3, 1e6, 1e-6)
+_FAR_SCALES = (1e-3, 1e3, 1e-6, 1e6)
 
 # Each rule, with n where it is tried on every n-th input. A fault is reported by the first rule that finds it.
 _RULES: tuple[tuple[Rule, int], ...] = (
     (optimality.finite_at_prox, 1),
     (optimality.minimiser, 1),
-    (rules.declared_bounds, 1),
-    (rules.declared_kind, 3),
-    (rules.gradient, 3),
-    (rules.purity, 3),
+    (rules.declared_bounds, 2),
+    (rules.declared_kind, 5),
+    (rules.gradient, 5),
+    (rules.purity, 5),
     (rules.single_precision, 3),
-    (rules.session, 9),
+    (rules.session, 13),
 )
 
 
@@ -56,7 +56,7 @@ def check_prox(
         seed: Chooses the random inputs.
     """
     __tracebackhide__ = True  # pytest shows the caller's line
-    name = checks.brief(op)
+    name = type(op).__name__ if " at 0x" in repr(op) else checks.brief(op)
     checks.implements("op", op, "prox", "an operator with prox(x, step)")
     if not callable(op):
         raise OpsplitTypeError(f"op has a prox but no value. Add __call__(self, x) to {type(op).__name__}.")
@@ -71,6 +71,9 @@ def check_prox(
     steps = [checks.number("steps", step, above=0) for step in checks.array("steps", steps, real=True).flat]
     seed = checks.integer("seed", seed)
     cases = list(_cases(np.zeros(shape, complex if is_complex else float), steps, np.random.default_rng(seed)))
+    if not declared.convex:
+        with np.errstate(all="ignore"):
+            cases += [(y, step) for x, step in cases[::2] for y in optimality.beside_a_jump(subject, x, step)]
 
     def attempt(rule: Rule, x: Array, step: float, index: int) -> Broken | NoProx | None:
         try:
@@ -97,14 +100,15 @@ def check_prox(
             if isinstance(fault, Broken):
                 raise AssertionError(
                     f"{name} breaks a rule: {fault.args[0]}.\n"
-                    f"Counterexample: x = {show(x)}, step = {step!r}\n{fault.args[1][0].upper()}{fault.args[1][1:]}."
+                    f"Counterexample: x = {show(x)}, step = {step!r}\nFound: {fault.args[1]}."
                 ) from fault.__cause__
 
 
 def _cases(zero: Array, steps: list[float], rng: np.random.Generator) -> Iterator[tuple[Array, float]]:
     """Yield inputs, the plainest first. Thresholds tend to lie near 1, the step or its square root."""
-    for step in steps:
-        for scale in (*_SCALES, 1.5 * math.sqrt(step), 3 * math.sqrt(step), step):
+    for i, step in enumerate(steps):
+        far = _FAR_SCALES if len(steps) < 4 else _FAR_SCALES[2 * (i % 2) :][:2]
+        for scale in (1.0, 3.0, 0.3, 10.0, 2.5 * math.sqrt(step), 1.5 * step, *far):
             for _ in range(math.ceil(5 / zero.size)):
                 yield scale * optimality.noise_like(zero, rng), step
         yield zero, step

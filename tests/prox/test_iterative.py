@@ -1,0 +1,131 @@
+"""The operators with an algorithm inside, against their optimality conditions."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.linalg import norm
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.linalg import aslinearoperator
+from scipy.special import expit
+
+from opsplit import prox as P
+from opsplit.core.errors import ProxError
+from opsplit.prox import total_variation
+
+rng = np.random.default_rng(0)
+T = np.linspace(0, 1, 3000)
+SIGNALS = {
+    "noise": rng.normal(size=T.size),
+    "steps": rng.normal(size=20).repeat(150) + 0.3 * rng.normal(size=T.size),
+    "walk": rng.normal(size=T.size).cumsum(),
+    "smooth": np.sin(20 * T),
+    "ramp": T,
+    "ties": rng.integers(0, 3, T.size).astype(float),
+    "zigzag": (-1.0) ** np.arange(T.size) * (1 + T),
+    "offset": 1e4 + rng.normal(size=T.size),
+}
+
+
+@pytest.mark.parametrize("rounds", [1, total_variation._ROUNDS], ids=["sweep", "knots"])
+@pytest.mark.parametrize("name", SIGNALS)
+def test_total_variation_meets_its_optimality_conditions(name, rounds, monkeypatch):
+    monkeypatch.setattr(total_variation, "_ROUNDS", rounds)
+    y = SIGNALS[name]
+    for threshold in (1e-6, 0.01, 0.5, 1, 30, 1e6):
+        point = P.TotalVariation1D().prox(y, threshold)
+        dual, jumps, rounding = np.cumsum(point - y), np.diff(point), 1e-14 * np.abs(y).sum()
+        assert abs(dual[-1]) <= rounding
+        assert np.abs(dual).max() <= threshold + rounding
+        real = np.abs(jumps) > rounding
+        assert_allclose(dual[:-1][real], threshold * np.sign(jumps[real]), rtol=0, atol=rounding)
+
+
+def test_total_variation_of_the_shortest_vectors():
+    assert_array_equal(P.TotalVariation1D().prox([3], 1), [3])
+    assert_array_equal(P.TotalVariation1D().prox([[0], [3]], 1), [[1], [2]])
+
+
+def classification(kind):
+    rng = np.random.default_rng(1)
+    A = rng.normal(size=(30, 400) if kind in ("wide", "contradictory") else (200, 12))
+    if kind == "contradictory":
+        A[:5] = A[5:10]
+    if kind == "uneven":
+        A *= np.geomspace(1e-3, 1e3, 12)
+    return A, np.sign(A @ rng.normal(size=A.shape[1]) if kind == "separable" else rng.normal(size=len(A)))
+
+
+KINDS = ["wide", "contradictory", "tall", "separable", "uneven"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_logistic_is_stationary_to_rounding(kind):
+    A, labels = classification(kind)
+    op, sizes = P.Logistic(A, labels), np.abs(A)
+    for step in (1e-6, 1e-2, 1, 1e3, 1e9):
+        for scale in (0, 1, 1e4):
+            x = scale * np.random.default_rng(2).normal(size=A.shape[1])
+            point = op.prox(x, step)
+            misfit = expit(-labels * (A @ point))
+            terms = misfit + misfit * (1 - misfit) * (sizes @ (np.abs(point) + np.abs(x)))
+            rounding = norm(x) + norm(point) + step * norm(terms @ sizes)
+            assert norm(point - x - step * (labels * misfit) @ A) <= 1e-14 * rounding
+
+
+@pytest.mark.parametrize("c", [1e-6, 1e6])
+def test_logistic_does_not_depend_on_the_unit_of_the_data(c):
+    A, labels = classification("wide")
+    x = A[0] - A[1]
+    assert_allclose(P.Logistic(c * A, labels).prox(x / c, 5 / c**2) * c, P.Logistic(A, labels).prox(x, 5), atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(30, 400), (40, 15_000), (400, 80)])
+def test_a_logistic_session_gives_the_plain_prox(shape):
+    rng = np.random.default_rng(3)
+    op = P.Logistic(rng.normal(size=shape), rng.choice([-1, 1], shape[0]))
+    session, x = op.session(), rng.normal(size=shape[1])
+    for move, step in [(1, 1.0), (1e-3, 1.0), (1e-7, 1.0), (0, 1e4), (100, 1e4), (1, 1e-5)]:
+        x = x + move * rng.normal(size=x.size)
+        point = session.tracked_prox(x, session.image(x), step)[0] if session.image else session.prox(x, step)
+        assert norm(point - op.prox(x, step)) <= 1e-13 * norm(x)
+
+
+@pytest.mark.parametrize("form", [scipy.sparse.csr_array, aslinearoperator])
+@pytest.mark.parametrize("kind", ["wide", "tall"])
+def test_logistic_takes_sparse_matrices_and_operators(form, kind):
+    A, labels = classification(kind)
+    op, dense = P.Logistic(form(A), labels), P.Logistic(A, labels)
+    assert_allclose(op.prox(A[0], 2), dense.prox(A[0], 2), atol=1e-13)
+    assert op.properties.lipschitz == pytest.approx(norm(A, 2) ** 2 / 4)
+
+
+def test_logistic_refuses_a_matrix_too_large_to_make_dense():
+    with pytest.raises(ValueError, match="too large"):
+        P.Logistic(scipy.sparse.eye_array(10_000), np.ones(10_000))
+
+
+@pytest.mark.parametrize("step", [1e-3, 1, 1e3, 1e9])
+@pytest.mark.parametrize("exact", [P.Logistic(*classification("tall")), P.Huber(0.5)], ids=["logistic", "huber"])
+def test_smooth_matches_an_exact_prox(exact, step):
+    op, x = P.Smooth(exact, exact.gradient, exact.properties.lipschitz), SIGNALS["walk"][:12]
+    assert norm(op.prox(x, step) - exact.prox(x, step)) <= 1e-13 * norm(x)
+
+
+def cosine(**properties):
+    return P.Smooth(lambda x: np.cos(x).sum(), lambda x: -np.sin(x), 1, **properties)
+
+
+def test_smooth_solves_a_nonconvex_function_at_short_steps_only():
+    x = np.array([0.0, 0.3, 2.0])
+    point = cosine().prox(x, 0.99)
+    assert_allclose(point - 0.99 * np.sin(point), x, atol=1e-14)
+    with pytest.raises(ProxError, match="below 1"):
+        cosine().prox(x, 3)
+    with pytest.raises(ValueError, match="below 1"):
+        cosine(convex=False).prox(x, 1)
+
+
+@pytest.mark.parametrize("gradient", [np.sign, lambda x: -x, lambda x: np.nan * x], ids=["kink", "wrong", "nan"])
+def test_smooth_says_when_it_cannot_solve(gradient):
+    with pytest.raises(ProxError, match="gradient"):
+        P.Smooth(lambda x: np.abs(x).sum(), gradient, 1, convex=True).prox([0.3, 2], 0.5)
