@@ -41,7 +41,12 @@ def omp(case):
 
 
 def abess(case):
-    return LinearRegression(support_size=[case.k], fit_intercept=False).fit(case.A, case.b).coef_
+    """Along the sizes 1 to k and over all columns, which fits far better than its defaults at the one size."""
+    sizes = list(range(1, case.k + 1))
+    model = LinearRegression(
+        support_size=sizes, fit_intercept=False, ic_type="loss", splicing_type=1, important_search=0
+    )
+    return model.fit(case.A, case.b).coef_
 
 
 def subset(case):

@@ -75,15 +75,25 @@ def whitened(design: Design) -> tuple[View, float]:
     Correlation between the columns misleads every search, and this takes out as much of it as a change of rows can.
     """
     assert design.weights is not None
-    U, s, rows = np.linalg.svd(design.take(slice(None)), full_matrices=False)
-    rank = np.count_nonzero(s > design.noise * s[0])
-    U, s, rows = U[:, :rank], s[:rank], rows[:rank]
+    U, s, rows = _decompose(design.take(slice(None)), design.noise)
     projected = design.target @ U
     lengths = np.linalg.norm(rows, axis=0)
     weights = np.divide(1, lengths, out=np.zeros_like(lengths), where=(design.weights > 0) & (lengths > 0))
     target = projected / s
     view = rounded(Design(rows, target / (norm(target) or 1), design.noise, weights))
     return view, norm(design.target - U @ projected)
+
+
+def _decompose(matrix: Array, noise: float) -> tuple[Array, Array, Array]:
+    """Return the SVD without the singular values that are noise: from the Gram matrix, where that is accurate."""
+    if matrix.shape[0] < matrix.shape[1]:
+        squares, U = np.linalg.eigh(matrix @ matrix.T)
+        if squares[0] > 1e-8 * squares[-1]:
+            s = np.sqrt(squares)
+            return U, s, (U / s).T @ matrix
+    U, s, rows = np.linalg.svd(matrix, full_matrices=False)
+    rank = np.count_nonzero(s > noise * s[0])
+    return U[:, :rank], s[:rank], rows[:rank]
 
 
 def _single(values: Array) -> Array:

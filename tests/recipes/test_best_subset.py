@@ -87,8 +87,8 @@ def test_reaches_the_planted_fit_of_table_1():
 def test_a_seed_fixes_the_result_and_more_effort_does_no_harm():
     ratios = []
     for seed in range(3):
-        A, b = correlated(40, 300, seed)
-        first, again, longer = (best_subset(A, b, 18, seed=seed, effort=effort) for effort in (0.1, 0.1, 0.5))
+        A, b = correlated(60, 300, seed)
+        first, again, longer = (best_subset(A, b, 18, seed=seed, effort=effort) for effort in (0.1, 0.1, 0.4))
         np.testing.assert_array_equal(first.solution, again.solution)
         ratios.append(longer.objective / first.objective)
     assert min(ratios) < 1
