@@ -61,6 +61,8 @@ class LinearMap(ABC):
     """What the map was made from, as a private copy where one can be made."""
     precision = float(np.finfo(float).eps)
     """The relative error of its products with 64-bit vectors."""
+    worth_tracking = False
+    """Whether Ax is short, and so much cheaper for a sparse x that a run should carry it along."""
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -6,48 +6,33 @@ stops as soon as its error is small beside the run's residual.
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from opsplit.core.arrays import Array, in_double, in_precision_of, norm
-from opsplit.core.session import Session
+from opsplit.core.session import Prox, Session
 from opsplit.linalg.interface import LARGEST_NORM, LinearMap, overflowing, step_too_long
-from opsplit.linalg.krylov import MOST_ITERATIONS, ConjugateGradients, Inverse, Product, lsqr
+from opsplit.linalg.krylov import MOST_ITERATIONS, Inverse, Product, conjugate_gradients, lsqr
 from opsplit.linalg.preconditioners import Preconditioner
 from opsplit.linalg.spectrum import Spectrum, bound_spectrum, random_vector
+from opsplit.linalg.warm import WarmSolver
 
 EPS = float(np.finfo(float).eps)
-_SHARE = 0.1  # of the run's residual, allowed as the error of a prox
-_REDUCTION = 0.5  # of its own residual, which a solve achieves in any case
-_FIRST_REDUCTION = 1e-2  # the same, before the run has a residual
 _EXTREME = 1e11  # a step·L beyond which rounding hides the identity in I + step·G
 
 
-class Accuracy:
-    """What a run asks of an inexact prox, and what it got."""
-
-    def __init__(self) -> None:
-        self.allowed, self.error = math.inf, 0.0
-
-    def target(self, gain: float, floor: float) -> Callable[[float], float]:
-        """Return the goal of a solve whose error is at most `gain` times its residual, and whose noise is `floor`."""
-        reduction = _FIRST_REDUCTION if self.allowed == math.inf else _REDUCTION
-        return lambda initial: max(floor, min(self.allowed / gain, reduction * initial))
-
-    def tighten(self, residual: float) -> None:
-        self.allowed = _SHARE * residual
-
-    def session(self, prox: Callable[[Array, float], Array]) -> Session:
-        """Return the session of a prox that works in 64 bits on finite vectors."""
-        return Session(lambda x, step: guarded(prox, x, step), tighten=self.tighten, error=lambda: self.error)
-
-
-def guarded(prox: Callable[[Array, float], Array], x: Array, step: float) -> Array:
+def guarded(prox: Prox, x: Array, step: float) -> Array:
     """Return the prox in the precision of x. NaN passes through, as it does through a factorisation."""
     if not math.isfinite(norm(x)):
         return np.full_like(x, np.nan)
     return in_precision_of(x, prox(in_double(x), step))
+
+
+def inexact_session(prox: Prox, solver: WarmSolver) -> Session:
+    """Return the session of a prox that `solver` computes, in 64 bits and on finite vectors."""
+    return Session(partial(guarded, prox), tighten=solver.tighten, error=lambda: solver.error)
 
 
 def gram_of(A: LinearMap, *, rows: bool) -> Product:
@@ -73,24 +58,20 @@ def _primal_session(
     product: Product, pull: Array, preconditioner: Preconditioner | None, gain: Callable[[float], float]
 ) -> Session:
     """Return the session that solves (I + step·G)y = x + step·pull, where ‖(I + step·G)⁻¹‖ ≤ gain(step)."""
-    accuracy, inverse = Accuracy(), _inverses(preconditioner)
-    solver: ConjugateGradients | None = None
+    solver, inverse = WarmSolver(product, np.zeros_like(pull)), _inverses(preconditioner)
 
     def prox(x: Array, step: float) -> Array:
-        nonlocal solver
-        solver = solver or ConjugateGradients(product, x.astype(np.result_type(x, pull)))
-        target = accuracy.target(gain(step), EPS * norm(solver.u))
-        accuracy.error = gain(step) * solver.solve(x + step * pull, step, target, inverse(step))
-        return solver.u.copy()
+        solver.solve(x + step * pull, step, gain(step), EPS * norm(solver.totals[0]), inverse(step))
+        return solver.totals[0].copy()
 
-    return accuracy.session(prox)
+    return inexact_session(prox, solver)
 
 
 class IterativeLeastSquares:
     """½‖Ax − b‖², through the smaller of two systems.
 
-    For a wide A, the misfit u = Ay − b solves (I + γAAᴴ)u = Ax − b, and y = x − γAᴴu. Otherwise y itself solves
-    (I + γAᴴA)y = x + γAᴴb. `preconditioner` is for the one that applies, and `ceiling` is a known bound on ‖A‖².
+    For a wide or square A, the misfit u = Ay − b solves (I + γAAᴴ)u = Ax − b, and y = x − γAᴴu. For a tall one,
+    y solves (I + γAᴴA)y = x + γAᴴb. `preconditioner` is for the system that applies, and `ceiling` bounds ‖A‖².
     """
 
     convex = True
@@ -100,7 +81,7 @@ class IterativeLeastSquares:
     ) -> None:
         self.A, self.preconditioner, self.ceiling = A, preconditioner, ceiling
         self.b = b.astype(np.result_type(b, A.dtype, float))
-        self.wide = A.shape[0] < A.shape[1]
+        self.wide = A.shape[0] <= A.shape[1]
         self.gram = gram_of(A, rows=self.wide)
 
     @cached_property
@@ -116,7 +97,7 @@ class IterativeLeastSquares:
 
     @property
     def curvature(self) -> float:
-        return 0.0 if self.wide else self._spectrum.floor
+        return 0.0 if self.A.shape[0] < self.A.shape[1] else self._spectrum.floor
 
     def prox(self, x: Array, step: float, /) -> Array:
         return guarded(self._exact, x, step)
@@ -130,26 +111,31 @@ class IterativeLeastSquares:
             point = x - lsqr(A, size, misfit, 1 / math.sqrt(step), noise, _limit(stiffness)).x
             return point
         rhs = misfit if self.wide else A.adjoint(misfit)
-        solver = ConjugateGradients(self.gram, np.zeros_like(rhs))
-        floor = noise / math.sqrt(stiffness) if self.wide else noise * size / math.sqrt(stiffness)
-        solver.solve(rhs, step, lambda _: floor, self.preconditioner.near(step, math.inf))
-        point = x - (solver.images[1] if self.wide else step * solver.u)
+        totals = [np.zeros_like(rhs), np.zeros_like(rhs), np.zeros(x.size, rhs.dtype)]
+        goal = noise * (1 if self.wide else size) / math.sqrt(stiffness)
+        conjugate_gradients(self.gram, 1.0, step, rhs, totals, goal, self.preconditioner.near(step, math.inf))
+        point = x - (totals[2] if self.wide else step * totals[0])
         return point
 
     def session(self) -> Session:
+        A = self.A
         if not self.wide:
-            return _primal_session(self.gram, self.A.adjoint(self.b), self.preconditioner, lambda _: 1.0)
-        accuracy, inverse = Accuracy(), _inverses(self.preconditioner)
-        solver = ConjugateGradients(self.gram, np.zeros_like(self.b))
+            return _primal_session(self.gram, A.adjoint(self.b), self.preconditioner, lambda _: 1.0)
+        solver, inverse = WarmSolver(self.gram, np.zeros_like(self.b)), _inverses(self.preconditioner)
 
-        def prox(x: Array, step: float) -> Array:
+        def moved(x: Array, image: Array, step: float) -> Array:
             gain = math.sqrt(step) / 2  # the largest value of γs/(1 + γs²)
-            target = accuracy.target(gain, EPS * norm(x) / gain)
-            accuracy.error = gain * solver.solve(self.A.apply(x) - self.b, step, target, inverse(step))
-            point: Array = x - solver.images[1]
+            solver.solve(image - self.b, step, gain, EPS * norm(x) / gain, inverse(step))
+            point: Array = x - solver.totals[2]
             return point
 
-        return accuracy.session(prox)
+        def tracked_prox(x: Array, image: Array, step: float) -> tuple[Array, Array]:
+            if not math.isfinite(norm(image)):
+                return x * np.nan, image
+            return moved(x, image, step), image - solver.totals[1]
+
+        session = inexact_session(lambda x, step: moved(x, A.apply(x), step), solver)
+        return replace(session, image=A.apply, tracked_prox=tracked_prox) if A.worth_tracking else session
 
 
 class IterativeQuadratic:
@@ -192,10 +178,10 @@ class IterativeQuadratic:
             inverse = self.preconditioner.near(step, -1 / self.curvature if self.curvature < 0 else math.inf)
         gradient = self.Q.hermitian(x) + self.q
         noise = EPS * (self.lipschitz * norm(x) + norm(self.q))
-        floor = noise / math.sqrt(max(stiffness, 1)) if stiffness <= _EXTREME else noise
-        solver = ConjugateGradients(self._product, np.zeros_like(gradient))
-        solver.solve(gradient, step, lambda initial: min(floor, initial / 2), inverse, _limit(stiffness))
-        point: Array = x - step * solver.u
+        goal = noise / math.sqrt(max(stiffness, 1)) if stiffness <= _EXTREME else noise
+        totals = [np.zeros_like(gradient)]
+        conjugate_gradients(self._product, 1.0, step, gradient, totals, goal, inverse, _limit(stiffness))
+        point: Array = x - step * totals[0]
         return point
 
     def session(self) -> Session:

@@ -9,10 +9,11 @@ from opsplit.core.arrays import Array, in_double, norm
 from opsplit.core.errors import ProxError
 from opsplit.core.session import Session
 from opsplit.linalg.interface import LinearMap, require_solution
-from opsplit.linalg.iterative import EPS, Accuracy, IterativeLeastSquares, gram_of, guarded
-from opsplit.linalg.krylov import ConjugateGradients, lsqr
+from opsplit.linalg.iterative import EPS, IterativeLeastSquares, gram_of, guarded, inexact_session
+from opsplit.linalg.krylov import lsqr
 from opsplit.linalg.preconditioners import Factors
 from opsplit.linalg.spectrum import random_vector
+from opsplit.linalg.warm import WarmSolver
 
 
 class _Projection:
@@ -51,24 +52,20 @@ class IterativeProjection(_Projection):
         return lsqr(self.A, self.size, image, 0.0, self.A.precision * norm(image)).gain or 1.0
 
     def session(self) -> Session:
-        accuracy, gram = Accuracy(), gram_of(self.A, rows=True)
-        zero = np.zeros_like(self.b, dtype=np.result_type(self.b, self.A.dtype))
-        solver = ConjugateGradients(gram, zero, shift=0.0)
+        solver = WarmSolver(gram_of(self.A, rows=True), np.zeros_like(self.b), shift=0.0)
 
         def prox(x: Array, step: float) -> Array:
-            nonlocal solver
             # Redundant equations make AAᴴ singular, and conjugate gradients that go below the noise then diverge.
-            floor = self._noise(x) * max(30, self.A.precision / EPS)
+            noise = self._noise(x) * max(30, self.A.precision / EPS)
             try:
-                residual = solver.solve(self.A.apply(x) - self.b, 1.0, accuracy.target(self._gain, floor))
+                solver.solve(self.A.apply(x) - self.b, (self.size or 1.0) ** -2, self._gain, noise)
             except ProxError:
-                solver, accuracy.error = ConjugateGradients(gram, zero, shift=0.0), 0.0
+                solver.error = 0.0
                 return self._project(x, step)
-            accuracy.error = self._gain * max(residual - floor, 0.0)
-            point: Array = x - solver.images[1]
+            point: Array = x - solver.totals[2]
             return point
 
-        return accuracy.session(prox)
+        return inexact_session(prox, solver)
 
 
 class FactoredProjection(_Projection):

@@ -28,7 +28,7 @@ class SparseMap(LinearMap):
         if matrix.ndim != 2 or 0 in matrix.shape:
             raise OpsplitValueError(f"{name} must be a matrix with rows and columns, but has shape {matrix.shape}.")
         dtype = checks.floats(name, np.zeros(1, matrix.dtype)).dtype
-        kind = sparse.csc_array if matrix.shape[0] < matrix.shape[1] else sparse.csr_array
+        kind = sparse.csc_array if matrix.shape[0] <= matrix.shape[1] else sparse.csr_array
         self.name, self.source = name, kind(matrix.astype(dtype, copy=False), copy=True)
         self.source.sum_duplicates()
         self.source.eliminate_zeros()
@@ -43,13 +43,14 @@ class SparseMap(LinearMap):
             self.source.indices = self.source.indices.astype(np.int32, copy=False)
             self.source.indptr = self.source.indptr.astype(np.int32, copy=False)
         self.source.data.flags.writeable = False
+        self.worth_tracking = self.source.nnz > 200_000 and 4 * self.shape[0] <= self.shape[1]
 
     @cached_property
     def _double(self) -> Stored:
         return in_double(self.source)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"name": self.name, "source": self.source}
+        return {key: value for key, value in vars(self).items() if key != "_double"}
 
     def same_as(self, other: LinearMap) -> bool:
         return isinstance(other, SparseMap) and self.shape == other.shape and (self.source != other.source).nnz == 0
@@ -75,7 +76,7 @@ class SparseMap(LinearMap):
     def least_squares(self, b: Array) -> System:
         if self._has_short_side():
             return decomposed_least_squares(self._double, b)
-        bound, wide = self._norm_bound(), self.shape[0] < self.shape[1]
+        bound, wide = self._norm_bound(), self.shape[0] <= self.shape[1]
         short = self._double if wide else self._double.conj(copy=False).T
         preconditioner = _gram_factors(short) or _diagonal(
             np.bincount(short.indices, abs(short.data) ** 2, min(self.shape))

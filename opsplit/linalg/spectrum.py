@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opsplit.core.arrays import Array, inner, norm
-from opsplit.core.errors import ProxError
+from opsplit.linalg.krylov import finite
 
 _RISK = 1e-6  # the chance, over random starts, that a bound fails
 _RESOLUTION = 1e-6  # how near to an eigenvalue rounding lets a bound come, relative to the largest
@@ -46,9 +46,7 @@ def bound_spectrum(
         following = product(vector) - beta * previous
         alphas.append(inner(vector, following))
         following -= alphas[-1] * vector
-        beta = norm(following)
-        if not math.isfinite(beta):
-            raise ProxError("The linear map returned NaN or inf for a finite vector. Check it, or scale it down.")
+        beta = finite(norm(following))
         betas.append(beta)
         if len(betas) < 60 or len(betas) % 20 == 0 or beta == 0:
             ritz = np.linalg.eigvalsh(np.diag(alphas) + np.diag(betas[:-1], -1))
