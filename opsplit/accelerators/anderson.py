@@ -39,11 +39,9 @@ class Anderson(Part):
 
             best, fallback = min(best, residual), None
             model.add(x, image)
-            if (jump := model.jump(image)) is None:
+            if (jump := model.jump(image, first / (jumps + 1) ** 1.1)) is None:
                 return image, y, z
             jumps, fallback = jumps + 1, image
-            if (length := run.norm(jump)) > (allowed := 1e6 * first / jumps**1.1):
-                jump *= allowed / length
             return image + jump, y, z
 
         return extrapolated

@@ -35,7 +35,7 @@ class LineSearch(Part):
         if relaxation is None:
             raise OpsplitValueError(
                 f"LineSearch needs a scheme of the form x + λ(z − y), with λ as its `relaxation`, but got "
-                f"{run.scheme!r}. Use DouglasRachford(), Relaxed() or a Peaceman-Rachford scheme, or Anderson() instead."
+                f"{run.scheme!r}. Use DouglasRachford(), Relaxed() or a Peaceman-Rachford scheme, or else Anderson()."
             )
         return _Search(run, relaxation, self.memory)
 
@@ -75,7 +75,7 @@ class _Search:
             here = self._point(x)
         plain = x - self.relaxation * here.residual
         self.model.add(x, plain)
-        if (jump := self.model.jump(plain)) is not None:
+        if (jump := self.model.jump(plain, self.run.norm(here.residual))) is not None:
             self.ahead = self._search(here, plain, jump)
             if self.ahead is None:
                 self.model.forget()

@@ -34,6 +34,7 @@ class Secants:
         self.products = np.zeros((memory, memory))
         self.ridge = np.zeros(memory)
         self.least_ridge = max(1e-10, 10 * epsilon(whole))
+        self.reach = epsilon(whole) ** -0.375
         self.stored = 0
         self.last: tuple[Array, Array] | None = None
 
@@ -66,8 +67,11 @@ class Secants:
             -self.least_ridge if self.broyden else self.least_ridge + 1e-10 * min(norm(stride), 1e100) ** 2
         )
 
-    def jump(self, image: Array) -> Array | None:
-        """Return the way from the last image to the model's fixed point, or None if there is no model."""
+    def jump(self, image: Array, scale: float) -> Array | None:
+        """Return the way from the last image toward the model's fixed point, or None if there is no model.
+
+        Its length is at most about 1e6 times `scale` (400 in 32 bits), so no jump buries the residual in rounding.
+        """
         used = min(self.stored, self.memory)
         if not used or self.last is None:
             return None
@@ -79,6 +83,8 @@ class Secants:
         if not math.isfinite(weights.sum()):
             return None
         jump: Array = weights.astype(self.images.dtype, copy=False) @ self.images[:used]
+        if (length := norm(jump[: self.last[1].size])) > (longest := self.reach * scale):
+            jump *= longest / length
         return jump.view(image.dtype).reshape(image.shape)
 
 

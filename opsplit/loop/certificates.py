@@ -6,9 +6,9 @@ direction in which it drifts is put to the terms far away from where the run has
 
 import math
 
-from opsplit.core.arrays import Array, in_double, inner, norm
+from opsplit.core.arrays import Array, epsilon, in_double, inner, norm
 from opsplit.core.probes import domain_point, try_prox
-from opsplit.core.properties import properties_of
+from opsplit.core.properties import both_convex, properties_of
 from opsplit.core.protocols import ProxOperator, Run
 from opsplit.core.state import State
 
@@ -54,12 +54,17 @@ def is_unbounded(run: Run, state: State) -> bool:
     """Whether f + g falls without limit along z − y.
 
     Seen from very far away, a convex term is its slope at infinity. If both proxes there keep the direction z − y,
-    with the gradients that the run has now, those slopes add up to −‖z − y‖²/γ.
+    with the gradients that the run has now, those slopes add up to −‖z − y‖²/γ. A smooth f is finite everywhere, so
+    with one the objective can also simply be read out there, which serves nonconvex terms too.
     """
     x, y, z = (in_double(a) for a in (state.x_before, state.y, state.z))
-    drift, zoom = z - y, 1e40
+    drift = z - y
+    zoom = epsilon(state.z) ** -2.5 / min(norm(drift) or 1, 1)  # far in absolute terms too, if the step is tiny
+    if properties_of(run.f).smooth and not both_convex(run.f, run.g):
+        far = domain_point(run.g, z + zoom * drift)
+        return far is not None and run.f(far) + run.g(far) < -1e-6 * zoom * inner(drift, drift) / state.step
     for term, gradient in ((run.f, x - y), (run.g, 2 * y - x - z)):
         far = try_prox(term, zoom * (drift + gradient), zoom * state.step)
-        if far is None or not norm(far / zoom - drift) < 1e-6 * norm(drift) < math.inf:
+        if far is None or not norm(far / zoom - drift) < max(1e-6, 1e3 * epsilon(state.z)) * norm(drift) < math.inf:
             return False
     return True

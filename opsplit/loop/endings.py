@@ -42,23 +42,25 @@ class Watch:
         self.eps = epsilon(run.x0)
         self.ceiling = float(np.finfo(run.x0.dtype).max) * 1e-4
         self.mark: State | None = None
-        self.marked_residual, self.tolerance = math.inf, 0.0
+        self.marked_residual, self.last_residual, self.tolerance = math.inf, math.inf, 0.0
         self.next_mark = 1
         self.returns: list[int] = []
 
     def __call__(self, state: State) -> Ending | None:
         if abs(state.residual - self.marked_residual) < self.tolerance and (ending := self._cycle(state)):
             return ending
+        residual, before, self.last_residual = state.residual, self.last_residual, state.residual
         if state.iteration < self.next_mark:
             return None
-        stuck = self.mark is not None and abs(state.residual - self.marked_residual) < 0.02 * state.residual
-        self.mark, self.marked_residual = state, state.residual
-        self.tolerance = max(1e-10, 10 * self.eps) * state.residual
+        mark, self.mark = self.mark, state
+        self.marked_residual, self.tolerance = residual, max(1e-10, 10 * self.eps) * residual
         self.next_mark, self.returns = max(state.iteration + 1, int(1.5 * state.iteration)), []
-        return self._no_solution(state) if stuck and state.iteration > 4 and self._above_rounding(state) else None
-
-    def _above_rounding(self, state: State) -> bool:
-        return state.residual > math.sqrt(self.eps) * max(norm(state.y), norm(state.z), 1e-4 * norm(state.x))
+        if mark is None or state.iteration <= 4 or not mark.residual or not _exceeds(state, 30 * self.eps):
+            return None
+        # Without a solution the residual stands still, or follows the step, or grows.
+        growth = residual / mark.residual
+        stuck = min(abs(growth - 1), abs(growth * mark.step / state.step - 1)) < 0.02
+        return self._no_solution(state) if stuck or growth > 1e3 or abs(residual - before) < 1e-5 * residual else None
 
     def _no_solution(self, state: State, *, settled: bool = False) -> Ending | None:
         if (room := separation(self.run, state)) is None:
@@ -79,7 +81,7 @@ class Watch:
         # One return may be chance, in a scheme with a memory. Three at equal intervals are not.
         self.returns.append(state.iteration - mark.iteration)
         period = self.returns[0]
-        if self.returns != [period, 2 * period, 3 * period] or not self._above_rounding(state):
+        if self.returns != [period, 2 * period, 3 * period] or not _exceeds(state, math.sqrt(self.eps)):
             return None
         what = f"repeat with period {period}" if period > 1 else "have stalled"
         message = (
@@ -87,3 +89,8 @@ class Watch:
             "Try an averaged scheme such as DouglasRachford(), a shorter step such as Safe(), or another x0."
         )
         return self._no_solution(state, settled=True) or Ending(Status.CYCLING, message)
+
+
+def _exceeds(state: State, share: float) -> bool:
+    """Whether the residual is more than this share of the iterates, and so is not rounding error."""
+    return state.residual > share * max(norm(state.y), norm(state.z), 1e-2 * norm(state.x))

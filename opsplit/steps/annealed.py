@@ -14,15 +14,15 @@ class Annealed(Part):
 
     A short step stops at the first stationary point; a long one passes over poor ones. It moves on to `end` early if
     the run comes to rest, and a run that goes on from a result takes up at that result's step. Every change keeps the
-    dual point. `start` defaults to 50/L and `end` to `Safe()`.
+    dual point. `start` defaults to 40/L and `end` to `Safe()`.
     """
 
     adaptive = True
 
     def __init__(
-        self, start: StepPolicy | float | None = None, end: StepPolicy | float | None = None, iterations: int = 100
+        self, start: StepPolicy | float | None = None, end: StepPolicy | float | None = None, iterations: int = 200
     ) -> None:
-        self.start = InverseLipschitz(50) if start is None else as_policy("start", start)
+        self.start = InverseLipschitz(40) if start is None else as_policy("start", start)
         self.end = Safe() if end is None else as_policy("end", end)
         self.iterations = checks.integer("iterations", iterations, at_least=1)
 
@@ -40,6 +40,6 @@ class Annealed(Part):
                 return max(min(start, run.resumed_step or start), end)
             step = state.step * shrink
             done = step <= max(end, start / 10) or state.iteration >= self.iterations
-            return end if done or state.residual <= 1e-5 * norm(state.z) else step
+            return end if done or state.residual <= 1e-3 * norm(state.z) else step
 
         return next_step

@@ -10,6 +10,8 @@ from opsplit.core.properties import properties_of
 from opsplit.core.protocols import ProxOperator, Run
 from opsplit.core.theory import shift_of
 
+_ZERO = 1e-50  # a probe's own tiny step moves a point by less
+
 
 def natural_step(run: Run) -> float:
     """Return 1/L, or else the step at which a prox moves a typical point by a third of its size."""
@@ -25,14 +27,20 @@ def natural_step(run: Run) -> float:
 def _typical_point(run: Run) -> Array | None:
     """Return a point that the data put at their own scale: in a term's domain, or else near a term's minimiser."""
     start = in_double(run.x0)
-    for step in (None, 1e12):
-        points = [domain_point(h, start) if step is None else try_prox(h, start, step) for h in (run.f, run.g)]
-        if step is not None:  # a term without a minimiser sends its point far away; the other's domain brings it back
-            points += [domain_point(h, p) for h, p in zip((run.g, run.f), points, strict=True) if p is not None]
-        sized = [point for point in points if point is not None and norm(point) > 1e-50]
-        if sized:
-            return max(sized, key=norm) if step is None else min(sized, key=norm)
+    inside = [point for term in (run.f, run.g) if (point := domain_point(term, start)) is not None]
+    if sized := [point for point in inside if norm(point) > _ZERO]:
+        return max(sized, key=norm)
+    for term, other in ((run.f, run.g), (run.g, run.f)):
+        near, far = (_lowest_point(term, other, start, step) for step in (1e18, 1e20))
+        if near is not None and far is not None and _ZERO < norm(far) < 2 * norm(near):  # it has settled
+            return far
     return None
+
+
+def _lowest_point(term: ProxOperator, other: ProxOperator, start: Array, step: float) -> Array | None:
+    """A long prox nears the term's minimiser. If it has none, the other's domain may bring the point back."""
+    point = try_prox(term, start, step)
+    return None if point is None else domain_point(other, point)
 
 
 def _moving_step(term: ProxOperator, point: Array) -> float | None:

@@ -54,31 +54,28 @@ class _Test:
         return Status.CONVERGED if (self.atol and state.residual <= self.atol) or self.relative(state) else None
 
     def relative(self, state: State) -> bool:
-        residual, primal, dual = state.residual, max(norm(state.y), norm(state.z)), self.dual(state)
+        (least, primal), dual, residual = sorted((norm(state.y), norm(state.z))), self.dual(state), state.residual
         self.largest = max(self.largest, primal)
-        rounding = self.eps * (primal + dual)
-        self.worth_a_look = max(self.atol, 10 * self.rtol * max(primal, dual, _FLOOR * self.largest))
-        if residual + rounding <= self.rtol * (primal if self.two_sets else min(primal, dual)):
+        vanished = _FLOOR * self.eps * self.largest
+        self.worth_a_look = max(self.atol, 10 * self.rtol * max(primal, dual), 10 * vanished)
+        uncertain = residual + self.eps * (primal + dual)
+        if uncertain <= self.rtol * (primal if self.two_sets else min(primal, dual)):
             return True
 
         # The solution or the gradient may be zero, or too small beside the other to measure against.
-        share = min(self.rtol, max(_FLOOR * self.rtol, 10 * self.eps))
-        is_zero = primal <= share * max(dual, self.largest) and not self.lopsided(state, primal, dual)
-        if not is_zero and residual > min(share * (primal + dual), math.sqrt(self.rtol) * primal):
+        allowed = min(self.rtol, max(_FLOOR * self.rtol, 10 * self.eps)) * (primal + dual)
+        is_zero = least <= vanished and residual <= max(allowed, vanished) and self.rtol > 0
+        if not is_zero and residual > min(allowed, math.sqrt(self.rtol) * primal):
             return False
-        if self.two_sets or residual + rounding < math.sqrt(self.rtol) * dual:
+        if self.two_sets or uncertain < math.sqrt(self.rtol) * dual or state.step * self.lipschitz >= 1e-2:
             return True
-        return state.step * self.lipschitz >= 1e-2 or self.at_rest(state, self.largest if is_zero else primal)
+        return self.at_rest(state, self.largest if is_zero else primal)
 
     def dual(self, state: State) -> float:
         """Return γ‖∇f(y)‖."""
         if state.y is state.x_before and hasattr(self.run.f, "gradient"):  # the scheme took no prox of f
             return state.step * norm(gradient_of(self.run.f, state.y))
         return norm(state.x_before - (1 + state.step * self.shift) * state.y)
-
-    def lopsided(self, state: State, primal: float, dual: float) -> bool:
-        """Whether the point looks like zero only because a huge step inflates the gradient's share of x."""
-        return state.step * self.lipschitz * primal > math.sqrt(self.rtol) * dual > 0 and primal > 1e-6 * self.largest
 
     def at_rest(self, state: State, size: float) -> bool:
         """Tell a zero gradient from a step too short to show it: neither prox moves the point at a huge step."""

@@ -1,0 +1,75 @@
+"""Adaptive steps and accelerators: what they gain, and what they refuse."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from solving.support import Plain, real_data, regression
+
+from opsplit import OpsplitError, Problem, Solver, Status, prox, schemes, solve
+from opsplit.accelerators import Anderson, LineSearch
+from opsplit.steps import Adaptive, Clipped, InverseLipschitz, Safe
+from opsplit.stopping import MaxIterations, Residual
+
+LASSO = Problem(prox.LeastSquares(*regression(30, 80)), prox.L1(0.05))
+DR, SHIFTED = schemes.DouglasRachford(), schemes.ShiftedPeacemanRachford()
+
+
+@pytest.mark.parametrize(
+    ("scheme", "accelerator"),
+    [(scheme, accelerator) for scheme in (DR, SHIFTED) for accelerator in (Anderson(), LineSearch())]
+    + [(schemes.ForwardBackward(), Anderson())],
+)
+def test_an_accelerator_reaches_the_same_point_in_fewer_proxes(scheme, accelerator):
+    plain, fast = (solve(LASSO, Solver(scheme, Safe(), accelerator=each)) for each in (None, accelerator))
+    assert_allclose(fast.solution, plain.solution, atol=1e-6)
+    assert fast.evaluations < 0.7 * plain.evaluations
+    assert fast.guarantee == plain.guarantee
+
+
+@pytest.mark.parametrize("scheme", [DR, schemes.Halpern()])
+@pytest.mark.parametrize("start", [1e-6, 1e6])
+def test_adaptive_recovers_from_a_bad_start(scheme, start):
+    result = solve(LASSO, Solver(scheme, Adaptive(start), Residual() | MaxIterations(1000)))
+    assert result.objective == pytest.approx(solve(LASSO).objective, rel=1e-9)
+
+
+def test_clipped_holds_an_adaptive_step():
+    steps = solve(LASSO, Solver(DR, Clipped(Adaptive(1e-3), 0.01, 0.3)), record="step").history["step"]
+    assert (steps.min(), steps.max()) == (0.01, 0.3)
+
+
+@pytest.mark.parametrize(("scheme", "step"), [(DR, Safe()), (SHIFTED, Safe()), (DR, InverseLipschitz(11))])
+def test_the_line_search_needs_a_third_of_the_proxes_on_colon(scheme, step):
+    colon = real_data("colon")
+    fast = solve(colon.problem, Solver(scheme, step, accelerator=LineSearch()))
+    assert np.abs(colon.problem.f.gradient(fast.solution)[fast.solution != 0]).max() < 1e-5
+    with pytest.warns(match="tolerance was not met"):
+        plain = solve(colon.problem, Solver(scheme, step, Residual() | MaxIterations(3 * fast.evaluations // 2)))
+    assert plain.status is Status.MAX_ITERATIONS
+
+
+@pytest.mark.parametrize("accelerator", [None, Anderson(), LineSearch()])
+def test_evaluations_are_counted_truly(accelerator):
+    f, g = Plain(LASSO.f), Plain(LASSO.g)
+    result = solve(Problem(f, g), Solver(DR, Safe(), MaxIterations(40), accelerator))
+    assert result.evaluations == f.calls + g.calls
+
+
+@pytest.mark.parametrize(
+    ("solver", "words"),
+    [
+        (Solver(SHIFTED, Adaptive()), "only short"),
+        (Solver(schemes.ForwardBackward(), Adaptive()), "only short"),
+        (Solver(schemes.Halpern(), 1, accelerator=Anderson()), "cannot accelerate"),
+        (Solver(schemes.Ergodic(DR), 1, accelerator=LineSearch()), "cannot accelerate"),
+        (Solver(schemes.RAAR(), 1, accelerator=LineSearch()), "needs a scheme of the form"),
+    ],
+)
+def test_senseless_combinations_are_refused(solver, words):
+    with pytest.raises(OpsplitError, match=words):
+        solve(LASSO, solver)
+
+
+def test_the_line_search_needs_a_smooth_f():
+    with pytest.raises(OpsplitError, match="smooth term first"):
+        solve(Problem(LASSO.g, LASSO.f), Solver(DR, 1, accelerator=LineSearch()))
