@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from opsplit.core import checks
-from opsplit.core.arrays import Array, epsilon, in_precision_of, inner, norm
+from opsplit.core.arrays import Array, epsilon, in_double, in_precision_of, inner, norm
 from opsplit.core.properties import Properties, common_shape, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.session import Session, open_session
@@ -94,8 +94,7 @@ class Translate(Rule):
 
     def _through(self, prox: Callable[[Array, float], Array], x: Array, step: float) -> Array:
         b = self._offset(x)
-        point: Array = prox(x - b, step) + b
-        return point
+        return in_precision_of(x, prox(in_double(x) - b, step) + b)  # in 32 bits, a large b would swamp x
 
     def session(self) -> Session:
         """Return the fast path of `op`, for one run."""
@@ -105,8 +104,8 @@ class Translate(Rule):
         def tracked_prox(x: Array, image: Array, step: float) -> tuple[Array, Array]:
             assert of.tracked_prox is not None
             b = self._offset(x)
-            point, point_image = of.tracked_prox(x - b, image - image_of_b(x), step)
-            return point + b, point_image + image_of_b(x)
+            point, point_image = of.tracked_prox(in_double(x) - b, image - image_of_b(x), step)
+            return in_precision_of(x, point + b), point_image + image_of_b(x)
 
         return replace(
             of,

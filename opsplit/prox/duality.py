@@ -77,13 +77,13 @@ class Conjugate(Operator):
         tolerance, x = slack(x), in_double(x)
         size = norm(x)
         t = 1 / size if size > 1e-100 else 1.0
-        for _ in range(8):
+        for haste in (2, 2, 10, 100, 1e3, 1e4, 1e5, 1e6):
             u = self.op.prox(t * x, t)
             gap = norm(u) / t
             size = size or gap * tolerance
             if gap <= tolerance * size:
                 return 0.0 if self.properties.indicator else inner(x, u) - self.op(u)
-            t *= 2 * min(gap / (tolerance * size), 1e30)
+            t *= haste * min(gap / (tolerance * size), 1e30)
         return math.inf
 
     def _prox(self, x: Array, step: float) -> Array:

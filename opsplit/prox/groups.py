@@ -69,7 +69,7 @@ class GroupL2(Operator):
     def _layout(self, size: int) -> _Layout:
         if isinstance(self.groups, int):
             count = size // self.groups
-            if size % self.groups or np.shape(self.weight) not in ((), (count,)):
+            if size % self.groups or getattr(self.weight, "shape", (count,)) != (count,):
                 wanted = f"{np.size(self.weight)} groups" if np.ndim(self.weight) else "groups"
                 raise OpsplitValueError(f"x has {size} entries, which do not make {wanted} of {self.groups}.")
             return (1, count, self.groups), count
@@ -87,8 +87,9 @@ class GroupL2(Operator):
         where, _ = layout = self._layout(x.size)
         norms = _norms(x, layout)
         factors = norms - step * self.weight
-        factors.clip(0.0, math.inf, out=factors)
-        factors /= norms.clip(1e-300, math.inf, out=norms)
+        np.maximum(factors, 0.0, out=factors)
+        norms += 1e-300  # so that a zero group gives 0, not 0/0
+        factors /= norms
         if isinstance(where, tuple):
             point: Array = x.reshape(where) * factors[:, None]
         else:
@@ -100,10 +101,11 @@ class GroupL2(Operator):
 def _norms(x: Array, layout: _Layout) -> Array:
     where, count = layout
     sizes = in_double(np.abs(x) if x.dtype.kind == "c" else x).reshape(-1)
-    with np.errstate(over="ignore"):
-        if isinstance(where, tuple):
-            squares: Array = np.einsum("igj,igj->g", sizes.reshape(where), sizes.reshape(where))
-        else:
+    if isinstance(where, tuple):
+        grid = sizes.reshape(where)
+        squares: Array = np.einsum("igj,igj->g", grid, grid)
+    else:
+        with np.errstate(over="ignore"):
             squares = np.bincount(where, sizes * sizes, count)[:count]
     if not 1e-250 < squares.max() < math.inf and 0 < (total := norm(sizes)) < math.inf and not 0.5 < total < 2:
         return total * _norms(sizes / total, layout)  # the squares left the range of floats

@@ -5,7 +5,6 @@ Each prox is the global minimiser for every step. Where two magnitudes are equal
 
 import math
 from abc import abstractmethod
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +20,8 @@ from opsplit.prox.shrinkage import soft_threshold, with_sizes
 class _Penalty(Operator):
     """Σ φ(|xᵢ|), where φ depends on a weight that may be given per entry."""
 
-    weight: Any
+    def __init__(self, weight: ArrayLike = 1.0) -> None:
+        self.weight = checks.weights("weight", weight)
 
     @abstractmethod
     def _penalty(self, sizes: Array) -> Array: ...
@@ -54,9 +54,6 @@ def _keep_beyond(x: Array, cut: float | Array, threshold: float | Array | None =
 class L0(_Penalty):
     """Σ weightᵢ over the entries that are not zero."""
 
-    def __init__(self, weight: ArrayLike = 1.0) -> None:
-        self.weight = checks.weights("weight", weight)
-
     def _penalty(self, sizes: Array) -> Array:
         penalty: Array = self.weight * np.sign(sizes)
         return penalty
@@ -67,9 +64,6 @@ class L0(_Penalty):
 
 class LHalf(_Penalty):
     """Σ weightᵢ√|xᵢ|."""
-
-    def __init__(self, weight: ArrayLike = 1.0) -> None:
-        self.weight = checks.weights("weight", weight)
 
     def _penalty(self, sizes: Array) -> Array:
         penalty: Array = self.weight * np.sqrt(sizes)
@@ -91,7 +85,7 @@ class MCP(_Penalty):
     """The minimax concave penalty: w|x| − x²/(2 concavity) up to |x| = concavity·w, and constant beyond."""
 
     def __init__(self, weight: ArrayLike = 1.0, concavity: float = 3.0) -> None:
-        self.weight = checks.weights("weight", weight)
+        super().__init__(weight)
         self.concavity = checks.number("concavity", concavity, above=0)
 
     def _curvature(self) -> float:
@@ -116,7 +110,7 @@ class SCAD(_Penalty):
     """The smoothly clipped absolute deviation: w|x| up to |x| = w, then a parabola, and constant beyond a·w."""
 
     def __init__(self, weight: ArrayLike = 1.0, a: float = 3.7) -> None:
-        self.weight = checks.weights("weight", weight)
+        super().__init__(weight)
         self.a = checks.number("a", a, above=2)
 
     def _curvature(self) -> float:
@@ -144,7 +138,7 @@ class LogSum(_Penalty):
     """Σ weightᵢ log(1 + |xᵢ|/scaleᵢ)."""
 
     def __init__(self, weight: ArrayLike = 1.0, scale: ArrayLike = 1.0) -> None:
-        self.weight = checks.weights("weight", weight)
+        super().__init__(weight)
         self.scale = positive_entries("scale", scale)
         shape_of(weight=self.weight, scale=self.scale)
 
@@ -174,7 +168,7 @@ class CappedL1(_Penalty):
     """Σ weightᵢ min(|xᵢ|, capᵢ)."""
 
     def __init__(self, weight: ArrayLike = 1.0, cap: ArrayLike = 1.0) -> None:
-        self.weight = checks.weights("weight", weight)
+        super().__init__(weight)
         self.cap = positive_entries("cap", cap)
         shape_of(weight=self.weight, cap=self.cap)
 

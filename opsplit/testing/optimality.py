@@ -19,7 +19,7 @@ def noise_like(x: Array, rng: np.random.Generator) -> Array:
 def finite_at_prox(subject: Subject, x: Array, step: float, rng: np.random.Generator) -> None:
     """The prox lies in the function's domain."""
     point = subject.prox(x, step)
-    if math.isfinite(value := subject.value(point)):
+    if math.isfinite(value := subject.value(point)) or subject.overflows(point):
         return
     if np.abs(x).max() > 100 or step > 100:  # the rounding of a large input may be all that keeps it outside
         again = subject.prox(point, 1e-12 * min(step, 1.0))

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from opsplit.core.arrays import Array, in_double, inner, norm
+from opsplit.core.arrays import Array, epsilon, in_double, inner, norm
 from opsplit.core.session import open_session
 from opsplit.testing.optimality import finite_at_prox, noise_like
 from opsplit.testing.subject import Broken, Subject, show
@@ -111,7 +111,8 @@ def single_precision(subject: Subject, x: Array, step: float, rng: np.random.Gen
     finite_at_prox(subject, single, step, rng)
     if subject.facts.convex:  # any other prox may jump at a tie that rounding decides
         p, exact = subject.prox(single, step), subject.prox(in_double(single), step)
-        if norm(p - exact) > 100 * subject.error(single, exact) + 1e-5:
+        data_error = subject.floor * epsilon(single) / epsilon(exact)
+        if norm(p - exact) > 100 * subject.error(single, exact) + data_error + 1e-5:
             raise Broken("the prox must agree between 32 and 64 bits", f"it is {show(p)} and {show(exact)}")
 
 

@@ -71,8 +71,9 @@ def check_prox(
     steps = [checks.number("steps", step, above=0) for step in checks.array("steps", steps, real=True).flat]
     seed = checks.integer("seed", seed)
     cases = list(_cases(np.zeros(shape, complex if is_complex else float), steps, np.random.default_rng(seed)))
-    if not declared.convex:
-        with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
+        subject.calibrate(np.zeros_like(cases[0][0]), max(steps))
+        if not declared.convex:
             cases += [(y, step) for x, step in cases[::2] for y in optimality.beside_a_jump(subject, x, step)]
 
     def attempt(rule: Rule, x: Array, step: float, index: int) -> Broken | NoProx | None:

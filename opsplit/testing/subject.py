@@ -1,6 +1,7 @@
 """An operator under test, whose every call is held to the basic contract."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -31,10 +32,16 @@ class Subject:
     def __init__(self, op: Any, rtol: float) -> None:
         self.op, self.rtol = op, rtol
         self.facts = properties_of(op)
+        self.floor = 0.0
+
+    def calibrate(self, zero: Array, step: float) -> None:
+        """Allow for the rounding of the operator's own data, such as a centre that is far larger than x."""
+        with suppress(Broken, NoProx):  # the rules report it
+            self.floor = 2 * epsilon(zero) * norm(self.prox(zero, step))
 
     def error(self, *arrays: Array) -> float:
         """Return the distance that counts as rounding in a result made from these arrays."""
-        return max(self.rtol, 200 * epsilon(arrays[0])) * sum(map(norm, arrays))
+        return max(self.rtol, 200 * epsilon(arrays[0])) * sum(map(norm, arrays)) + self.floor
 
     def may_lack_prox(self, step: float) -> bool:
         """Whether the declared curvature leaves it open that there is no minimiser at this step."""
@@ -44,6 +51,8 @@ class Subject:
         given = x.copy()
         try:
             value = self.op(given)
+        except OverflowError:
+            return math.inf
         except Exception as error:
             raise Broken("the value must not raise", f"op({show(x)}) raised {error!r}") from error
         if given.tobytes() != x.tobytes():
@@ -58,6 +67,15 @@ class Subject:
         if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf":
             raise Broken("the value must be one real number", f"op({show(x)}) returned {brief(value)}")
         return float(value)
+
+    def overflows(self, x: Array) -> bool:
+        """Whether the value's formula leaves the range of floats at x, as log(cosh(x)) does at 1000."""
+        try:
+            with np.errstate(over="raise"):
+                self.op(x.copy())
+        except (FloatingPointError, OverflowError):
+            return True
+        return False
 
     def raw_prox(self, given: Array, step: float) -> Array:
         """Return the very array that the operator makes of the very array given."""

@@ -105,6 +105,15 @@ def test_the_conjugate_has_the_right_value_and_meets_moreaus_identity(op, formul
         assert_allclose(op.prox(x, 2) + 2 * dual.prox(x / 2, 0.5), x, atol=1e-13 * (1 + np.abs(x).max()))
 
 
+@pytest.mark.parametrize("inside", [1e-6, 1e-9, 2e-10, 0])
+def test_the_conjugate_is_finite_up_to_the_edge_of_its_domain(inside):
+    assert P.conjugate(P.translate(P.L1(), 1))([inside - 1]) == pytest.approx(-1, abs=2e-6)
+
+
+def test_a_large_translation_does_not_swamp_single_precision():
+    assert_allclose(P.translate(P.L1(), 1e6).prox(np.float32([-0.54]), 1), [0.46], rtol=1e-6)
+
+
 def test_precompose_takes_complex_and_sparse_matrices():
     x = V + 1j * W
     expected = np.fft.ifft(P.Magnitudes(W).prox(np.fft.fft(x), 1))

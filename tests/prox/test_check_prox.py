@@ -171,6 +171,8 @@ RIGHT = {
     "indefinite": Plain(
         lambda x: x @ BENDS @ x / 2, lambda x, s: np.linalg.solve(np.eye(5) + s * BENDS, x).astype(x.dtype)
     ),
+    "value that overflows": Plain(lambda x: np.log1p(np.expm1(np.abs(x))).sum(), soft),
+    "far from the origin": prox.translate(prox.L1(), 1e6),
     "adapted L1": opsplit.adapt(pyproximal.L1(0.5), convex=True),
     "adapted Box": opsplit.adapt(pyproximal.Box(0, 1), convex=True),
     "adapted Log": opsplit.adapt(pyproximal.Log(1.0)),
