@@ -90,11 +90,11 @@ class OperatorMap(LinearMap):
     def right_side(self, name: str, value: object) -> tuple[Array, Shape]:
         """Data in the shape of PyLops' `dimsd` go with a variable in that of its `dims`. Flat data keep it flat."""
         data, rows = checks.array(name, value), self.shape[0]
-        dims, dimsd = (tuple(getattr(self.source, key, ())) for key in ("dims", "dimsd"))
+        dims, dimsd = (tuple(map(int, getattr(self.source, key, ()))) for key in ("dims", "dimsd"))
         if len(dimsd) < 2:
             return super().right_side(name, data)
         if data.shape == dimsd:
-            return data, tuple(map(int, dims))
+            return data, dims
         if data.shape not in ((rows,), (rows, 1)):
             raise OpsplitValueError(
                 f"{name} has shape {data.shape}, but {self.name} returns arrays of shape {dimsd}. Pass {name} in that "
