@@ -68,16 +68,19 @@ def published(file: str, *keys: str) -> dict[tuple[str, ...], dict[str, str]]:
         return {tuple(row[key] for key in keys): row for row in csv.DictReader(lines)}
 
 
-def against_mean(runs: Runs, measure: str, paper: str, style: str) -> list[str]:
-    """Return our mean, the paper's, and their difference in standard errors, taking its spread to be ours."""
+def beside(runs: Runs, measure: str, paper: dict[str, str], style: str) -> list[str]:
+    """Return our median, our mean and the paper's mean."""
     values = [row[measure] for row in runs]
-    mean, error = statistics.mean(values), statistics.stdev(values) * math.sqrt(1 / len(values) + 1 / INSTANCES)
-    return [format(mean, style), paper, f"{(mean - float(paper)) / error:+.1f}"]
+    return [format(statistics.median(values), style), format(statistics.mean(values), style), paper[measure]]
 
 
 def iterations(runs: Runs, paper: dict[str, str]) -> list[str]:
-    median = statistics.median(row["iterations"] for row in runs)
-    return [f"{median:.0f}", *against_mean(runs, "iterations", paper["iterations"], ".0f")]
+    """Add the difference of the means in standard errors. The paper gives no spread, so it is taken to be ours."""
+    counts = [row["iterations"] for row in runs]
+    rounding = 1 / 12  # the variance that printing a whole number adds
+    error = math.sqrt(statistics.variance(counts) * (1 / len(counts) + 1 / INSTANCES) + rounding)
+    z = (statistics.mean(counts) - float(paper["iterations"])) / error
+    return [*beside(runs, "iterations", paper, ".0f"), f"{z:+.1f}"]
 
 
 def feasibility_table(description: str | None, methods: dict[str, Any]) -> None:
