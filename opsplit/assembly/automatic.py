@@ -18,7 +18,7 @@ from opsplit.accelerators import Anderson, LineSearch
 from opsplit.core import checks
 from opsplit.core.properties import both_convex, both_sets, properties_of
 from opsplit.core.protocols import Accelerator, ProxOperator, Run, SplittingScheme, StepPolicy, StoppingCriterion
-from opsplit.core.theory import theorems_of
+from opsplit.core.theory import proven_bound
 from opsplit.core.traits import limit_of
 from opsplit.schemes import DouglasRachford, Relaxed
 from opsplit.steps import Adaptive, Annealed, Constant, InverseLipschitz, Safe
@@ -49,11 +49,11 @@ def scheme(f: ProxOperator, g: ProxOperator) -> SplittingScheme:
 def step(run: Run) -> StepPolicy:
     if both_sets(run.f, run.g):
         return Constant(1.0)
-    bounds = [theorem.bound for theorem in theorems_of(run) if theorem.missing is None]
+    proven = proven_bound(run) > 0
     short = getattr(run.scheme, "needs_short_step", False)
-    if short or (bounds and getattr(run.scheme, "relaxation", None) == 2):
+    if short or (proven and getattr(run.scheme, "relaxation", None) == 2):
         return Safe()
-    if not bounds:
+    if not proven:
         return InverseLipschitz() if properties_of(run.f).smooth else Adaptive()
     return Adaptive() if both_convex(run.f, run.g) else Annealed()
 

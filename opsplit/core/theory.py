@@ -30,6 +30,11 @@ def theorems_of(run: Run) -> Sequence[Theorem]:
     return () if method is None else tuple(method(run))
 
 
+def proven_bound(run: Run) -> float:
+    """Return the step below which some theorem covers the run, or 0 if none applies."""
+    return max((theorem.bound for theorem in theorems_of(run) if theorem.missing is None), default=0.0)
+
+
 def what_is_missing(run: Run, theorems: Sequence[Theorem]) -> str:
     """Say why none of the theorems applies."""
     scheme = type(run.scheme).__name__

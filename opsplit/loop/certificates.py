@@ -6,7 +6,7 @@ direction in which it drifts is put to the terms far away from where the run has
 
 import math
 
-from opsplit.core.arrays import Array, epsilon, in_double, inner, norm
+from opsplit.core.arrays import Array, distance, epsilon, in_double, inner, norm
 from opsplit.core.probes import domain_point, try_prox
 from opsplit.core.properties import both_convex, properties_of
 from opsplit.core.protocols import ProxOperator, Run
@@ -16,14 +16,19 @@ _REACH = 1e8  # how far out the domains are probed, relative to the size of the 
 _CLEAR = 1e6  # how far out they have to be shown apart
 
 
+def is_feasible(run: Run, state: State) -> bool:
+    """Whether the domains of f and g are known to meet: one is everything, or holds the other's prox."""
+    if properties_of(run.f).smooth or properties_of(run.g).smooth:
+        return True
+    return run.f(state.z) < math.inf
+
+
 def separation(run: Run, state: State) -> float | None:
     """Return a lower bound on the gap between the domains of f and g, if they can be shown not to meet.
 
     A far point and its projection give a half-space that holds the domain. Two such half-spaces with opposite
     normals and room between them keep the domains apart.
     """
-    if properties_of(run.f).smooth or properties_of(run.g).smooth:
-        return None
     y, z = in_double(state.y), in_double(state.z)
     gap = norm(z - y)
     if not gap:
@@ -45,9 +50,9 @@ def separation(run: Run, state: State) -> float | None:
 def _half_space(term: ProxOperator, near: Array, direction: Array, size: float) -> tuple[Array, Array] | None:
     far = near + _REACH * size * direction
     point = domain_point(term, far)
-    if point is None or (distance := norm(far - point)) < _REACH * size / 2:
+    if point is None or (away := distance(far, point)) < _REACH * size / 2:
         return None
-    return (far - point) / distance, point
+    return (far - point) / away, point
 
 
 def is_unbounded(run: Run, state: State) -> bool:
@@ -59,12 +64,16 @@ def is_unbounded(run: Run, state: State) -> bool:
     """
     x, y, z = (in_double(a) for a in (state.x_before, state.y, state.z))
     drift = z - y
-    zoom = epsilon(state.z) ** -2.5 / min(norm(drift) or 1, 1)  # far in absolute terms too, if the step is tiny
+    length = norm(drift)
+    zoom = epsilon(state.z) ** -2.5 / min(length or 1, 1)  # far in absolute terms too, if the step is tiny
     if properties_of(run.f).smooth and not both_convex(run.f, run.g):
         far = domain_point(run.g, z + zoom * drift)
-        return far is not None and run.f(far) + run.g(far) < -1e-6 * zoom * inner(drift, drift) / state.step
-    for term, gradient in ((run.f, x - y), (run.g, 2 * y - x - z)):
-        far = try_prox(term, zoom * (drift + gradient), zoom * state.step)
-        if far is None or not norm(far / zoom - drift) < max(1e-6, 1e3 * epsilon(state.z)) * norm(drift) < math.inf:
-            return False
-    return True
+        return far is not None and run.f(far) + run.g(far) < -1e-6 * zoom * length * length / state.step
+    allowed = max(1e-6, 1e3 * epsilon(state.z)) * length
+
+    def keeps_direction(term: ProxOperator, point: Array) -> bool:
+        far = try_prox(term, point, zoom * state.step)
+        return far is not None and distance(far / zoom, drift) < allowed
+
+    # The drift plus γ times the gradient is z − 2y + x for f, and y − x for g.
+    return keeps_direction(run.f, zoom * (x - y + drift)) and keeps_direction(run.g, zoom * (y - x))

@@ -8,6 +8,7 @@ from opsplit.core import checks
 from opsplit.core.errors import OpsplitTypeError, ProxError
 from opsplit.core.protocols import Check
 from opsplit.core.state import State, Status
+from opsplit.core.theory import proven_bound
 from opsplit.core.traits import horizon_of
 from opsplit.loop.endings import OVERFLOW, Ending, Watch
 from opsplit.loop.engine import Engine
@@ -58,7 +59,7 @@ class Driver:
             if not sound:
                 return OVERFLOW
             status = check(state)
-            if status is Status.CONVERGED and engine.step == state.step:
+            if status is Status.CONVERGED and not self._about_to_be_proven(state):
                 return _plain(status, state)
             if ending := watch(state):
                 return ending
@@ -66,6 +67,10 @@ class Driver:
                 return Ending(Status.STOPPED, f"Stopped by the callback at iteration {state.iteration}.")
             if status and (status is not Status.CONVERGED or state.iteration >= self.limit):
                 return _plain(status, state)
+
+    def _about_to_be_proven(self, state: State) -> bool:
+        """Whether the next step is the first within a proven bound, which is worth one more iteration."""
+        return self.engine.step < state.step and self.engine.step < proven_bound(self.engine.run) <= state.step
 
 
 def _plain(status: Status, state: State) -> Ending:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opsplit.core.arrays import epsilon, norm
+from opsplit.core.arrays import distance, epsilon, norm
 from opsplit.core.protocols import Run
 from opsplit.core.state import State, Status
-from opsplit.loop.certificates import is_unbounded, separation
+from opsplit.loop.certificates import is_feasible, is_unbounded, separation
 
 
 class Ending(NamedTuple):
@@ -43,7 +43,7 @@ class Watch:
         self.ceiling = float(np.finfo(run.x0.dtype).max) * 1e-4
         self.mark: State | None = None
         self.marked_residual, self.last_residual, self.tolerance = math.inf, math.inf, 0.0
-        self.next_mark = 1
+        self.next_mark, self.next_probe, self.feasible = 1, 0, False
         self.returns: list[int] = []
 
     def __call__(self, state: State) -> Ending | None:
@@ -60,10 +60,14 @@ class Watch:
         # Without a solution the residual stands still, or follows the step, or grows.
         growth = residual / mark.residual
         stuck = min(abs(growth - 1), abs(growth * mark.step / state.step - 1)) < 0.02
-        return self._no_solution(state) if stuck or growth > 1e3 or abs(residual - before) < 1e-5 * residual else None
+        if state.iteration < self.next_probe or not (stuck or growth > 1e3 or abs(residual - before) < 1e-5 * residual):
+            return None
+        self.next_probe = 3 * state.iteration if state.x.size > 10_000 else 0  # a probe costs a few iterations
+        return self._no_solution(state)
 
     def _no_solution(self, state: State, *, settled: bool = False) -> Ending | None:
-        if (room := separation(self.run, state)) is None:
+        self.feasible = self.feasible or is_feasible(self.run, state)
+        if self.feasible or (room := separation(self.run, state)) is None:
             return UNBOUNDED if is_unbounded(self.run, state) else None
         gap = norm(state.z - state.y)  # an upper bound, as room is a lower one
         if room < (1 - 1e-5) * gap and not settled and state.iteration < 200:
@@ -76,7 +80,10 @@ class Watch:
 
     def _cycle(self, state: State) -> Ending | None:
         mark = self.mark
-        if mark is None or mark.iteration <= self.step_horizon or norm(state.x - mark.x) >= self.tolerance:
+        if mark is None or mark.iteration <= self.step_horizon:
+            return None
+        sample = slice(None, None, 1 + state.x.size // 100)  # enough to dismiss a drift
+        if any(distance(state.x.flat[s], mark.x.flat[s]) >= self.tolerance for s in (sample, slice(None))):
             return None
         # One return may be chance, in a scheme with a memory. Three at equal intervals are not.
         self.returns.append(state.iteration - mark.iteration)

@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from opsplit.core import checks
-from opsplit.core.arrays import Array, norm
+from opsplit.core.arrays import Array, distance
 from opsplit.core.protocols import Accelerator, Run, StepPolicy
 from opsplit.core.state import State
 from opsplit.core.traits import is_adaptive
@@ -50,6 +52,8 @@ class Engine:
         update, tracking, adaptive = self._update, self.tracking, is_adaptive(self.policy)
         inexact = [term.session for term in (self.f, self.g) if term.session.error or term.session.tighten]
         x, iteration = self._x0, 0
+        if x.nbytes > 1 << 17:
+            _keep_freed_memory()
         while True:
             iteration += 1
             step = self.step
@@ -57,7 +61,7 @@ class Engine:
 
             seen = (x_next, y, z, x) if tracking is None else tuple(map(tracking.variable, (x_next, y, z, x)))
             solution = seen[2]
-            residual = norm(solution - seen[1])
+            residual = distance(solution, seen[1])
             if inexact:
                 errors = sum(session.error() for session in inexact if session.error)
                 for session in inexact:
@@ -66,10 +70,10 @@ class Engine:
                 residual += errors
             if self._report is not None:
                 solution = self._report(solution)
-                residual += norm(solution - seen[2])
+                residual += distance(solution, seen[2])
             state = State(iteration, seen[0], seen[1], seen[2], step, seen[3], solution, residual)
 
-            # An adaptive policy is asked first, so that the run does not end on a step that is about to change.
+            # An adaptive policy is asked first, so that a run does not end just before its step becomes a proven one.
             if adaptive:
                 self._ask_policy(state)
             yield state
@@ -88,6 +92,15 @@ class Engine:
     def _ask_policy(self, state: State) -> None:
         if (step := self._next_step(state)) != self.step:
             self.step = checks.number(f"The step for iteration {state.iteration + 1}", step, above=0)
+
+
+def _keep_freed_memory() -> None:
+    """Spare each iteration the page faults of getting its arrays back from the system.
+
+    glibc returns free memory once there is twice the largest block that it has ever unmapped, counting those up to
+    32 MiB. Freeing one such block, untouched, raises that mark. Other allocators are not affected.
+    """
+    np.empty(31 << 20, np.uint8)
 
 
 def keep_dual(x_next: Array, x: Array, y: Array, ratio: float) -> Array:

@@ -1,7 +1,7 @@
 """The theorem that covers a run as it really went."""
 
 from opsplit.core.state import State, Status
-from opsplit.core.theory import theorems_of, what_is_missing
+from opsplit.core.theory import proven_bound, theorems_of, what_is_missing
 from opsplit.core.traits import is_adaptive
 from opsplit.loop.engine import Engine
 
@@ -20,7 +20,7 @@ def guarantee(engine: Engine, state: State, status: Status) -> tuple[str | None,
         return None, what_is_missing(run, theorems)
     covering = [theorem for theorem in applicable if state.step < theorem.bound]
     if not covering:
-        return None, f"the step {state.step:.4g} is not below the proven bound {max(t.bound for t in applicable):.4g}"
+        return None, f"the step {state.step:.4g} is not below the proven bound {proven_bound(run):.4g}"
     if since >= max(state.iteration, 2) and not is_adaptive(engine.policy):
         return None, "the theorems need a step that settles, and this one was still changing"
     if status is Status.INFEASIBLE:

@@ -16,7 +16,7 @@ def splitting(prox_f: Prox, prox_g: Prox, relaxation: float) -> Update:
     def update(x: Array, step: float) -> tuple[Array, Array, Array]:
         y = prox_f(x, step)
         z = prox_g(2 * y - x, step)
-        return x + relaxation * (z - y), y, z
+        return x + (z - y if relaxation == 1 else relaxation * (z - y)), y, z
 
     return update
 

@@ -2,7 +2,7 @@
 
 import math
 
-from opsplit.core.arrays import norm
+from opsplit.core.arrays import distance, norm
 from opsplit.core.part import Part
 from opsplit.core.protocols import NextStep, Run, StepPolicy
 from opsplit.core.state import State
@@ -27,7 +27,9 @@ class Halving(Part):
         def next_step(state: State | None) -> float:
             nonlocal ceiling, y_before
             if state is not None:
-                if state.step > floor and (norm(state.y - y_before) > 1000 / state.iteration or norm(state.y) > 1e10):
+                if state.step > floor and (
+                    distance(state.y, y_before) > 1000 / state.iteration or norm(state.y) > 1e10
+                ):
                     ceiling = max(state.step / 2, 0.9999 * floor)
                 y_before = state.y
             return min(wanted(state), ceiling)

@@ -4,7 +4,7 @@ import math
 from functools import cached_property
 
 from opsplit.core import checks
-from opsplit.core.arrays import epsilon, in_double, norm
+from opsplit.core.arrays import distance, epsilon, in_double, norm
 from opsplit.core.probes import try_prox
 from opsplit.core.properties import both_sets, properties_of
 from opsplit.core.protocols import Check, Run
@@ -75,7 +75,7 @@ class _Test:
         """Return γ‖∇f(y)‖."""
         if state.y is state.x_before and hasattr(self.run.f, "gradient"):  # the scheme took no prox of f
             return state.step * norm(gradient_of(self.run.f, state.y))
-        return norm(state.x_before - (1 + state.step * self.shift) * state.y)
+        return distance(state.x_before, (1 + state.step * self.shift) * state.y if self.shift else state.y)
 
     def at_rest(self, state: State, size: float) -> bool:
         """Tell a zero gradient from a step too short to show it: neither prox moves the point at a huge step."""

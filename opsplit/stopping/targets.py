@@ -1,7 +1,7 @@
 """Criteria with a threshold that is taken as given."""
 
 from opsplit.core import checks
-from opsplit.core.arrays import norm
+from opsplit.core.arrays import distance, norm
 from opsplit.core.protocols import Check, Run
 from opsplit.core.state import State, Status
 from opsplit.stopping.logic import Criterion
@@ -24,7 +24,7 @@ class RelativeChange(Criterion):
             nonlocal last
             before, last = last, (state.x, state.y, state.z)
             allowed = self.tol * max(*map(norm, before), 1.0)
-            if state.residual < allowed and all(norm(a - b) < allowed for a, b in zip(last, before, strict=True)):
+            if state.residual < allowed and all(distance(a, b) < allowed for a, b in zip(last, before, strict=True)):
                 return Status.CONVERGED
             return None
 

@@ -170,6 +170,13 @@ def test_criteria_combine():
     assert solve(LASSO, Solver(DR, 1, Residual(0, 1e-3))).residual == pytest.approx(1e-3, rel=0.5)
 
 
+def test_a_target_ends_a_run_while_its_step_is_still_changing():
+    problem = Problem(LASSO.f, Sparse(4))
+    result = solve(problem, Solver(stop=ObjectiveBelow(problem(np.zeros(50)) / 2)))
+    assert result.converged
+    assert result.iterations < 10
+
+
 def test_every_run_has_an_iteration_limit():
     assert solve(LASSO, Solver(stop=Residual())).solver.stop == Residual() | MaxIterations(100_000)
 
