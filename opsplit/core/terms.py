@@ -1,5 +1,6 @@
 """What more than one family of parts needs to know about terms: their validation, and the quadratic shift."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import cast
 
@@ -10,6 +11,9 @@ from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.session import Prox, Session
 
+adapters: list[Callable[[object], ProxOperator | None]] = []
+"""What turns a foreign object into a term. The registry, which is a layer above, adds its plugins here."""
+
 
 def is_foreign(term: object) -> bool:
     """Whether a term is pyproximal's. Those look like ours, but their indicators return True and False."""
@@ -18,11 +22,17 @@ def is_foreign(term: object) -> bool:
 
 def as_term(name: str, term: object) -> ProxOperator:
     """Return an object that has the two methods of a `ProxOperator`."""
+    term = next((adapted for adapter in adapters if (adapted := adapter(term)) is not None), term)
+    return checked_term(name, term)
+
+
+def checked_term(name: str, term: object) -> ProxOperator:
+    """Return `as_term` of an object that is not offered to the adapters."""
     checks.implements(name, term, "prox", "an operator with prox(x, step), such as L1() or from_functions(value, prox)")
     if not callable(term):
         raise OpsplitTypeError(f"{name} has a prox but no value. Add __call__(self, x) to {type(term).__name__}.")
     if is_foreign(term):
-        raise OpsplitTypeError(f"{name} is a pyproximal operator. Pass opsplit.adapt({name}) here.")
+        raise OpsplitTypeError(f"{name} is a pyproximal operator, and the plugin that adapts those did not load.")
     properties_of(term)
     return cast(ProxOperator, term)
 

@@ -73,7 +73,7 @@ class Translate(Rule):
     def __init__(self, op: ProxOperator, b: ArrayLike) -> None:
         self.op = as_term("op", op)
         self.b = checks.entries("b", b)
-        _with_data(op, "b", self.b)
+        _with_data(self.op, "b", self.b)
 
     def _declare(self) -> Properties:
         return _with_data(self.op, "b", self.b)
@@ -120,7 +120,7 @@ class Tilt(Rule):
     def __init__(self, op: ProxOperator, c: ArrayLike) -> None:
         self.op = as_term("op", op)
         self.c = checks.entries("c", c)
-        _with_data(op, "c", self.c)
+        _with_data(self.op, "c", self.c)
 
     def _declare(self) -> Properties:
         of = _with_data(self.op, "c", self.c)

@@ -27,7 +27,7 @@ class Precompose(Rule):
         self.op = as_term("op", op)
         self._map = as_map("Q", Q)
         self.Q = self._map.source
-        common_shape([("op", properties_of(op).shape), ("Qx", self._map.shape[:1])])
+        common_shape([("op", properties_of(self.op).shape), ("Qx", self._map.shape[:1])])
         # Only a multiple of the identity has a random vector as an eigenvector.
         probes = np.random.default_rng(0).standard_normal((3, self._map.shape[0]))
         images = np.stack([self._map.apply(self._map.adjoint(probe)) for probe in probes])

@@ -33,7 +33,7 @@ class Conjugate(Operator):
 
     def __init__(self, op: ProxOperator) -> None:
         self.op = as_term("op", op)
-        if not properties_of(op).convex:
+        if not properties_of(self.op).convex:
             raise OpsplitValueError(
                 f"op must be convex for its conjugate to have a prox, but {checks.brief(op)} does not say that it is. "
                 "If it is, declare convex=True."

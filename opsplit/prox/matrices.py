@@ -157,7 +157,7 @@ class Spectral(Rule):
 
     def __init__(self, op: ProxOperator) -> None:
         self.op = as_term("op", op)
-        shape = properties_of(op).shape
+        shape = properties_of(self.op).shape
         if shape is not None and len(shape) != 1:
             raise OpsplitValueError(f"op must take the vector of singular values, but it takes shape {shape}.")
         if shape is not None:

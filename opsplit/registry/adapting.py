@@ -11,7 +11,7 @@ from opsplit.core.part import Part
 from opsplit.core.properties import NAMES, Properties, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.session import Session, open_session
-from opsplit.core.terms import as_term, gradient_of
+from opsplit.core.terms import adapters, as_term, checked_term, gradient_of
 from opsplit.prox.rule import Rule
 from opsplit.registry import catalogue
 from opsplit.registry.plugin import described
@@ -41,14 +41,21 @@ def adapt(obj: object, /, **properties: Any) -> ProxOperator:
 
 def as_operator(name: str, term: object) -> ProxOperator:
     """Return a term of a problem, adapted by the first plugin that knows its kind."""
+    return as_term(name, term)
+
+
+def _by_plugins(term: object) -> ProxOperator | None:
     if isinstance(term, Part | type):
-        return as_term(name, term)
+        return None
     for kind in type(term).__mro__:
         catalogue.CATALOGUE.demand(kind.__module__.partition(".")[0])
     for owner, adapter in catalogue.CATALOGUE.adapters():
         if (adapted := _ask(owner, adapter, term)) is not None:
             return adapted
-    return as_term(name, term)
+    return None
+
+
+adapters.append(_by_plugins)
 
 
 def _ask(owner: str, adapter: Callable[..., object], term: object) -> ProxOperator | None:
@@ -61,7 +68,7 @@ def _ask(owner: str, adapter: Callable[..., object], term: object) -> ProxOperat
         fault = f"It raised {described(error)}"
     else:
         try:
-            return None if adapted is None else as_term("Its result", adapted)
+            return None if adapted is None else checked_term("Its result", adapted)
         except OpsplitError as error:
             fault = str(error)
     if adapter not in _warned:
@@ -76,7 +83,7 @@ class Declared(Rule):
     def __init__(self, op: ProxOperator, declared: Properties) -> None:
         self.op = as_term("op", op)
         self.declared = declared
-        own, shape = properties_of(op).shape, declared.shape
+        own, shape = properties_of(self.op).shape, declared.shape
         if own is not None and shape is not None and math.prod(own) != math.prod(shape):
             raise OpsplitValueError(f"shape is {shape}, but {brief(op)} takes shape {own}. Keep the number of entries.")
         self._own_shape = None if own == shape else own
