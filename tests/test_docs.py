@@ -1,0 +1,56 @@
+"""The code in the README and the docs runs, their links lead somewhere, and the API reference is complete."""
+
+import importlib
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r'^```(\w+)(?: title="([^"]+)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
+
+
+def runnable(page):
+    return [block for block in BLOCK.findall(page.read_text("utf-8")) if block[1] or block[0] in ("python", "sh")]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if runnable(page)], ids=lambda page: page.name)
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    """A page is one script in a process of its own. A block with a title is a file that the others may use."""
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    steps = ["import pathlib, subprocess, sys"]
+    for language, title, text in runnable(page):
+        if title:
+            steps.append(f"pathlib.Path({title!r}).write_text({text!r}, 'utf-8')")
+        elif language == "python":
+            steps.append(text)
+        else:
+            commands = [shlex.split(line, comments=True) for line in text.splitlines() if line.startswith("opsplit ")]
+            steps += [f"subprocess.run([sys.executable, '-m', *{command!r}], check=True)" for command in commands]
+    run = subprocess.run([sys.executable, "-c", "\n".join(steps)], cwd=tmp_path, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert "ConvergenceWarning" not in run.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", BLOCK.sub("", page.read_text("utf-8"))):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize(
+    "module",
+    ["", ".schemes", ".steps", ".stopping", ".accelerators", ".presets", ".registry", ".recipes", ".instances"],
+)
+def test_the_api_reference_has_every_public_name(module):
+    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
+    names = importlib.import_module(f"opsplit{module}").__all__
+    assert [name for name in names if not re.search(rf"`(opsplit\.)?{name}\b", reference)] == []
