@@ -116,12 +116,10 @@ def real(_):
 def bundled(_):
     """scikit-learn's data with polynomial features: one wide design and one tall."""
     digits, diabetes = datasets.load_digits(), datasets.load_diabetes()
-    fits(
-        {
-            "digits": (PolynomialFeatures(2).fit_transform(digits.data[-100:]), digits.target[-100:]),
-            "diabetes": (PolynomialFeatures(3).fit_transform(diabetes.data), diabetes.target),
-        }
-    )
+    wide = PolynomialFeatures(2).fit_transform(digits.data[-100:])
+    tall = PolynomialFeatures(3, include_bias=False).fit_transform(diabetes.data)
+    varying = wide[:, np.ptp(wide, axis=0) > 0]  # abess refuses constant columns
+    fits({"digits": (varying, digits.target[-100:]), "diabetes": (tall, diabetes.target)})
 
 
 def planted(options):
