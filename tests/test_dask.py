@@ -142,9 +142,12 @@ def test_traffic_does_not_grow_with_the_rows(client, monkeypatch):
         solve(problem, Solver(DouglasRachford(), 1.0, MaxIterations(20)), record=["objective"])
         return sum(written)
 
-    few, many = traffic(60), traffic(6000)
+    def transfers():
+        return client.run(lambda dask_worker: dask_worker.state.transfer_incoming_count_total)
+
+    before, few, many = transfers(), traffic(60), traffic(6000)
     assert 20 * 4 * 30 * 8 < many < 1.5 * few
-    assert not any(client.run(lambda dask_worker: dask_worker.state.transfer_incoming_count_total).values())
+    assert transfers() == before  # and nothing went from worker to worker
 
 
 def test_bad_arguments(client):
@@ -163,9 +166,10 @@ def test_bad_arguments(client):
 @pytest.mark.parametrize("form", ["operators", "delayed", "futures"])
 def test_a_run_survives_a_killed_worker(client, form):
     client.wait_for_workers(2, timeout=60)
+    gc.collect()
+    eventually(lambda: not any(homes(client).values()))
     problem = Problem(*place(client, form), L1(0.5))
-    before = homes(client)
-    victim = max(before, key=before.get)
+    victim = max(held := homes(client), key=held.get)
     result = solve(problem, callback=lambda state: state.iteration == 5 and kill(client, victim))
     assert result.converged
     assert result.iterations > 5

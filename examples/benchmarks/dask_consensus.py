@@ -66,12 +66,15 @@ def compare(client, *size):
 
 def main():
     options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster, direct_to_workers=True) as client,
+    ):
         measure(lambda: on_workers(client, [block(500, 500, 5, seed) for seed in (0, 1)]))  # the workers' imports
         with threadpool_limits(1):
             for rows in (1000, 10_000, 100_000):
                 compare(client, rows, 500, None)
-            for rows in (10_000, 30_000, 100_000, 300_000):
+            for rows in (10_000, 100_000, 300_000, 1_000_000):
                 compare(client, rows, 5000, 20)
 
 

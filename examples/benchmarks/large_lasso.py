@@ -49,12 +49,13 @@ def ours(rows):
     each = float(np.median(np.diff(result.history["elapsed"])))
     process = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
     tracemalloc.start()
-    solve(Problem(LeastSquares(A, b), L1(weight)))
+    problem = Problem(LeastSquares(A, b), L1(weight))
+    solve(problem, callback=lambda state: state.iteration == 1 and tracemalloc.reset_peak())
     allocated = tracemalloc.get_traced_memory()[1] / 1e6
     print(
         f"{A.shape}: {result.status}, gap {duality_gap(A, b, weight, result.solution):.1e}, {seconds:.2f} s, "
         f"{result.iterations} iterations of {1e3 * each:.2f} ms, "
-        f"{allocated:.1f} MB allocated, {process:.0f} MB for the process",
+        f"{allocated:.1f} MB allocated while iterating, {process:.0f} MB for the process",
         flush=True,
     )
     return np.array([each, allocated])

@@ -135,7 +135,9 @@ class _Home:
         client, term, where = self.client, self.source, {"workers": [worker], "allow_other_workers": True}
         if hasattr(term, "__dask_graph__"):
             term = client.compute(term, **where)
-        elif not isinstance(term, self._distributed.Future):
+        elif isinstance(term, self._distributed.Future):
+            where = {}  # it stays where its data are
+        else:
             with _cluster_faults():
                 (term,) = client.scatter([term], workers=[worker], hash=False)
         self._future = client.submit(_Resident, term, actor=True, key=_KEY + uuid4().hex, **where)

@@ -104,6 +104,8 @@ class OperatorMap(LinearMap):
 
     def variable_type(self, b: Array) -> np.dtype[Any]:
         dtype = super().variable_type(b)
+        if self.precision > 1e-9:  # it computes in 32 bits, so a run cannot reach the accuracy of 64
+            dtype = np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
         return np.finfo(dtype).dtype if self._real_domain and self._dtype.kind == "c" else dtype
 
     def _product(self, method: str, x: Array, *, real: bool) -> Array:

@@ -49,8 +49,11 @@ class Factors:
         self.at: Callable[[float], Inverse] = lru_cache(maxsize=2)(self._factor)
 
     @classmethod
-    def if_cheap(cls, gram: Stored) -> "Factors | None":
-        """Return the factorisations of a matrix whose envelope, which bounds their fill, is small."""
+    def if_cheap(cls, gram: Stored, entries: int) -> "Factors | None":
+        """Return the factorisations if they cost little beside products with a matrix of so many entries.
+
+        The envelope of the reordered matrix bounds their fill, and the squares of its widths their work.
+        """
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
         gram = gram.tocsr()
@@ -58,7 +61,7 @@ class Factors:
         places = np.argsort(order)
         filled = np.diff(gram.indptr) > 0
         widths = np.maximum(places[filled] - np.minimum.reduceat(places[gram.indices], gram.indptr[:-1][filled]), 0.0)
-        if widths.sum() > 30 * gram.nnz or widths @ widths > 5000 * gram.nnz:
+        if widths @ widths > max(1e8, 3000 * entries) or widths.sum() > max(5e5, 30 * entries):
             return None
         return cls(gram, order if widths.sum() <= 2 * gram.nnz else None)  # SuperLU orders a mesh better
 

@@ -103,7 +103,7 @@ class SparseMap(LinearMap):
         radii = abs(H.source).sum(axis=1) - abs(diagonal)
         floor, ceiling = float((diagonal - radii).min()), float((diagonal + radii).max())  # Gershgorin's discs
         rounding = max(1e-13, 4 * epsilon(self.source)) * max(ceiling, -floor)
-        factors = Factors.if_cheap(H.source)
+        factors = Factors.if_cheap(H.source, H.source.nnz)
         if floor < 0 and (floor >= -rounding or (factors and _is_definite(factors, 1 / rounding))):
             floor = 0.0
         return IterativeQuadratic(H, q, factors or _diagonal(diagonal), floor, ceiling * (1 + 1e-12))
@@ -122,7 +122,7 @@ def _gram_factors(A: Stored) -> Factors | None:
     sample = A[np.linspace(0, A.shape[0] - 1, 16).astype(int)]
     if (A @ sample.conj().T).nnz > 16 * WIDEST:
         return None
-    return Factors.if_cheap(A @ A.conj().T)
+    return Factors.if_cheap(A @ A.conj().T, A.nnz)
 
 
 def _diagonal(diagonal: Array) -> Preconditioner | None:

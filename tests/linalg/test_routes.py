@@ -18,9 +18,9 @@ def gaussian(rng, size, dtype=float):
     return (entries + 1j * rng.standard_normal(size) if np.dtype(dtype).kind == "c" else entries).astype(dtype)
 
 
-def scattered(rows, columns, dtype=float, density=0.04):
+def scattered(rows, columns, dtype=float):
     rng = np.random.default_rng(0)
-    return sparse.csr_array(gaussian(rng, (rows, columns), dtype) * (rng.random((rows, columns)) < density))
+    return sparse.csr_array(gaussian(rng, (rows, columns), dtype) * (rng.random((rows, columns)) < 0.2))
 
 
 def banded(rows, columns, dtype=float):
@@ -35,20 +35,39 @@ def repeated(A):
 
 # A sparse matrix is decomposed if a side is short, factored if it is banded, and iterated on if it is scattered.
 MATRICES = {
-    "short wide": lambda dtype: scattered(30, 80, dtype, 0.3),
-    "short tall": lambda dtype: scattered(80, 30, dtype, 0.3),
-    "short deficient wide": lambda dtype: repeated(scattered(30, 80, dtype, 0.3)),
-    "short deficient tall": lambda dtype: repeated(scattered(30, 80, dtype, 0.3)).T,
-    "banded wide": lambda dtype: banded(410, 430, dtype),
-    "banded tall": lambda dtype: banded(410, 430, dtype).T,
-    "banded deficient": lambda dtype: repeated(banded(410, 450, dtype)),
-    "scattered wide": lambda dtype: scattered(410, 700, dtype),
-    "scattered tall": lambda dtype: scattered(700, 410, dtype),
-    "scattered deficient": lambda dtype: repeated(scattered(410, 700, dtype)),
+    "short wide": lambda dtype: scattered(30, 80, dtype),
+    "short tall": lambda dtype: scattered(80, 30, dtype),
+    "short deficient wide": lambda dtype: repeated(scattered(30, 80, dtype)),
+    "short deficient tall": lambda dtype: repeated(scattered(30, 80, dtype)).T,
+    "banded wide": lambda dtype: banded(90, 100, dtype),
+    "banded tall": lambda dtype: banded(90, 100, dtype).T,
+    "banded deficient": lambda dtype: repeated(banded(90, 110, dtype)),
+    "scattered wide": lambda dtype: scattered(90, 160, dtype),
+    "scattered tall": lambda dtype: scattered(160, 90, dtype),
+    "scattered deficient": lambda dtype: repeated(scattered(90, 160, dtype)),
 }
 every_matrix = pytest.mark.parametrize("matrix", MATRICES)
 every_storage = pytest.mark.parametrize("storage", STORAGE)
 real_and_complex = pytest.mark.parametrize("dtype", [float, complex])
+
+
+@pytest.fixture(autouse=True)
+def small_thresholds(monkeypatch):
+    """Let small matrices take the routes of large ones."""
+    for name, value in {"_SHORT": 60, "_LONGEST_SHORT": 60, "WIDEST": 20}.items():
+        monkeypatch.setattr(f"opsplit.linalg.sparse.{name}", value)
+
+
+@every_matrix
+def test_these_matrices_cover_the_routes(matrix):
+    A = MATRICES[matrix](float)
+    fit, projector = LeastSquares(A, np.zeros(A.shape[0]))._system, Affine(A, np.zeros(A.shape[0]))._system
+    factored = type(getattr(fit, "preconditioner", None)).__name__ == "Factors"
+    assert (type(projector).__name__, factored) == {
+        "short": ("DiagonalSystem", False),
+        "banded": ("FactoredProjection", True),
+        "scattered": ("IterativeProjection", False),
+    }[matrix.split()[0]]
 
 
 def least_squares_prox(A, b, x, step):
@@ -78,7 +97,7 @@ def settled(term, x, step):
 def test_least_squares(matrix, dtype):
     rng, A = np.random.default_rng(2), MATRICES[matrix](dtype)
     dense, b, x = A.toarray(), gaussian(rng, A.shape[0], dtype), gaussian(rng, A.shape[1], dtype)
-    expected = {step: least_squares_prox(dense, b, x, step) for step in (1e-3, 700.0)}
+    expected = {step: least_squares_prox(dense, b, x, step) for step in (1e-3, 160.0)}
     squares = linalg.svdvals(dense) ** 2
     for store in STORAGE.values():
         term = LeastSquares(store(A), b)
@@ -186,14 +205,14 @@ def test_a_small_equation_counts(storage):
 @pytest.mark.parametrize("side", ["rows", "columns"])
 def test_badly_scaled_sparse_data(side):
     rng = np.random.default_rng(9)
-    A = sparse.diags_array(np.logspace(-3, 3, 410)) @ scattered(410, 700)
+    A = sparse.diags_array(np.logspace(-3, 3, 90)) @ scattered(90, 160)
     A = A if side == "rows" else A.T
     b, x = gaussian(rng, A.shape[0]), gaussian(rng, A.shape[1])
     assert_near(LeastSquares(A, b).prox(x, 10.0), least_squares_prox(A.toarray(), b, x, 10.0), 1e-9)
 
 
 @every_storage
-@pytest.mark.parametrize("size", [3, 410])
+@pytest.mark.parametrize("size", [3, 90])
 def test_the_zero_matrix(storage, size):
     A, x = STORAGE[storage](sparse.csr_array((size, size))), np.arange(size) + 1.0
     for term in (LeastSquares(A, x), Affine(A, 0 * x), Quadratic(A)):
@@ -226,7 +245,7 @@ def test_entries_must_be_finite(storage, entry):
 
 
 @every_storage
-@pytest.mark.parametrize("size", [3, 410])
+@pytest.mark.parametrize("size", [3, 90])
 def test_a_norm_whose_square_overflows_is_refused(storage, size):
     with pytest.raises(OpsplitValueError, match="Scale the data down"):
         LeastSquares(STORAGE[storage](1e200 * sparse.eye_array(size)), np.ones(size)).prox(np.ones(size), 1.0)
