@@ -32,8 +32,7 @@ class Secants:
         self.residuals = np.empty((memory, variable.size), whole.dtype)
         self.tests = np.empty_like(self.residuals) if broyden else self.residuals
         self.products = np.zeros((memory, memory))
-        self.ridge = np.zeros(memory)
-        self.least_ridge = max(1e-10, 10 * epsilon(whole))
+        self.ridge = max(1e-10, 10 * epsilon(whole))
         self.reach = epsilon(whole) ** -0.375
         self.stored = 0
         self.last: tuple[Array, Array] | None = None
@@ -58,14 +57,13 @@ class Secants:
         if self.broyden:
             move = stride - self.residuals[row]
             np.divide(move, norm(move) or 1.0, out=self.tests[row])
-        self.products[:used, row] = self.tests[:used] @ self.residuals[row]
-        self.products[row, :used] = (
-            self.residuals[:used] @ self.tests[row] if self.broyden else self.products[:used, row]
-        )
-        # The second part penalises long jumps, so that a run that only drifts is not flung away.
-        self.ridge[row] = (
-            -self.least_ridge if self.broyden else self.least_ridge + 1e-10 * min(norm(stride), 1e100) ** 2
-        )
+            self.products[:used, row] = self.tests[:used] @ self.residuals[row]
+            self.products[row, :used] = self.residuals[:used] @ self.tests[row]
+            self.products[row, row] -= self.ridge
+        else:
+            self.products[row, :used] = self.products[:used, row] = self.residuals[:used] @ self.residuals[row]
+            # The second part penalises long jumps, so that a run that only drifts is not flung away.
+            self.products[row, row] += self.ridge + 1e-10 * min(norm(stride), 1e100) ** 2
 
     def jump(self, image: Array, scale: float) -> Array | None:
         """Return the way from the last image toward the model's fixed point, or None if there is no model.
@@ -75,15 +73,14 @@ class Secants:
         used = min(self.stored, self.memory)
         if not used or self.last is None:
             return None
-        matrix = self.products[:used, :used] + np.diag(self.ridge[:used])
         try:
-            weights = np.linalg.solve(matrix, -(self.tests[:used] @ self.last[1]))
+            weights = np.linalg.solve(self.products[:used, :used], -(self.tests[:used] @ self.last[1]))
         except np.linalg.LinAlgError:
             return None
-        if not math.isfinite(weights.sum()):
-            return None
         jump: Array = weights.astype(self.images.dtype, copy=False) @ self.images[:used]
-        if (length := norm(jump[: self.last[1].size])) > (longest := self.reach * scale):
+        if not (length := norm(jump[: self.last[1].size])) < math.inf:
+            return None
+        if length > (longest := self.reach * scale):
             jump *= longest / length
         return jump.view(image.dtype).reshape(image.shape)
 
