@@ -62,11 +62,12 @@ def place(client, form):
 
 def homes(client):
     """The number of terms that each worker holds, by its process."""
-    return dict(client.run(lambda dask_worker: (os.getpid(), len(dask_worker.state.actors))).values())
+    held = client.run(lambda dask_worker: (os.getpid(), sum(map(bool, dask_worker.state.actors.values()))))
+    return dict(held.values())
 
 
 def eventually(condition):
-    deadline = time.monotonic() + 60
+    deadline = time.monotonic() + 20
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.05)

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from copy import copy
 from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any, NoReturn
 from uuid import uuid4
@@ -150,7 +151,7 @@ class _Home:
                 self._future.exception(timeout=_POLL)
             _idlest_first(self.client, self.patience)
         if self._future.status == "error" and "Actor was lost" not in str(error := self._future.exception()):
-            raise error
+            raise copy(error)  # the client keeps the original, whose traceback would then keep every term alive
         if not (holders := self.client.who_has([self._future]).get(self._future.key)):
             raise _Lost("its worker left the cluster, or its future was cancelled")
         self._worker = holders[0]
