@@ -1,8 +1,9 @@
 """`solve`: from a problem to a result."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from time import perf_counter
 from typing import Any
 
@@ -15,7 +16,7 @@ from opsplit.assembly.problem import Problem
 from opsplit.assembly.result import Result
 from opsplit.assembly.solver import Solver
 from opsplit.core import checks
-from opsplit.core.errors import ConvergenceWarning, OpsplitTypeError
+from opsplit.core.errors import ConvergenceWarning, OpsplitTypeError, ProxError
 from opsplit.core.state import State, Status
 from opsplit.core.theory import merit_of
 from opsplit.core.traits import is_tolerance, limit_of
@@ -96,11 +97,12 @@ def solve(
 
 def _result(plan: Plan, engine: Engine, state: State, ending: Ending, history: History, began: float) -> Result:
     layout, converged = plan.layout, ending.status is Status.CONVERGED
-    solution = layout.variable(state.solution)
-    with np.errstate(over="ignore", invalid="ignore"):
+    solution, objective = layout.variable(state.solution), math.nan
+    with np.errstate(over="ignore", invalid="ignore"), suppress(ProxError):  # a failed term must not cost the result
         if converged and plan.solver.arrange and state.solution is state.z:
             solution = finished(layout.terms, layout.own_points(state), state.residual)
-        objective = layout.objective(state, solution, converged=converged) if np.isfinite(solution).all() else np.nan
+        if np.isfinite(solution).all():
+            objective = layout.objective(state, solution, converged=converged)
 
     theorem, missing = guarantee(engine, state, ending.status)
     sentences = [ending.message]

@@ -119,9 +119,13 @@ def test_a_prox_that_fails_is_reported():
                 raise ProxError("no luck")
             return super().prox(x, step)
 
+        def __call__(self, x):
+            raise ProxError("no value either")
+
     result = fails(Problem(Failing(prox.LeastSquares(*regression())), prox.L1(0.1)), Solver(DouglasRachford(), 1))
     assert (result.status, result.iterations) == (Status.DIVERGED, 3)
     assert "no luck" in result.message
+    assert np.isnan(result.objective)
 
 
 @pytest.mark.parametrize("step", [1e-9, 1e-13, 1e-25, 1e-70, 1e15])
