@@ -52,8 +52,7 @@ class Engine:
         update, tracking, adaptive = self._update, self.tracking, is_adaptive(self.policy)
         inexact = [term.session for term in (self.f, self.g) if term.session.error or term.session.tighten]
         x, iteration = self._x0, 0
-        if x.nbytes > 1 << 17:
-            _keep_freed_memory()
+        _keep_freed_memory(4 * x.nbytes)
         while True:
             iteration += 1
             step = self.step
@@ -94,13 +93,13 @@ class Engine:
             self.step = checks.number(f"The step for iteration {state.iteration + 1}", step, above=0)
 
 
-def _keep_freed_memory() -> None:
+def _keep_freed_memory(size: int) -> None:
     """Spare each iteration the page faults of getting its arrays back from the system.
 
     glibc returns free memory once there is twice the largest block that it has ever unmapped, counting those up to
     32 MiB. Freeing one such block, untouched, raises that mark. Other allocators are not affected.
     """
-    np.empty(31 << 20, np.uint8)
+    np.empty(min(size, 31 << 20), np.uint8)
 
 
 def keep_dual(x_next: Array, x: Array, y: Array, ratio: float) -> Array:

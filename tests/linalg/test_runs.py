@@ -61,7 +61,7 @@ def test_a_large_sparse_lasso_closes_its_duality_gap_in_little_memory():
     tracemalloc.stop()
     assert result.converged
     assert relative_gap(A, b, weight, result.solution) < 1e-6
-    assert peak < 8 * 2500**2  # what even the smaller Gram matrix would take
+    assert peak < 8 * 2500**2 / 2  # half of what even the smaller Gram matrix would take
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
