@@ -2,21 +2,21 @@
 
 from numpy.typing import ArrayLike
 
-from opsplit import registry
 from opsplit.core import checks
 from opsplit.core.arrays import Shape
 from opsplit.core.part import Part
 from opsplit.core.properties import common_shape, properties_of
 from opsplit.core.protocols import ProxOperator
+from opsplit.core.terms import as_term
 
 
 class Problem(Part):
     """Minimise f + g + …. A term is a `ProxOperator`, or an object that a plugin adapts, such as pyproximal's."""
 
     def __init__(self, f: ProxOperator, g: ProxOperator, *more: ProxOperator) -> None:
-        self.f = registry.as_operator("f", f)
-        self.g = registry.as_operator("g", g)
-        self.more = tuple(registry.as_operator(f"Term {place}", term) for place, term in enumerate(more, 3))
+        self.f = as_term("f", f)
+        self.g = as_term("g", g)
+        self.more = tuple(as_term(f"Term {place}", term) for place, term in enumerate(more, 3))
         _ = self.shape  # finds out now whether the terms agree
 
     @property

@@ -13,7 +13,6 @@ from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any, NoReturn
 from uuid import uuid4
 
-from opsplit import registry
 from opsplit.core import checks
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError, ProxError
@@ -21,7 +20,7 @@ from opsplit.core.extras import require
 from opsplit.core.properties import NAMES, Properties, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.session import Session
-from opsplit.core.terms import gradient_of
+from opsplit.core.terms import as_term, gradient_of
 from opsplit.loop.terms import Term
 
 if TYPE_CHECKING:
@@ -55,7 +54,7 @@ def on_workers(
     recipes = (require("dask.delayed", "dask").Delayed, distributed.Future)
     if isinstance(terms, recipes) or not isinstance(terms, Iterable):
         raise OpsplitTypeError(f"terms must be a list of terms, but got {checks.brief(terms)}. Pass [term].")
-    sources = [h if isinstance(h, recipes) else registry.as_operator(f"terms[{i}]", h) for i, h in enumerate(terms)]
+    sources = [h if isinstance(h, recipes) else as_term(f"terms[{i}]", h) for i, h in enumerate(terms)]
     if not sources:
         raise OpsplitValueError("terms is empty. Pass at least one term.")
     patience = checks.number("patience", patience, at_least=0)
@@ -80,7 +79,7 @@ class _Resident:
     """A term on its worker. It is a Dask actor, which the scheduler never moves, copies or spills to disk."""
 
     def __init__(self, term: object) -> None:
-        self.term = registry.as_operator("What was placed on a worker", term)
+        self.term = as_term("What was placed on a worker", term)
         declared = properties_of(self.term)
         self.facts = Properties(**{name: getattr(declared, name) for name in NAMES})
         self.runs: Callable[[str], Term] = lru_cache(maxsize=8)(lambda _: Term(self.term))

@@ -1,6 +1,5 @@
 """Parts by name, and the plugins that give them. Installed plugins are discovered on first use."""
 
-from opsplit.registry.adapting import as_operator as as_operator
 from opsplit.registry.catalogue import PluginWarning
 from opsplit.registry.lookup import create, names, owner
 from opsplit.registry.lookup import factory as factory

@@ -30,18 +30,13 @@ def adapt(obj: object, /, **properties: Any) -> ProxOperator:
     for name in properties:
         if name not in NAMES:
             raise OpsplitTypeError(f"{name!r} is not a property. {suggest(name, NAMES)}")
-    op = as_operator("obj", obj)
+    op = as_term("obj", obj)
     if not properties:
         return op
     known = properties_of(op)
     if properties.get("convex") is False:
         known = known.replace(curvature=None)
     return Declared(op, known.replace(**properties))
-
-
-def as_operator(name: str, term: object) -> ProxOperator:
-    """Return a term of a problem, adapted by the first plugin that knows its kind."""
-    return as_term(name, term)
 
 
 def _by_plugins(term: object) -> ProxOperator | None:

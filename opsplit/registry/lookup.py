@@ -8,8 +8,8 @@ from typing import Any
 from opsplit.core.checks import brief
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError, suggest
 from opsplit.core.part import kebab, parameters
+from opsplit.core.terms import as_term
 from opsplit.registry import catalogue
-from opsplit.registry.adapting import as_operator
 from opsplit.registry.catalogue import Entry, prefix_of
 from opsplit.registry.hooks import HOOKS
 from opsplit.registry.plugin import qualified
@@ -57,7 +57,7 @@ def create(kind: str, name: str, /, **arguments: Any) -> Any:
     positional = _take_positional(what, parameters(entry.factory), arguments)
     made = entry.factory(*positional, **arguments)
     if kind == "prox":
-        return as_operator(f"{what} of the plugin {entry.owner!r}", made)
+        return as_term(f"{what} of the plugin {entry.owner!r}", made)
     if not callable(getattr(made, "bind", None)):
         raise OpsplitTypeError(f"{what} of the plugin {entry.owner!r} is {brief(made)}, which needs a `bind` method.")
     return made

@@ -21,14 +21,13 @@ from opsplit.core.errors import OpsplitTypeError
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.session import Session, open_session
-from opsplit.core.terms import gradient_of
+from opsplit.core.terms import as_term, gradient_of
 from opsplit.interop.pyproximal.copies import private_copy
 from opsplit.interop.pyproximal.facts import Facts, combined, facts_of, stock_name
 from opsplit.interop.pyproximal.outgoing import Exported
 from opsplit.interop.pyproximal.wrapped import Wrapped
 from opsplit.prox.calculus import Scaled
 from opsplit.prox.rule import Rule
-from opsplit.registry import as_operator
 
 # The attribute in which an operator keeps those that it is made of.
 _MEMBERS = {
@@ -72,7 +71,7 @@ def _sharpened_copy(op: Any) -> Any:
 
 
 def _member(op: object) -> ProxOperator:
-    return convert(op) if isinstance(op, pyproximal.ProxOperator) else as_operator("A part of the operator", op)
+    return convert(op) if isinstance(op, pyproximal.ProxOperator) else as_term("A part of the operator", op)
 
 
 def _flat_export(op: Exported) -> ProxOperator:

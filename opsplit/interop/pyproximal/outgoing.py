@@ -12,8 +12,7 @@ from opsplit.core.arrays import Array, Shape
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
-from opsplit.core.terms import gradient_of
-from opsplit.registry import as_operator
+from opsplit.core.terms import as_term, gradient_of
 
 
 class Exported(pyproximal.ProxOperator):  # type: ignore[misc]  # pyproximal has no types
@@ -53,7 +52,7 @@ def export(op: object, shape: Shape | None = None) -> Any:
     """Return an operator as pyproximal's. One that already is, and needs no folding, is returned as it is."""
     if isinstance(op, pyproximal.ProxOperator) and shape is None:
         return op
-    term = as_operator("op", op)
+    term = as_term("op", op)
     declared, given = properties_of(term).shape, Properties(shape=shape).shape
     if declared is not None and given is not None and math.prod(declared) != math.prod(given):
         raise OpsplitValueError(f"shape is {given}, but {checks.brief(term)} takes shape {declared}. Leave shape out.")
