@@ -22,9 +22,9 @@ from opsplit.core.protocols import (
     StoppingCriterion,
     Update,
 )
-from opsplit.core.session import Session
 from opsplit.core.state import State, Status
 from opsplit.core.theory import Theorem
+from opsplit.core.workspace import Workspace
 from opsplit.registry.adapting import adapt
 from opsplit.registry.hooks import hookimpl
 
@@ -44,7 +44,6 @@ __all__ = [
     "ProxOperator",
     "Result",
     "Run",
-    "Session",
     "Solver",
     "SplittingScheme",
     "State",
@@ -53,6 +52,7 @@ __all__ = [
     "StoppingCriterion",
     "Theorem",
     "Update",
+    "Workspace",
     "accelerators",
     "adapt",
     "compare",

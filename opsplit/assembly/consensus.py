@@ -12,8 +12,8 @@ import numpy as np
 from opsplit.core.arrays import Array
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
-from opsplit.core.session import Session, Submit
 from opsplit.core.terms import gradient_of
+from opsplit.core.workspace import Submit, Workspace
 from opsplit.loop.terms import Term
 
 
@@ -52,18 +52,18 @@ class Copies:
     def prox(self, x: Array, step: float, /) -> Array:
         return _together(self.terms, [getattr(term, "submit_prox", None) for term in self.terms], x, step)
 
-    def session(self) -> Session:
+    def workspace(self) -> Workspace:
         terms = [Term(term) for term in self.terms]
-        sessions = [term.session for term in terms]
-        submits = [term.session.submit or getattr(term, "submit_prox", None) for term in terms]
-        errors = [session.error for session in sessions if session.error]
-        tighteners = [session.tighten for session in sessions if session.tighten]
+        workspaces = [term.workspace for term in terms]
+        submits = [term.workspace.submit or getattr(term, "submit_prox", None) for term in terms]
+        errors = [workspace.error for workspace in workspaces if workspace.error]
+        tighteners = [workspace.tighten for workspace in workspaces if workspace.tighten]
 
         def tighten(residual: float) -> None:
             for tightener in tighteners:
                 tightener(residual)
 
-        return Session(
+        return Workspace(
             lambda x, step: _together(terms, submits, x, step),
             tighten=tighten if tighteners else None,
             error=(lambda: sum(error() for error in errors)) if errors else None,
@@ -99,10 +99,10 @@ class Agreement:
     def _through(self, term: ProxOperator, x: Array, step: float) -> Array:
         return np.stack([term.prox(x.mean(axis=0), step / self.copies)] * self.copies)
 
-    def session(self) -> Session:
+    def workspace(self) -> Workspace:
         term = Term(self.term)
-        return Session(
-            lambda x, step: self._through(term, x, step), None, None, term.session.tighten, term.session.error
+        return Workspace(
+            lambda x, step: self._through(term, x, step), None, None, term.workspace.tighten, term.workspace.error
         )
 
     def __repr__(self) -> str:

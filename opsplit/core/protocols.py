@@ -25,7 +25,7 @@ Check: TypeAlias = Callable[[State], Status | None]
 
 @runtime_checkable
 class ProxOperator(Protocol):
-    """A function with a computable prox. It may also have `properties`, `gradient(x)` and `session()`."""
+    """A function with a computable prox. It may also have `properties`, `gradient(x)` and `workspace()`."""
 
     def __call__(self, x: Array, /) -> float:
         """Return the value at x, which is inf outside a set."""

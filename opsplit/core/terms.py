@@ -9,7 +9,7 @@ from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
-from opsplit.core.session import Prox, Session
+from opsplit.core.workspace import Prox, Workspace
 
 adapters: list[Callable[[object], ProxOperator | None]] = []
 """What turns a foreign object into a term. The registry, which is a layer above, adds its plugins here."""
@@ -68,7 +68,7 @@ def shift_scales(a: float, step: float) -> tuple[float, float]:
 
 def shifted_prox(term: ProxOperator, a: float) -> Prox:
     """Return the prox of h + (a/2)‖·‖²."""
-    return Session(term.prox).rescaled(partial(shift_scales, a)).prox if a else term.prox
+    return Workspace(term.prox).rescaled(partial(shift_scales, a)).prox if a else term.prox
 
 
 def shift_properties(of: Properties, a: float) -> Properties:

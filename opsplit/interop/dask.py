@@ -19,8 +19,8 @@ from opsplit.core.errors import OpsplitTypeError, OpsplitValueError, ProxError
 from opsplit.core.extras import require
 from opsplit.core.properties import NAMES, Properties, properties_of
 from opsplit.core.protocols import ProxOperator
-from opsplit.core.session import Session
 from opsplit.core.terms import as_term, gradient_of
+from opsplit.core.workspace import Workspace
 from opsplit.loop.terms import Term
 
 if TYPE_CHECKING:
@@ -105,9 +105,9 @@ class _Resident:
 
     def run_prox(self, run: str, x: Array, step: float, residual: float | None) -> tuple[Array, float]:
         term = self.runs(run)
-        if residual is not None and term.session.tighten:
-            term.session.tighten(residual)
-        return term.prox(x, step), term.session.error() if term.session.error else 0.0
+        if residual is not None and term.workspace.tighten:
+            term.workspace.tighten(residual)
+        return term.prox(x, step), term.workspace.error() if term.workspace.error else 0.0
 
 
 class _Lost(Exception):
@@ -228,7 +228,7 @@ class RemoteTerm:
         """Start the exact prox without waiting for it."""
         return _Pending(self._home.submit("prox", x, step))
 
-    def session(self) -> Session:
+    def workspace(self) -> Workspace:
         """Return the prox for one run, whose warm start stays on the worker."""
         run, residual, error = uuid4().hex, None, 0.0
 
@@ -246,7 +246,7 @@ class RemoteTerm:
             nonlocal residual
             residual = latest
 
-        return Session(lambda x, step: submit(x, step).result(), tighten=tighten, error=lambda: error, submit=submit)
+        return Workspace(lambda x, step: submit(x, step).result(), tighten=tighten, error=lambda: error, submit=submit)
 
     def __reduce__(self) -> NoReturn:
         raise OpsplitTypeError(f"{self!r} is tied to this process's client, so it cannot be pickled. Pickle the term.")

@@ -7,7 +7,7 @@ import numpy as np
 from opsplit.core import checks
 from opsplit.core.arrays import Array, epsilon, in_double, in_precision_of, norm
 from opsplit.core.errors import OpsplitValueError
-from opsplit.core.session import Session
+from opsplit.core.workspace import Workspace
 from opsplit.linalg.basis import Basis, Stored, adjoint_times, decompose, times
 from opsplit.linalg.interface import LinearMap, System, require_solution, step_too_long
 
@@ -46,10 +46,10 @@ class DiagonalSystem:
             return in_precision_of(x, self.basis.combine(moved)), moved
         return in_precision_of(x, x + self.basis.combine(moved - c)), moved
 
-    def session(self) -> Session:
+    def workspace(self) -> Workspace:
         if self.basis.rows.size < _WORTH_TRACKING:
-            return Session(self.prox)
-        return Session(self.prox, self.basis.coordinates, self.tracked_prox)
+            return Workspace(self.prox)
+        return Workspace(self.prox, self.basis.coordinates, self.tracked_prox)
 
 
 class DenseMap(LinearMap):

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, norm
 from opsplit.core.errors import OpsplitValueError
-from opsplit.core.session import Session
+from opsplit.core.workspace import Workspace
 
 LARGEST_NORM = 1e154
 
@@ -49,7 +49,7 @@ class System(Protocol):
     def prox(self, x: Array, step: float, /) -> Array:
         """Return the exact prox, in the precision of x. The same call always gives the same result."""
 
-    def session(self) -> Session:
+    def workspace(self) -> Workspace:
         """Return the fastest form of the prox, for one run."""
 
 

@@ -12,7 +12,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from opsplit.core.arrays import Array, in_double, in_precision_of, norm
-from opsplit.core.session import Prox, Session
+from opsplit.core.workspace import Prox, Workspace
 from opsplit.linalg.interface import LARGEST_NORM, LinearMap, overflowing, step_too_long
 from opsplit.linalg.krylov import MOST_ITERATIONS, Inverse, Product, conjugate_gradients, lsqr
 from opsplit.linalg.preconditioners import Preconditioner
@@ -30,9 +30,9 @@ def guarded(prox: Prox, x: Array, step: float) -> Array:
     return in_precision_of(x, prox(in_double(x), step))
 
 
-def inexact_session(prox: Prox, solver: WarmSolver) -> Session:
-    """Return the session of a prox that `solver` computes, in 64 bits and on finite vectors."""
-    return Session(partial(guarded, prox), tighten=solver.tighten, error=lambda: solver.error)
+def inexact_workspace(prox: Prox, solver: WarmSolver) -> Workspace:
+    """Return the workspace of a prox that `solver` computes, in 64 bits and on finite vectors."""
+    return Workspace(partial(guarded, prox), tighten=solver.tighten, error=lambda: solver.error)
 
 
 def gram_of(A: LinearMap, *, rows: bool) -> Product:
@@ -54,17 +54,17 @@ def _inverses(preconditioner: Preconditioner | None) -> Callable[[float], Invers
     return (lambda _: None) if preconditioner is None else preconditioner.for_run()
 
 
-def _primal_session(
+def _primal_workspace(
     product: Product, pull: Array, preconditioner: Preconditioner | None, gain: Callable[[float], float]
-) -> Session:
-    """Return the session that solves (I + step·G)y = x + step·pull, where ‖(I + step·G)⁻¹‖ ≤ gain(step)."""
+) -> Workspace:
+    """Return the workspace that solves (I + step·G)y = x + step·pull, where ‖(I + step·G)⁻¹‖ ≤ gain(step)."""
     solver, inverse = WarmSolver(product, np.zeros_like(pull)), _inverses(preconditioner)
 
     def prox(x: Array, step: float) -> Array:
         solver.solve(x + step * pull, step, gain(step), EPS * norm(solver.totals[0]), inverse(step))
         return solver.totals[0].copy()
 
-    return inexact_session(prox, solver)
+    return inexact_workspace(prox, solver)
 
 
 class IterativeLeastSquares:
@@ -117,10 +117,10 @@ class IterativeLeastSquares:
         point = x - (totals[2] if self.wide else step * totals[0])
         return point
 
-    def session(self) -> Session:
+    def workspace(self) -> Workspace:
         A = self.A
         if not self.wide:
-            return _primal_session(self.gram, A.adjoint(self.b), self.preconditioner, lambda _: 1.0)
+            return _primal_workspace(self.gram, A.adjoint(self.b), self.preconditioner, lambda _: 1.0)
         solver, inverse = WarmSolver(self.gram, np.zeros_like(self.b)), _inverses(self.preconditioner)
 
         def moved(x: Array, image: Array, step: float) -> Array:
@@ -134,8 +134,8 @@ class IterativeLeastSquares:
                 return x * np.nan, image
             return moved(x, image, step), image - solver.totals[1]
 
-        session = inexact_session(lambda x, step: moved(x, A.apply(x), step), solver)
-        return replace(session, image=A.apply, tracked_prox=tracked_prox) if A.worth_tracking else session
+        workspace = inexact_workspace(lambda x, step: moved(x, A.apply(x), step), solver)
+        return replace(workspace, image=A.apply, tracked_prox=tracked_prox) if A.worth_tracking else workspace
 
 
 class IterativeQuadratic:
@@ -184,6 +184,6 @@ class IterativeQuadratic:
         point: Array = x - step * totals[0]
         return point
 
-    def session(self) -> Session:
+    def workspace(self) -> Workspace:
         pull = -self.q.astype(np.result_type(self.q, self.Q.dtype))
-        return _primal_session(self._product, pull, self.preconditioner, self._gain)
+        return _primal_workspace(self._product, pull, self.preconditioner, self._gain)

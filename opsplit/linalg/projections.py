@@ -7,9 +7,9 @@ import numpy as np
 
 from opsplit.core.arrays import Array, in_double, norm
 from opsplit.core.errors import ProxError
-from opsplit.core.session import Session
+from opsplit.core.workspace import Workspace
 from opsplit.linalg.interface import LinearMap, require_solution
-from opsplit.linalg.iterative import EPS, IterativeLeastSquares, gram_of, guarded, inexact_session
+from opsplit.linalg.iterative import EPS, IterativeLeastSquares, gram_of, guarded, inexact_workspace
 from opsplit.linalg.krylov import lsqr
 from opsplit.linalg.preconditioners import Factors
 from opsplit.linalg.spectrum import random_vector
@@ -51,7 +51,7 @@ class IterativeProjection(_Projection):
         image = self.A.apply(random_vector(self.A.shape[1], self.A.dtype))
         return lsqr(self.A, self.size, image, 0.0, self.A.precision * norm(image)).gain or 1.0
 
-    def session(self) -> Session:
+    def workspace(self) -> Workspace:
         solver = WarmSolver(gram_of(self.A, rows=True), np.zeros_like(self.b), shift=0.0)
 
         def prox(x: Array, step: float) -> Array:
@@ -65,7 +65,7 @@ class IterativeProjection(_Projection):
             point: Array = x - solver.totals[2]
             return point
 
-        return inexact_session(prox, solver)
+        return inexact_workspace(prox, solver)
 
 
 class FactoredProjection(_Projection):
@@ -90,5 +90,5 @@ class FactoredProjection(_Projection):
             last = length
         return super()._project(start, step)
 
-    def session(self) -> Session:
-        return Session(self.prox)
+    def workspace(self) -> Workspace:
+        return Workspace(self.prox)

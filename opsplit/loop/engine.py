@@ -23,8 +23,8 @@ class Engine:
         self.tracking: Tracking | None = None
         seen = replace(run, f=self.f, g=self.g)
         for term in (self.f, self.g) if getattr(run.scheme, "linear", False) else ():
-            if term.session.image and term.session.tracked_prox:
-                self.tracking = Tracking(term.session.image, run.x0)
+            if term.workspace.image and term.workspace.tracked_prox:
+                self.tracking = Tracking(term.workspace.image, run.x0)
                 f, g = (ExtendedTerm(h, self.tracking, owner=h is term) for h in (self.f, self.g))
                 seen = replace(
                     run, f=f, g=g, x0=self.tracking.extend(run.x0), size=run.x0.size, mend=self.tracking.mend
@@ -50,7 +50,7 @@ class Engine:
 
     def __iter__(self) -> Iterator[State]:
         update, tracking, adaptive = self._update, self.tracking, is_adaptive(self.policy)
-        inexact = [term.session for term in (self.f, self.g) if term.session.error or term.session.tighten]
+        inexact = [term.workspace for term in (self.f, self.g) if term.workspace.error or term.workspace.tighten]
         x, iteration = self._x0, 0
         _keep_freed_memory(4 * x.nbytes)
         while True:
@@ -62,10 +62,10 @@ class Engine:
             solution = seen[2]
             residual = distance(solution, seen[1])
             if inexact:
-                errors = sum(session.error() for session in inexact if session.error)
-                for session in inexact:
-                    if session.tighten:
-                        session.tighten(residual)
+                errors = sum(workspace.error() for workspace in inexact if workspace.error)
+                for workspace in inexact:
+                    if workspace.tighten:
+                        workspace.tighten(residual)
                 residual += errors
             if self._report is not None:
                 solution = self._report(solution)

@@ -8,7 +8,7 @@ from opsplit.core import checks
 from opsplit.core.arrays import Array, in_precision_of
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.protocols import ProxOperator
-from opsplit.core.session import open_session
+from opsplit.core.workspace import open_workspace
 
 
 class Term:
@@ -16,7 +16,7 @@ class Term:
 
     def __init__(self, term: ProxOperator) -> None:
         self.term = term
-        self.session = open_session(term)
+        self.workspace = open_workspace(term)
         self.calls = 0
 
     def __call__(self, x: Array, /) -> float:
@@ -24,7 +24,7 @@ class Term:
 
     def prox(self, x: Array, step: float, /) -> Array:
         self.calls += 1
-        point = self.session.prox(x, step)
+        point = self.workspace.prox(x, step)
         if type(point) is np.ndarray and point.dtype is x.dtype and point.shape == x.shape:
             return point
         point = checks.floats(f"What the prox of {checks.brief(self.term)} returns", point)

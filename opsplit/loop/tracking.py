@@ -52,7 +52,7 @@ class ExtendedTerm:
 
     def __init__(self, term: Term, tracking: Tracking, *, owner: bool) -> None:
         self.term, self.tracking = term, tracking
-        self.tracked_prox = term.session.tracked_prox if owner else None
+        self.tracked_prox = term.workspace.tracked_prox if owner else None
 
     @property
     def properties(self) -> Any:

@@ -11,8 +11,8 @@ from opsplit.core import checks
 from opsplit.core.arrays import Array, epsilon, in_double, in_precision_of, inner, norm
 from opsplit.core.properties import Properties, common_shape, properties_of
 from opsplit.core.protocols import ProxOperator
-from opsplit.core.session import Session, open_session
 from opsplit.core.terms import as_term, gradient_of, shift_properties, shift_scales
+from opsplit.core.workspace import Workspace, open_workspace
 from opsplit.prox.base import dtype_of, shape_of
 from opsplit.prox.rule import Rule, scale_properties, value_near
 
@@ -36,9 +36,9 @@ class Scaled(Rule):
     def _prox(self, x: Array, step: float) -> Array:
         return self.op.prox(x, self.factor * step)
 
-    def session(self) -> Session:
+    def workspace(self) -> Workspace:
         """Return the fast path of `op`, for one run."""
-        return open_session(self.op).rescaled(lambda step: (1.0, self.factor * step))
+        return open_workspace(self.op).rescaled(lambda step: (1.0, self.factor * step))
 
 
 class AddQuadratic(Rule):
@@ -62,9 +62,9 @@ class AddQuadratic(Rule):
         scale, step = shift_scales(self.a, step)
         return self.op.prox(scale * x, step)
 
-    def session(self) -> Session:
+    def workspace(self) -> Workspace:
         """Return the fast path of `op`, for one run."""
-        return open_session(self.op).rescaled(lambda step: shift_scales(self.a, step))
+        return open_workspace(self.op).rescaled(lambda step: shift_scales(self.a, step))
 
 
 class Translate(Rule):
@@ -96,9 +96,9 @@ class Translate(Rule):
         b = self._offset(x)
         return in_precision_of(x, prox(in_double(x) - b, step) + b)  # in 32 bits, a large b would swamp x
 
-    def session(self) -> Session:
+    def workspace(self) -> Workspace:
         """Return the fast path of `op`, for one run."""
-        of = open_session(self.op)
+        of = open_workspace(self.op)
         image_of_b = _image_once(of, self._offset)
 
         def tracked_prox(x: Array, image: Array, step: float) -> tuple[Array, Array]:
@@ -136,9 +136,9 @@ class Tilt(Rule):
     def _prox(self, x: Array, step: float) -> Array:
         return self.op.prox(-step * self.c + x, step)
 
-    def session(self) -> Session:
+    def workspace(self) -> Workspace:
         """Return the fast path of `op`, for one run."""
-        of = open_session(self.op)
+        of = open_workspace(self.op)
         image_of_c = _image_once(of, lambda _: self.c)
 
         def prox(x: Array, step: float) -> Array:
@@ -160,14 +160,14 @@ def _with_data(op: ProxOperator, name: str, data: Any) -> Properties:
     return of.replace(shape=shape, dtype=np.result_type(*types) if types else None)
 
 
-def _image_once(session: Session, data: Callable[[Array], Any]) -> Callable[[Array], Array]:
-    """Return the function from x to the session's image of `data(x)`, which is the same throughout a run."""
+def _image_once(workspace: Workspace, data: Callable[[Array], Any]) -> Callable[[Array], Array]:
+    """Return the function from x to the workspace's image of `data(x)`, which is the same throughout a run."""
     known: list[Array] = []
 
     def image(x: Array) -> Array:
-        assert session.image is not None
+        assert workspace.image is not None
         if not known:
-            known.append(session.image(np.broadcast_to(data(x), x.shape)))
+            known.append(workspace.image(np.broadcast_to(data(x), x.shape)))
         return known[0]
 
     return image

@@ -11,7 +11,7 @@ from opsplit.core import checks
 from opsplit.core.arrays import Array, in_double, in_precision_of, inner, norm
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError, ProxError
 from opsplit.core.properties import Properties
-from opsplit.core.session import Session
+from opsplit.core.workspace import Workspace
 from opsplit.linalg import LinearMap, MatrixLike, as_map
 from opsplit.linalg.basis import Basis
 from opsplit.prox.base import SmoothOperator
@@ -67,9 +67,9 @@ class Logistic(SmoothOperator):
         return self._map.adjoint(-self.labels * _odds(self.labels * self._map.apply(in_double(x)))[0])
 
     def _prox(self, x: Array, step: float) -> Array:
-        return self.session().prox(x, step)
+        return self.workspace().prox(x, step)
 
-    def session(self) -> Session:
+    def workspace(self) -> Workspace:
         """Return a prox that starts from its last answer, for one run. It is as exact as `prox`."""
         basis, M, lipschitz = self._reduced
         newton = _Newton(M, lipschitz)
@@ -83,7 +83,7 @@ class Logistic(SmoothOperator):
             return tracked_prox(x, basis.coordinates(x), step)[0]
 
         worth_tracking = basis.rows.size > 500_000  # then a pass over the basis costs more than Newton's method
-        return Session(prox, basis.coordinates, tracked_prox) if worth_tracking else Session(prox)
+        return Workspace(prox, basis.coordinates, tracked_prox) if worth_tracking else Workspace(prox)
 
 
 def _dense(A: LinearMap) -> Array:

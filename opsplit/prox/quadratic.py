@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from opsplit.core.arrays import Array, inner, norm
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties
-from opsplit.core.session import Session
+from opsplit.core.workspace import Workspace
 from opsplit.linalg import LinearMap, MatrixLike, System, as_map
 from opsplit.prox.base import Operator, Set, SmoothOperator, slack
 
@@ -42,9 +42,9 @@ class _Linear(Operator):
     def _solve(self, x: Array, step: float) -> Array:
         return self._system.prox(x.ravel(), step).reshape(x.shape)
 
-    def session(self) -> Session:
+    def workspace(self) -> Workspace:
         """Return the fast path for one run."""
-        flat = self._system.session()
+        flat = self._system.workspace()
         if len(self._variable_shape) == 1:
             return flat
         return replace(flat, prox=lambda x, step: flat.prox(x.ravel(), step).reshape(x.shape))

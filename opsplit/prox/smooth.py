@@ -7,7 +7,7 @@ from opsplit.core import checks
 from opsplit.core.arrays import Array, in_double, inner
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
-from opsplit.core.session import Session, open_session
+from opsplit.core.workspace import Workspace, open_workspace
 from opsplit.prox.base import SmoothOperator, as_set, dtype_of, positive_entries, shape_of
 from opsplit.prox.shrinkage import clip_sizes, with_sizes
 
@@ -130,9 +130,9 @@ class SquaredDistance(SmoothOperator):
     def _prox(self, x: Array, step: float) -> Array:
         return _toward(x, self.set.prox(x, 1.0), step)
 
-    def session(self) -> Session:
+    def workspace(self) -> Workspace:
         """Return the set's fast path, for one run."""
-        of = open_session(self.set)
+        of = open_workspace(self.set)
 
         def tracked_prox(x: Array, image: Array, step: float) -> tuple[Array, Array]:
             assert of.tracked_prox is not None
@@ -142,7 +142,7 @@ class SquaredDistance(SmoothOperator):
         def prox(x: Array, step: float) -> Array:
             return _toward(x, of.prox(x, 1.0), step)
 
-        return Session(prox, of.image, tracked_prox if of.tracked_prox else None, of.tighten, of.error)
+        return Workspace(prox, of.image, tracked_prox if of.tracked_prox else None, of.tighten, of.error)
 
 
 def _toward(x: Array, projection: Array, step: float) -> Array:

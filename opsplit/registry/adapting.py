@@ -10,8 +10,8 @@ from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueErro
 from opsplit.core.part import Part
 from opsplit.core.properties import NAMES, Properties, properties_of
 from opsplit.core.protocols import ProxOperator
-from opsplit.core.session import Session, open_session
 from opsplit.core.terms import adapters, as_term, checked_term, gradient_of
+from opsplit.core.workspace import Workspace, open_workspace
 from opsplit.prox.rule import Rule
 from opsplit.registry import catalogue
 from opsplit.registry.plugin import described
@@ -98,11 +98,11 @@ class Declared(Rule):
     def _prox(self, x: Array, step: float) -> Array:
         return self.op.prox(self._inward(x), step).reshape(x.shape)
 
-    def session(self) -> Session:
+    def workspace(self) -> Workspace:
         """Return the fast path of `op`, for one run."""
-        of = open_session(self.op)
+        of = open_workspace(self.op)
         if self._own_shape is None:
             return of
-        return Session(
+        return Workspace(
             lambda x, step: of.prox(self._inward(x), step).reshape(x.shape), tighten=of.tighten, error=of.error
         )

@@ -5,8 +5,8 @@ from opsplit.core.arrays import Array
 from opsplit.core.part import Part
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import Run, Update
-from opsplit.core.session import Prox
 from opsplit.core.theory import Theorem
+from opsplit.core.workspace import Prox
 from opsplit.schemes import theorems
 
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from opsplit.core.arrays import Array, epsilon, in_double, inner, norm
-from opsplit.core.session import open_session
+from opsplit.core.workspace import open_workspace
 from opsplit.testing.optimality import finite_at_prox, noise_like
 from opsplit.testing.subject import Broken, Subject, show
 
@@ -116,9 +116,9 @@ def single_precision(subject: Subject, x: Array, step: float, rng: np.random.Gen
             raise Broken("the prox must agree between 32 and 64 bits", f"it is {show(p)} and {show(exact)}")
 
 
-def session(subject: Subject, x: Array, step: float, rng: np.random.Generator) -> None:
+def workspace(subject: Subject, x: Array, step: float, rng: np.random.Generator) -> None:
     """The faster prox that an operator offers to a run is the same prox, unless it says that it is inexact."""
-    offer = open_session(subject.op) if hasattr(subject.op, "session") else None
+    offer = open_workspace(subject.op) if hasattr(subject.op, "workspace") else None
     if offer is None or offer.error is not None:
         return
     for y in (x, 1.3 * x):
@@ -128,4 +128,4 @@ def session(subject: Subject, x: Array, step: float, rng: np.random.Generator) -
             answers.append(offer.tracked_prox(y.copy(), offer.image(y), step)[0])
         for q in answers:
             if not norm(p - q) <= subject.error(y, p):
-                raise Broken("session() must give the same prox", f"at {show(y)} it gave {show(q)}, not {show(p)}")
+                raise Broken("workspace() must give the same prox", f"at {show(y)} it gave {show(q)}, not {show(p)}")

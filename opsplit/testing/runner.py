@@ -29,7 +29,7 @@ _RULES: tuple[tuple[Rule, int], ...] = (
     (rules.gradient, 5),
     (rules.purity, 5),
     (rules.single_precision, 3),
-    (rules.session, 13),
+    (rules.workspace, 13),
 )
 
 

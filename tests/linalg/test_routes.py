@@ -85,11 +85,11 @@ def assert_near(actual, expected, tolerance):
 
 def settled(term, x, step):
     """The prox of a run whose residual has reached zero, after one at another point and step."""
-    session = term.session()
-    session.prox(x[::-1].copy(), step / 3)
-    if session.tighten:
-        session.tighten(0.0)
-    return session.prox(x, step)
+    workspace = term.workspace()
+    workspace.prox(x[::-1].copy(), step / 3)
+    if workspace.tighten:
+        workspace.tighten(0.0)
+    return workspace.prox(x, step)
 
 
 @real_and_complex

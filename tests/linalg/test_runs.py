@@ -93,13 +93,13 @@ def test_the_reported_error_bounds_the_true_one(kind, shape):
     A, b, _ = planted(*shape)
     A = A * np.logspace(0, -1.5, shape[1])
     b, rng = A @ np.ones(shape[1]), np.random.default_rng(2)
-    exact, session, x = kind(A, b), kind(Counted(A), b).session(), np.zeros(shape[1])
+    exact, workspace, x = kind(A, b), kind(Counted(A), b).workspace(), np.zeros(shape[1])
     for iteration in range(130):
         residual, step = 0.9**iteration, 10.0 ** (iteration // 40)
         x = x + residual * rng.standard_normal(x.size)
-        session.tighten(residual)
-        missed = np.linalg.norm(session.prox(x, step) - exact.prox(x, step))
-        assert missed - 1e-10 <= session.error() <= residual
+        workspace.tighten(residual)
+        missed = np.linalg.norm(workspace.prox(x, step) - exact.prox(x, step))
+        assert missed - 1e-10 <= workspace.error() <= residual
 
 
 def test_a_run_needs_far_fewer_products_than_exact_proxes_would():

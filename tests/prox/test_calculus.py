@@ -72,7 +72,7 @@ def test_costly_properties_stay_lazy(rule):
 def test_the_fast_path_is_forwarded_and_gives_the_plain_iterates(rule):
     rng = np.random.default_rng(0)
     op = rule(P.LeastSquares(rng.normal(size=(40, 1000)), rng.normal(size=40)))
-    assert op.session().tracked_prox is not None
+    assert op.workspace().tracked_prox is not None
     solver = Solver(scheme=DouglasRachford(), step=0.01, stop=MaxIterations(30))
     plain = P.from_functions(op, op.prox, shape=1000)
     fast, slow = (solve(Problem(f, P.L1(3)), solver).state.x for f in (op, plain))

@@ -8,7 +8,7 @@ import pytest
 
 import opsplit
 from opsplit import Properties, prox
-from opsplit.core.session import Session
+from opsplit.core.workspace import Workspace
 from opsplit.testing import check_prox
 
 
@@ -105,9 +105,9 @@ class WrongGradient(prox.SquaredNorm):
         return 2 * x
 
 
-class WrongSession(prox.L1):
-    def session(self):
-        return Session(hard)
+class WrongWorkspace(prox.L1):
+    def workspace(self):
+        return Workspace(hard)
 
 
 FAULTY = {
@@ -146,7 +146,7 @@ FAULTY = {
     "false quadratic": (Plain(l1, soft, quadratic=True), "quadratic=True"),
     "false shape": (Plain(l1, soft, shape=3), "declares the shape"),
     "wrong gradient": (WrongGradient(), "gradient"),
-    "wrong session": (WrongSession(), "session"),
+    "wrong workspace": (WrongWorkspace(), "workspace"),
     "pyproximal Huber": (pyproximal.Huber(1.0), "global minimiser"),
     "pyproximal L0": (pyproximal.L0(1.0), "global minimiser"),
     "pyproximal SCAD": (pyproximal.SCAD(1.0), "global minimiser"),

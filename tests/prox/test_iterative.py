@@ -80,13 +80,13 @@ def test_logistic_does_not_depend_on_the_unit_of_the_data(c):
 
 
 @pytest.mark.parametrize("shape", [(30, 400), (40, 15_000), (400, 80)])
-def test_a_logistic_session_gives_the_plain_prox(shape):
+def test_a_logistic_workspace_gives_the_plain_prox(shape):
     rng = np.random.default_rng(3)
     op = P.Logistic(rng.normal(size=shape), rng.choice([-1, 1], shape[0]))
-    session, x = op.session(), rng.normal(size=shape[1])
+    workspace, x = op.workspace(), rng.normal(size=shape[1])
     for move, step in [(1, 1.0), (1e-3, 1.0), (1e-7, 1.0), (0, 1e4), (100, 1e4), (1, 1e-5)]:
         x = x + move * rng.normal(size=x.size)
-        point = session.tracked_prox(x, session.image(x), step)[0] if session.image else session.prox(x, step)
+        point = workspace.tracked_prox(x, workspace.image(x), step)[0] if workspace.image else workspace.prox(x, step)
         assert norm(point - op.prox(x, step)) <= 1e-13 * norm(x)
 
 

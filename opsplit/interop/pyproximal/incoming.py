@@ -20,8 +20,8 @@ from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitTypeError
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
-from opsplit.core.session import Session, open_session
 from opsplit.core.terms import as_term, gradient_of
+from opsplit.core.workspace import Workspace, open_workspace
 from opsplit.interop.pyproximal.copies import private_copy
 from opsplit.interop.pyproximal.facts import Facts, combined, facts_of, stock_name
 from opsplit.interop.pyproximal.outgoing import Exported
@@ -141,6 +141,6 @@ class Raised(Rule):
     def _prox(self, x: Array, step: float) -> Array:
         return self.op.prox(x, step)
 
-    def session(self) -> Session:
+    def workspace(self) -> Workspace:
         """Return the fast path of `op`, for one run."""
-        return open_session(self.op)
+        return open_workspace(self.op)

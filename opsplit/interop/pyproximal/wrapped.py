@@ -12,7 +12,7 @@ from opsplit.core.arrays import Array, in_double, in_precision_of, norm
 from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueError, ProxError
 from opsplit.core.properties import Properties
 from opsplit.core.protocols import ProxOperator
-from opsplit.core.session import Session
+from opsplit.core.workspace import Workspace
 from opsplit.interop.pyproximal.copies import private_copy
 from opsplit.interop.pyproximal.facts import Facts, has_gradient
 from opsplit.prox.base import slack
@@ -37,10 +37,10 @@ class Wrapped(Rule):
     def _prox(self, x: Array, step: float) -> Array:
         return self._point(private_copy(self.source).prox, x, step)
 
-    def session(self) -> Session:
+    def workspace(self) -> Workspace:
         """Return the prox of one copy, whose counter and warm start last for the run."""
         prox = private_copy(self.source).prox
-        return Session(lambda x, step: self._point(prox, x, step))
+        return Workspace(lambda x, step: self._point(prox, x, step))
 
     def _has_gradient(self) -> bool:
         return has_gradient(self.source)

@@ -20,8 +20,8 @@ Submit: TypeAlias = Callable[[Array, float], Pending]
 
 
 @dataclass(frozen=True)
-class Session:
-    """What a term's `session()` method returns. It serves one run, so it may keep state such as a warm start.
+class Workspace:
+    """What a term's `workspace()` method returns. It serves one run, so it may keep state such as a warm start.
 
     Attributes:
         prox: The prox, as the run should call it.
@@ -40,8 +40,8 @@ class Session:
     error: Callable[[], float] | None = None
     submit: Submit | None = None
 
-    def rescaled(self, scales: Callable[[float], tuple[float, float]]) -> "Session":
-        """Return the session of the prox `(x, step) -> prox(a x, s)`, where `(a, s) = scales(step)`."""
+    def rescaled(self, scales: Callable[[float], tuple[float, float]]) -> "Workspace":
+        """Return the workspace of the prox `(x, step) -> prox(a x, s)`, where `(a, s) = scales(step)`."""
         prox, tracked = self.prox, self.tracked_prox
 
         def rescaled_prox(x: Array, step: float) -> Array:
@@ -53,15 +53,15 @@ class Session:
             a, s = scales(step)
             return tracked(a * x, a * image, s)
 
-        return Session(rescaled_prox, self.image, rescaled_tracked if tracked else None, self.tighten, self.error)
+        return Workspace(rescaled_prox, self.image, rescaled_tracked if tracked else None, self.tighten, self.error)
 
 
-def open_session(term: ProxOperator) -> Session:
-    """Return the term's own session, or a plain one. A subclass that overrides `prox` alone gets a plain one."""
+def open_workspace(term: ProxOperator) -> Workspace:
+    """Return the term's own workspace, or a plain one. A subclass that overrides `prox` alone gets a plain one."""
     for kind in type(term).__mro__:
-        if "session" in vars(kind) and callable(offer := getattr(term, "session", None)):
-            session: Session = offer()
-            return session
+        if "workspace" in vars(kind) and callable(offer := getattr(term, "workspace", None)):
+            workspace: Workspace = offer()
+            return workspace
         if "prox" in vars(kind):
             break
-    return Session(term.prox)
+    return Workspace(term.prox)
