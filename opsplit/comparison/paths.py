@@ -98,7 +98,7 @@ def _draw_scenery(panel: "Axes", grid: Array, heights: Array, sets: list[Array])
     for index, points in enumerate(sets):
         shade = _SHADES[index % len(_SHADES)]
         panel.scatter(
-            points[:, 0], points[:, 1], s=11, marker="s", color=shade, linewidths=0, zorder=0, rasterized=True
+            points[:, 0], points[:, 1], s=18, marker="s", color=shade, linewidths=0, zorder=0, rasterized=True
         )
     values = np.ma.compressed(heights)
     if values.size and np.ptp(values) > 0:
