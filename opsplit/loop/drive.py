@@ -60,7 +60,7 @@ class Driver:
                 return OVERFLOW
             status = check(state)
             if status is Status.CONVERGED and not self._about_to_be_proven(state):
-                return _plain(status, state)
+                return watch.doubt(state) or _plain(status, state)
             if ending := watch(state):
                 return ending
             if stopped:

@@ -44,6 +44,7 @@ class Watch:
         self.mark: State | None = None
         self.marked_residual, self.last_residual, self.tolerance = math.inf, math.inf, 0.0
         self.next_mark, self.next_probe, self.feasible = 1, 0, False
+        self.first_residual = math.inf
         self.returns: list[int] = []
 
     def __call__(self, state: State) -> Ending | None:
@@ -52,6 +53,8 @@ class Watch:
         residual, before, self.last_residual = state.residual, self.last_residual, state.residual
         if state.iteration < self.next_mark:
             return None
+        if state.iteration == 1:
+            self.first_residual = residual
         mark, self.mark = self.mark, state
         self.marked_residual, self.tolerance = residual, max(1e-10, 10 * self.eps) * residual
         self.next_mark, self.returns = max(state.iteration + 1, int(1.5 * state.iteration)), []
@@ -64,6 +67,10 @@ class Watch:
             return None
         self.next_probe = 3 * state.iteration if state.x.size > 10_000 else 0  # a probe costs a few iterations
         return self._no_solution(state)
+
+    def doubt(self, state: State) -> Ending | None:
+        """Look behind a claim of convergence if the residual has hardly fallen: a long drift makes any change small."""
+        return self._no_solution(state, settled=True) if state.residual > 1e-3 * self.first_residual else None
 
     def _no_solution(self, state: State, *, settled: bool = False) -> Ending | None:
         self.feasible = self.feasible or is_feasible(self.run, state)

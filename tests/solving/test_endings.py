@@ -240,3 +240,12 @@ def test_no_false_ending_on_random_problems(hundred):
         assert not result.converged or optimal(result.solution), seed
         undecided += result.status is Status.MAX_ITERATIONS
     assert undecided <= 1
+
+
+@pytest.mark.parametrize("tol", [0.3, 1e-2, 1e-5])
+@pytest.mark.parametrize("scheme", [None, DouglasRachford()])
+def test_a_drift_does_not_pass_for_a_small_relative_change(scheme, tol):
+    solver = Solver(scheme, stop=RelativeChange(tol))
+    apart = Problem(prox.L2Ball(1, [0, 3]), prox.Affine([[1, 1]], [0]))
+    assert fails(apart, solver, x0=[50, 9]).status is Status.INFEASIBLE
+    assert fails(Problem(prox.Linear([1, -1]), prox.NonNegative()), solver).status is Status.DIVERGED
