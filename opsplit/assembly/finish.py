@@ -34,14 +34,15 @@ def finished(terms: Sequence[ProxOperator], own_points: Sequence[Array], residua
         return near and all(term(point) < math.inf for term, _ in rough)
 
     point = np.where(free, answer, 0)
-    for _ in range(_ROUNDS):
+    costly = not free.all() and any(properties_of(term).quadratic for term in sets)
+    for _ in range(1 if costly else _ROUNDS):
         before = point
         for term in sets:
             point = np.where(free, _project(term, point, free), 0)
         if is_exact(point):
             return point
-        if any(properties_of(term).quadratic for term in sets) or np.array_equal(point, before):
-            break  # more rounds would be costly, or no use
+        if np.array_equal(point, before):
+            break
     return next((own for _, own in rough if not own[~free].any() and is_exact(own)), answer)
 
 

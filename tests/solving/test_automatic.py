@@ -138,6 +138,8 @@ def test_the_solution_is_exactly_sparse_and_exactly_in_the_set():
     x = solve(Problem(*CONVEX["basis pursuit"][0](1))).solution
     assert np.count_nonzero(x) == 6
     assert_allclose(E @ x, e, rtol=0, atol=1e-12)
+    circle = Problem(prox.Affine(E[:3], 0.1 * e[:3]), prox.Sphere(1))
+    assert circle(solve(circle).solution) == 0
     x = solve(Problem(prox.L1(), prox.L2Ball(1, [3, 0.1, -2]))).solution
     assert x[1] == 0
     assert np.linalg.norm(x - [3, 0.1, -2]) <= 1 + 1e-9
