@@ -43,7 +43,7 @@ def memory() -> None:
 
 def iteration() -> None:
     header("variables", "opsplit, µs", "pyproximal, µs", "ratio")
-    for size, count in ((10, 10_000), (1000, 5000), (1_000_000, 100)):
+    for size, count in ((10, 10_000), (1000, 5000), (1_000_000, 200)):
         start = np.random.default_rng(0).standard_normal(size)
         np.testing.assert_allclose(ours(start, 5), theirs(start, 5))
         times = fastest({"ours": partial(ours, start, count), "theirs": partial(theirs, start, count)})

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Mapping
 
 
-def fastest(contenders: Mapping[str, Callable[[], object]], rounds: int = 7, budget: float = 3.0) -> dict[str, float]:
+def fastest(contenders: Mapping[str, Callable[[], object]], rounds: int = 15, budget: float = 3.0) -> dict[str, float]:
     """Return the least time of each contender. They take turns, and one that has used `budget` seconds sits out."""
     best, spent = dict.fromkeys(contenders, math.inf), dict.fromkeys(contenders, 0.0)
     for _ in range(rounds):

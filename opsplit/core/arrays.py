@@ -11,7 +11,10 @@ Shape: TypeAlias = tuple[int, ...]
 
 FLOATS = frozenset(map(np.dtype, (np.float32, np.float64, np.complex64, np.complex128)))
 
-_TINY, _HUGE = 1e-25, 1e35  # between these a sum of squares is safe, in 32 bits too
+HUGE = 40_000
+"""The number of entries beyond which a pass over a variable costs far more than the Python around it."""
+
+_TINY, _VAST = 1e-25, 1e35  # between these a sum of squares is safe, in 32 bits too
 _BLOCK = 10_000  # BLAS hands a longer inner product to threads, which costs more than it saves
 
 
@@ -23,7 +26,7 @@ def inner(a: Array, b: Array) -> float:
 def norm(a: Array) -> float:
     """Return the Euclidean norm, even where its square would overflow or underflow."""
     squared = float(np.vdot(a, a).real)
-    if _TINY < squared < _HUGE:
+    if _TINY < squared < _VAST:
         return math.sqrt(squared)
     if (1e-280 < squared < math.inf and a.real.itemsize == 8) or (squared == 0 and not a.any()):
         return math.sqrt(squared)
@@ -37,7 +40,7 @@ def norm(a: Array) -> float:
 
 def distance(a: Array, b: Array) -> float:
     """Return ‖a − b‖. A large difference is formed block by block, so that it never leaves the cache."""
-    if a.size <= 4 * _BLOCK:
+    if a.size <= HUGE:
         return norm(a - b)
     a, b = a.reshape(-1), b.reshape(-1)
     block, squared = np.empty(_BLOCK, np.result_type(a, b)), 0.0
@@ -45,7 +48,7 @@ def distance(a: Array, b: Array) -> float:
         start = max(end - _BLOCK, 0)
         part = np.subtract(a[start:end], b[start:end], out=block[: end - start])
         squared += float(np.vdot(part, part).real)
-    return math.sqrt(squared) if _TINY < squared < _HUGE else norm(a - b)
+    return math.sqrt(squared) if _TINY < squared < _VAST else norm(a - b)
 
 
 def epsilon(a: Array) -> float:

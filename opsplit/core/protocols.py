@@ -23,6 +23,12 @@ Check: TypeAlias = Callable[[State], Status | None]
 """The status with which to end at a state, or None to go on."""
 
 
+class Measured(tuple[Array, Array, Array]):
+    """The result of an update that already knows ‖z − y‖, which spares the loop a pass."""
+
+    residual: float
+
+
 @runtime_checkable
 class ProxOperator(Protocol):
     """A function with a computable prox. It may also have `properties`, `gradient(x)` and `workspace()`."""

@@ -61,6 +61,29 @@ class Basis:
         return adjoint_times(self.rows, coordinates if self.mix is None else _product(self.mix, coordinates))
 
 
+class SparseCoordinates:
+    """Vᴴx for one run. Once the support of x has settled, the columns of Vᴴ on it are formed and kept."""
+
+    def __init__(self, basis: Basis) -> None:
+        self.basis = basis
+        self.support, self.repeats = b"", 0
+        self.columns: Array | None = None
+
+    def __call__(self, x: Array) -> Array:
+        rows, mix = self.basis.rows, self.basis.mix
+        support = (x != 0).nonzero()[0]
+        if mix is None or not isinstance(rows, np.ndarray) or support.size > min(len(mix), x.size // 4):
+            return self.basis.coordinates(x)
+        if (key := support.tobytes()) != self.support:
+            self.support, self.repeats, self.columns = key, 0, None
+        self.repeats += 1
+        if self.columns is None:
+            if self.repeats <= 4 + support.size // 8:  # until the products saved would have paid for forming them
+                return adjoint_times(mix, _product(rows[:, support], x[support]))
+            self.columns = adjoint_times(mix, rows[:, support])
+        return _product(self.columns, x[support])
+
+
 def decompose(A: Stored, b: Array) -> tuple[Basis, Array, Array]:
     """Return V, s and Uᴴb for A = U diag(s) Vᴴ, without the singular values that are zero to rounding."""
     A, dense = in_double(A), isinstance(A, np.ndarray)

@@ -8,7 +8,7 @@ from opsplit.core import checks
 from opsplit.core.arrays import Array, epsilon, in_double, in_precision_of, norm
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.workspace import Workspace
-from opsplit.linalg.basis import Basis, Stored, adjoint_times, decompose, times
+from opsplit.linalg.basis import Basis, SparseCoordinates, Stored, adjoint_times, decompose, times
 from opsplit.linalg.interface import LinearMap, System, require_solution, step_too_long
 
 # Below this many entries a pass over the matrix costs less than carrying its image along.
@@ -49,7 +49,7 @@ class DiagonalSystem:
     def workspace(self) -> Workspace:
         if self.basis.rows.size < _WORTH_TRACKING:
             return Workspace(self.prox)
-        return Workspace(self.prox, self.basis.coordinates, self.tracked_prox)
+        return Workspace(self.prox, SparseCoordinates(self.basis), self.tracked_prox)
 
 
 class DenseMap(LinearMap):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opsplit.core.arrays import distance, epsilon, norm
+from opsplit.core.arrays import HUGE, distance, epsilon, norm
 from opsplit.core.protocols import Run
 from opsplit.core.state import State, Status
 from opsplit.loop.certificates import is_feasible, is_unbounded, separation
@@ -65,7 +65,7 @@ class Watch:
         stuck = min(abs(growth - 1), abs(growth * mark.step / state.step - 1)) < 0.02
         if state.iteration < self.next_probe or not (stuck or growth > 1e3 or abs(residual - before) < 1e-5 * residual):
             return None
-        self.next_probe = 3 * state.iteration if state.x.size > 10_000 else 0  # a probe costs a few iterations
+        self.next_probe = 4 * state.iteration if state.x.size > HUGE else 0  # a probe costs a few iterations
         return self._no_solution(state)
 
     def doubt(self, state: State) -> Ending | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array, distance
-from opsplit.core.protocols import Accelerator, Run, StepPolicy
+from opsplit.core.protocols import Accelerator, Measured, Run, StepPolicy
 from opsplit.core.state import State
 from opsplit.core.traits import is_adaptive
 from opsplit.loop.terms import Term
@@ -56,11 +56,11 @@ class Engine:
         while True:
             iteration += 1
             step = self.step
-            x_next, y, z = update(x, step)
+            x_next, y, z = updated = update(x, step)
 
             seen = (x_next, y, z, x) if tracking is None else tuple(map(tracking.variable, (x_next, y, z, x)))
             solution = seen[2]
-            residual = distance(solution, seen[1])
+            residual = updated.residual if type(updated) is Measured else distance(solution, seen[1])
             if inexact:
                 errors = sum(workspace.error() for workspace in inexact if workspace.error)
                 for workspace in inexact:

@@ -1,10 +1,10 @@
 """Peaceman-Rachford, Douglas-Rachford, and everything between them."""
 
 from opsplit.core import checks
-from opsplit.core.arrays import Array
+from opsplit.core.arrays import HUGE, Array, norm
 from opsplit.core.part import Part
 from opsplit.core.properties import properties_of
-from opsplit.core.protocols import Run, Update
+from opsplit.core.protocols import Measured, Run, Update
 from opsplit.core.theory import Theorem
 from opsplit.core.workspace import Prox
 from opsplit.schemes import theorems
@@ -16,7 +16,24 @@ def splitting(prox_f: Prox, prox_g: Prox, relaxation: float) -> Update:
     def update(x: Array, step: float) -> tuple[Array, Array, Array]:
         y = prox_f(x, step)
         z = prox_g(2 * y - x, step)
-        return x + (z - y if relaxation == 1 else relaxation * (z - y)), y, z
+        return x + relaxation * (z - y), y, z
+
+    return update
+
+
+def lean_splitting(prox_f: Prox, prox_g: Prox, relaxation: float) -> Update:
+    """Return the same iteration with the fewest passes over memory, which is all that counts for a huge variable."""
+
+    def update(x: Array, step: float) -> tuple[Array, Array, Array]:
+        y = prox_f(x, step)
+        z = prox_g(2 * y - x, step)
+        move = z - y
+        measured = Measured((move, y, z))
+        measured.residual = norm(move)
+        if relaxation != 1:
+            move *= relaxation
+        move += x
+        return measured
 
     return update
 
@@ -30,7 +47,8 @@ class Relaxed(Part):
         self.relaxation = checks.number("relaxation", relaxation, above=0, at_most=2)
 
     def bind(self, run: Run, /) -> Update:
-        return splitting(run.f.prox, run.g.prox, self.relaxation)
+        huge = run.size is None and run.x0.size > HUGE
+        return (lean_splitting if huge else splitting)(run.f.prox, run.g.prox, self.relaxation)
 
     def theorems(self, run: Run, /) -> list[Theorem]:
         f = properties_of(run.f)

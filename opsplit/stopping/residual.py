@@ -4,7 +4,7 @@ import math
 from functools import cached_property
 
 from opsplit.core import checks
-from opsplit.core.arrays import distance, epsilon, in_double, norm
+from opsplit.core.arrays import HUGE, distance, epsilon, in_double, norm
 from opsplit.core.probes import try_prox
 from opsplit.core.properties import both_sets, properties_of
 from opsplit.core.protocols import Check, Run
@@ -40,7 +40,7 @@ class _Test:
         self.eps, self.shift = epsilon(run.x0), shift_of(run)
         self.two_sets = both_sets(run.f, run.g)
         self.largest = norm(run.x0)
-        self.worth_a_look = math.inf
+        self.worth_a_look, self.look_every = math.inf, 64 if run.x0.size > HUGE else 16
         self.next_probe = 0
 
     @cached_property
@@ -49,7 +49,7 @@ class _Test:
 
     def check(self, state: State) -> Status | None:
         # The norms cost as much as a cheap prox, so they are skipped while the residual is far too large.
-        if state.residual > self.worth_a_look and state.iteration % 16:
+        if state.residual > self.worth_a_look and state.iteration % self.look_every:
             return None
         return Status.CONVERGED if (self.atol and state.residual <= self.atol) or self.relative(state) else None
 

@@ -6,8 +6,8 @@ from solving.support import Plain, keep_largest, regression
 
 from opsplit import Problem, Solver, solve
 from opsplit.accelerators import Anderson, LineSearch
-from opsplit.linalg.basis import Basis
-from opsplit.prox import L1, Affine, LeastSquares, Sparse, SquaredDistance, from_projection
+from opsplit.linalg.basis import SparseCoordinates
+from opsplit.prox import L1, Affine, LeastSquares, Sparse, SquaredDistance, SquaredNorm, from_projection
 from opsplit.schemes import RAAR, DouglasRachford, Halpern, PeacemanRachford, Relaxed, ShiftedPeacemanRachford
 from opsplit.steps import Adaptive, InverseLipschitz, Safe
 from opsplit.stopping import MaxIterations
@@ -46,11 +46,20 @@ def test_fast_and_plain_paths_give_the_same_iterates(case):
     ],
 )
 def test_dense_vectors_are_rarely_multiplied_by_a(monkeypatch, g, solver):
-    dense, coordinates = [], Basis.coordinates
-    monkeypatch.setattr(Basis, "coordinates", lambda self, x: dense.append(x.all()) or coordinates(self, x))
+    dense, coordinates = [], SparseCoordinates.__call__
+    monkeypatch.setattr(SparseCoordinates, "__call__", lambda self, x: dense.append(x.all()) or coordinates(self, x))
     result = solve(Problem(LeastSquares(A, b), g), solver)
     assert len(dense) >= result.iterations
     assert sum(dense) <= 0.1 * result.iterations
+
+
+@pytest.mark.parametrize("scheme", [DouglasRachford(), Relaxed(1.5), Halpern()])
+def test_a_huge_variable_takes_the_iterates_of_a_small_one(scheme):
+    copies, center = 10_001, np.array([3.0, -1, 0.2, 0, 7])
+    small, huge = (Solver(scheme, 0.7).iterate(Problem(SquaredNorm(2, np.tile(center, n)), L1())) for n in (1, copies))
+    for one, many, _ in zip(small, huge, range(8), strict=False):
+        assert np.array_equal(many.x, np.tile(one.x, copies))
+        assert many.residual == pytest.approx(copies**0.5 * one.residual)
 
 
 def test_one_factorisation_serves_every_step_and_every_weight(monkeypatch):
