@@ -46,7 +46,7 @@ def iteration() -> None:
     for size, count in ((10, 10_000), (1000, 5000), (1_000_000, 200)):
         start = np.random.default_rng(0).standard_normal(size)
         np.testing.assert_allclose(ours(start, 5), theirs(start, 5))
-        times = fastest({"ours": partial(ours, start, count), "theirs": partial(theirs, start, count)})
+        times = fastest({"ours": partial(ours, start, count), "theirs": partial(theirs, start, count)}, budget=15)
         row(size, *(f"{1e6 * seconds / count:.1f}" for seconds in times.values()), times["theirs"] / times["ours"])
 
 

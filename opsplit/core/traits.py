@@ -9,7 +9,7 @@ def is_adaptive(policy: object) -> bool:
 
 
 def horizon_of(policy: object) -> float:
-    """Return the iteration after which a policy leaves a cycling run's step alone."""
+    """Return the iteration after which a policy never changes the step."""
     return float(getattr(policy, "horizon", math.inf))
 
 

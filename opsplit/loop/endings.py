@@ -44,7 +44,7 @@ class Watch:
         self.mark: State | None = None
         self.marked_residual, self.last_residual, self.tolerance = math.inf, math.inf, 0.0
         self.next_mark, self.next_probe, self.feasible = 1, 0, False
-        self.first_residual = math.inf
+        self.first_residual, self.telltale = math.inf, 0
         self.returns: list[int] = []
 
     def __call__(self, state: State) -> Ending | None:
@@ -89,8 +89,10 @@ class Watch:
         mark = self.mark
         if mark is None or mark.iteration <= self.step_horizon:
             return None
-        sample = slice(None, None, 1 + state.x.size // 100)  # enough to dismiss a drift
-        if any(distance(state.x.flat[s], mark.x.flat[s]) >= self.tolerance for s in (sample, slice(None))):
+        if abs(state.x.item(self.telltale) - mark.x.item(self.telltale)) >= self.tolerance:
+            return None
+        if distance(state.x, mark.x) >= self.tolerance:
+            self.telltale = int(np.abs(state.x - mark.x).argmax())  # in a drift, this one entry will do from now on
             return None
         # One return may be chance, in a scheme with a memory. Three at equal intervals are not.
         self.returns.append(state.iteration - mark.iteration)

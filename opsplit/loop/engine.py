@@ -9,7 +9,7 @@ from opsplit.core import checks
 from opsplit.core.arrays import Array, distance
 from opsplit.core.protocols import Accelerator, Measured, Run, StepPolicy
 from opsplit.core.state import State
-from opsplit.core.traits import is_adaptive
+from opsplit.core.traits import horizon_of, is_adaptive
 from opsplit.loop.terms import Term
 from opsplit.loop.tracking import ExtendedTerm, Tracking
 
@@ -51,6 +51,7 @@ class Engine:
     def __iter__(self) -> Iterator[State]:
         update, tracking, adaptive = self._update, self.tracking, is_adaptive(self.policy)
         inexact = [term.workspace for term in (self.f, self.g) if term.workspace.error or term.workspace.tighten]
+        fixed = horizon_of(self.policy) == 0
         x, iteration = self._x0, 0
         _keep_freed_memory(4 * x.nbytes)
         while True:
@@ -76,7 +77,7 @@ class Engine:
             if adaptive:
                 self._ask_policy(state)
             yield state
-            if not adaptive:
+            if not adaptive and not fixed:
                 self._ask_policy(state)
 
             if self.step != step:

@@ -1,7 +1,7 @@
 """Peaceman-Rachford, Douglas-Rachford, and everything between them."""
 
 from opsplit.core import checks
-from opsplit.core.arrays import HUGE, Array, norm
+from opsplit.core.arrays import Array, norm
 from opsplit.core.part import Part
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import Measured, Run, Update
@@ -22,11 +22,11 @@ def splitting(prox_f: Prox, prox_g: Prox, relaxation: float) -> Update:
 
 
 def lean_splitting(prox_f: Prox, prox_g: Prox, relaxation: float) -> Update:
-    """Return the same iteration with the fewest passes over memory, which is all that counts for a huge variable."""
+    """Return the same iteration with the fewest array operations, which are most of its cost when proxes are cheap."""
 
     def update(x: Array, step: float) -> tuple[Array, Array, Array]:
         y = prox_f(x, step)
-        z = prox_g(2 * y - x, step)
+        z = prox_g(y + y - x, step)
         move = z - y
         measured = Measured((move, y, z))
         measured.residual = norm(move)
@@ -47,8 +47,7 @@ class Relaxed(Part):
         self.relaxation = checks.number("relaxation", relaxation, above=0, at_most=2)
 
     def bind(self, run: Run, /) -> Update:
-        huge = run.size is None and run.x0.size > HUGE
-        return (lean_splitting if huge else splitting)(run.f.prox, run.g.prox, self.relaxation)
+        return (lean_splitting if run.size is None else splitting)(run.f.prox, run.g.prox, self.relaxation)
 
     def theorems(self, run: Run, /) -> list[Theorem]:
         f = properties_of(run.f)
