@@ -7,6 +7,7 @@ import numpy as np
 
 from opsplit.assembly.consensus import Agreement, Copies
 from opsplit.core.arrays import Array, Shape
+from opsplit.core.properties import properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.state import State
 
@@ -42,9 +43,11 @@ class Layout:
         return [*(state.y if self.copies > 1 else [state.y]), self.variable(state.z)]
 
     def objective(self, state: State, solution: Array, *, converged: bool) -> float:
-        """Return the sum of the terms. After convergence, one that is infinite there is read at its own prox."""
+        """Return the sum of the terms. After convergence, a term that is infinite there counts at its prox."""
         total = 0.0
         for term, own in zip(self.terms, self.own_points(state), strict=True):
             value = float(term(solution))
-            total += float(term(own)) if converged and value == math.inf else value
+            if converged and value == math.inf:
+                value = 0.0 if properties_of(term).indicator else float(term(own))
+            total += value
         return total

@@ -17,6 +17,7 @@ from opsplit.assembly.result import Result
 from opsplit.assembly.solver import Solver
 from opsplit.core import checks
 from opsplit.core.errors import ConvergenceWarning, OpsplitTypeError, ProxError
+from opsplit.core.properties import properties_of
 from opsplit.core.state import State, Status
 from opsplit.core.theory import merit_of
 from opsplit.core.traits import is_tolerance, limit_of
@@ -30,6 +31,7 @@ _ADVICE = {
     Status.MAX_ITERATIONS: "Raise MaxIterations, go on with x0=result, loosen the tolerance, or try another step.",
     Status.TIME_LIMIT: "Raise TimeLimit, go on with x0=result, or loosen the tolerance.",
 }
+_OBJECTIVE_OVERFLOW = Ending(Status.DIVERGED, "The iterates settled, but the objective overflows. Scale the data down.")
 
 
 def solve(
@@ -90,9 +92,13 @@ def solve(
 
     assert driver.state is not None
     result = _result(plan, engine, driver.state, ending, history, began)
-    if ending.status not in (Status.CONVERGED, Status.STOPPED) and is_tolerance(plan.stop):
+    if result.status not in (Status.CONVERGED, Status.STOPPED) and is_tolerance(plan.stop):
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
+
+
+def _is_declared(term: object) -> bool:
+    return properties_of(term).smooth or properties_of(term).indicator is not None
 
 
 def _result(plan: Plan, engine: Engine, state: State, ending: Ending, history: History, began: float) -> Result:
@@ -103,6 +109,9 @@ def _result(plan: Plan, engine: Engine, state: State, ending: Ending, history: H
             solution = finished(layout.terms, layout.own_points(state), state.residual)
         if np.isfinite(solution).all():
             objective = layout.objective(state, solution, converged=converged)
+        # An undeclared set may reject its own projection by rounding; any other term is infinite only by overflow.
+        if converged and not math.isfinite(objective) and all(map(_is_declared, layout.terms)):
+            ending = _OBJECTIVE_OVERFLOW
 
     theorem, missing = guarantee(engine, state, ending.status)
     sentences = [ending.message]

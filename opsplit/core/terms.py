@@ -1,5 +1,6 @@
 """What more than one family of parts needs to know about terms: their validation, and the quadratic shift."""
 
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import cast
@@ -7,6 +8,7 @@ from typing import cast
 from opsplit.core import checks
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.part import Part
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.workspace import Prox, Workspace
@@ -31,10 +33,24 @@ def checked_term(name: str, term: object) -> ProxOperator:
     checks.implements(name, term, "prox", "an operator with prox(x, step), such as L1() or from_functions(value, prox)")
     if not callable(term):
         raise OpsplitTypeError(f"{name} has a prox but no value. Add __call__(self, x) to {type(term).__name__}.")
+    if not isinstance(term, Part) and not _takes_two(cast(ProxOperator, term).prox):
+        raise OpsplitTypeError(f"The prox of {name} cannot be called as prox(x, step). Give it those two arguments.")
     if is_foreign(term):
         raise OpsplitTypeError(f"{name} is a pyproximal operator, and the plugin that adapts those did not load.")
     properties_of(term)
     return cast(ProxOperator, term)
+
+
+def _takes_two(function: Callable[..., object]) -> bool:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # compiled code need not have one
+        return True
+    try:
+        signature.bind(None, None)
+    except TypeError:
+        return False
+    return True
 
 
 def gradient_of(term: ProxOperator, x: Array) -> Array:

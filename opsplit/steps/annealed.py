@@ -6,7 +6,7 @@ from opsplit.core.part import Part
 from opsplit.core.protocols import NextStep, Run, StepPolicy
 from opsplit.core.state import State
 from opsplit.steps.fixed import InverseLipschitz, Safe, as_policy
-from opsplit.steps.scale import longest_step
+from opsplit.steps.scale import usable_step
 
 
 class Annealed(Part):
@@ -31,8 +31,7 @@ class Annealed(Part):
         return self.iterations
 
     def bind(self, run: Run, /) -> NextStep:
-        longest = longest_step(run)
-        start, end = (min(policy.bind(run)(None), longest) for policy in (self.start, self.end))
+        start, end = (usable_step(run, policy.bind(run)(None)) for policy in (self.start, self.end))
         shrink = 0.1 ** (1 / self.iterations)
 
         def next_step(state: State | None) -> float:

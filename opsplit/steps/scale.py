@@ -62,3 +62,11 @@ def longest_step(run: Run) -> float:
     concavity = max((-(p.curvature or 0) for p in each if not p.convex), default=0)
     concavity = max(concavity, shift_of(run) / 1.98)  # a shifted scheme's limit is exact, and needs little margin
     return 0.5 / concavity if concavity > 0 else math.inf
+
+
+def usable_step(run: Run, step: float) -> float:
+    """Return the step, shortened if the prox of f or g does not exist there. Where g does not say, it is tried."""
+    step, g = min(step, longest_step(run)), properties_of(run.g)
+    if g.indicator or g.curvature is not None:
+        return step
+    return next((step / 2**i for i in range(30) if try_prox(run.g, run.x0, step / 2**i) is not None), step)

@@ -243,3 +243,10 @@ def test_a_warm_start_shortens_a_path():
         counts += warm.iterations, cold.iterations
     assert counts[0] < 0.9 * counts[1]
     assert solve(Problem(f, prox.L1(weight)), x0=warm).iterations <= 2
+
+
+def test_long_steps_stop_short_of_where_a_prox_ceases_to_exist():
+    f, shift = prox.LeastSquares(A, b), 5 * np.linalg.norm(A, 2) ** 2
+    result = solve(Problem(prox.add_quadratic(f, shift), prox.add_quadratic(prox.Sparse(4), -shift)))
+    assert result.converged
+    assert np.abs(f.gradient(result.solution)[result.solution != 0]).max() < 1e-5

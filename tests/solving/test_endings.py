@@ -249,3 +249,10 @@ def test_a_drift_does_not_pass_for_a_small_relative_change(scheme, tol):
     apart = Problem(prox.L2Ball(1, [0, 3]), prox.Affine([[1, 1]], [0]))
     assert fails(apart, solver, x0=[50, 9]).status is Status.INFEASIBLE
     assert fails(Problem(prox.Linear([1, -1]), prox.NonNegative()), solver).status is Status.DIVERGED
+
+
+def test_an_objective_that_overflows_is_no_convergence():
+    A, b = regression()
+    result = fails(Problem(prox.LeastSquares(A, 1e200 * b), prox.L1(1e199)))
+    assert result.status is Status.DIVERGED
+    assert "Scale the data" in result.message

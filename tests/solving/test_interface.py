@@ -58,6 +58,7 @@ def run(problem=LASSO, solver=None, **options):
         (lambda: run(Problem(L1(), LASSO.f), Solver(ForwardBackward(), 0.1)), "gradient of f"),
         (lambda: Affine([[1, 1], [2, 2]], [1, 3]), "inconsistent"),
         (lambda: Problem(LASSO.f, np.abs), "g must be an operator.*no `prox`"),
+        (lambda: Problem(LASSO.f, type("Own", (), {"__call__": never, "prox": never})()), r"prox\(x, step\)"),
         (lambda: Problem(LASSO.f, L1), r"Pass an instance: L1\("),
         (lambda: run(Problem(LASSO.f, from_functions(sum, lambda x, step: x[1:]))), "shape"),
         (lambda: Solver(Safe()), "Pass it as step="),
