@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from scipy.sparse.linalg import aslinearoperator
 
-from opsplit import OpsplitError, Problem, Solver, solve
-from opsplit.prox import L1, Box, LeastSquares, from_functions
+from opsplit import OpsplitError, Problem, Solver, registry, solve
+from opsplit.prox import L1, Box, LeastSquares, add_quadratic, from_functions, tilt, translate
 from opsplit.schemes import DouglasRachford
 from opsplit.stopping import MaxIterations
 
@@ -196,3 +196,12 @@ def test_losing_the_last_worker_is_an_error_and_not_a_hang():
         eventually(lambda: not client.nthreads())
         with pytest.raises(OpsplitError, match="no worker"):
             problem.f.prox(np.zeros(30), 1.0)
+
+
+@pytest.mark.parametrize("rule", [translate, tilt, add_quadratic, registry.factory("prox", "scaled")])
+def test_a_rule_around_a_remote_term_still_applies(client, rule):
+    here = [LeastSquares(A, b) for A, b in blocks()]
+    local, remote = (
+        solve(Problem(*(rule(term, 0.7) for term in terms), L1(0.5))) for terms in (here, on_workers(client, here))
+    )
+    np.testing.assert_allclose(remote.solution, local.solution, atol=1e-6)

@@ -101,9 +101,7 @@ class Agreement:
 
     def workspace(self) -> Workspace:
         term = Term(self.term)
-        return Workspace(
-            lambda x, step: self._through(term, x, step), None, None, term.workspace.tighten, term.workspace.error
-        )
+        return term.workspace.around(lambda x, step: self._through(term, x, step))
 
     def __repr__(self) -> str:
         return repr(self.term)

@@ -8,6 +8,7 @@ from opsplit.core.arrays import Array
 from opsplit.core.protocols import ProxOperator
 
 Prox: TypeAlias = Callable[[Array, float], Array]
+TrackedProx: TypeAlias = Callable[[Array, Array, float], tuple[Array, Array]]
 
 
 class Pending(Protocol):
@@ -35,10 +36,15 @@ class Workspace:
 
     prox: Prox
     image: Callable[[Array], Array] | None = None
-    tracked_prox: Callable[[Array, Array, float], tuple[Array, Array]] | None = None
+    tracked_prox: TrackedProx | None = None
     tighten: Callable[[float], None] | None = None
     error: Callable[[], float] | None = None
     submit: Submit | None = None
+
+    def around(self, prox: Prox, tracked_prox: TrackedProx | None = None) -> "Workspace":
+        """Return the workspace of another prox that calls this one. `submit` is dropped, since it would bypass that."""
+        tracked = tracked_prox if self.tracked_prox else None
+        return Workspace(prox, self.image if tracked else None, tracked, self.tighten, self.error)
 
     def rescaled(self, scales: Callable[[float], tuple[float, float]]) -> "Workspace":
         """Return the workspace of the prox `(x, step) -> prox(a x, s)`, where `(a, s) = scales(step)`."""
@@ -53,7 +59,7 @@ class Workspace:
             a, s = scales(step)
             return tracked(a * x, a * image, s)
 
-        return Workspace(rescaled_prox, self.image, rescaled_tracked if tracked else None, self.tighten, self.error)
+        return self.around(rescaled_prox, rescaled_tracked)
 
 
 def open_workspace(term: ProxOperator) -> Workspace:

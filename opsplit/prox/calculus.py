@@ -1,7 +1,6 @@
 """Rules that scale, move and tilt a function. Each keeps the fast path of the function that it wraps."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -107,11 +106,7 @@ class Translate(Rule):
             point, point_image = of.tracked_prox(in_double(x) - b, image - image_of_b(x), step)
             return in_precision_of(x, point + b), point_image + image_of_b(x)
 
-        return replace(
-            of,
-            prox=lambda x, step: self._through(of.prox, x, step),
-            tracked_prox=tracked_prox if of.tracked_prox else None,
-        )
+        return of.around(lambda x, step: self._through(of.prox, x, step), tracked_prox)
 
 
 class Tilt(Rule):
@@ -149,7 +144,7 @@ class Tilt(Rule):
             point, point_image = of.tracked_prox(-step * self.c + x, image - step * image_of_c(x), step)
             return in_precision_of(x, point), point_image
 
-        return replace(of, prox=prox, tracked_prox=tracked_prox if of.tracked_prox else None)
+        return of.around(prox, tracked_prox)
 
 
 def _with_data(op: ProxOperator, name: str, data: Any) -> Properties:

@@ -1,7 +1,6 @@
 """The terms whose prox solves a linear system, on a dense or sparse matrix or a SciPy or PyLops operator."""
 
 from abc import abstractmethod
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -47,7 +46,7 @@ class _Linear(Operator):
         flat = self._system.workspace()
         if len(self._variable_shape) == 1:
             return flat
-        return replace(flat, prox=lambda x, step: flat.prox(x.ravel(), step).reshape(x.shape))
+        return flat.around(lambda x, step: flat.prox(x.ravel(), step).reshape(x.shape))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, _Linear) or type(other) is not type(self):

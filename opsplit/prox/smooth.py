@@ -142,7 +142,7 @@ class SquaredDistance(SmoothOperator):
         def prox(x: Array, step: float) -> Array:
             return _toward(x, of.prox(x, 1.0), step)
 
-        return Workspace(prox, of.image, tracked_prox if of.tracked_prox else None, of.tighten, of.error)
+        return of.around(prox, tracked_prox)
 
 
 def _toward(x: Array, projection: Array, step: float) -> Array:

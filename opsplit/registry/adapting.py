@@ -103,6 +103,4 @@ class Declared(Rule):
         of = open_workspace(self.op)
         if self._own_shape is None:
             return of
-        return Workspace(
-            lambda x, step: of.prox(self._inward(x), step).reshape(x.shape), tighten=of.tighten, error=of.error
-        )
+        return of.around(lambda x, step: of.prox(self._inward(x), step).reshape(x.shape))
