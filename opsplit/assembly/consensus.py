@@ -18,7 +18,7 @@ from opsplit.loop.terms import Term
 
 
 class Copies:
-    """Σ hᵢ(xᵢ). A term with `submit_prox(x, step) -> future` works at the same time as the others."""
+    """Σ hᵢ(xᵢ). In a run, a term whose workspace can `submit` works at the same time as the others."""
 
     def __init__(self, terms: Sequence[ProxOperator]) -> None:
         self.terms = terms
@@ -50,12 +50,12 @@ class Copies:
         return np.stack([gradient_of(term, copy) for term, copy in zip(self.terms, x, strict=True)])
 
     def prox(self, x: Array, step: float, /) -> Array:
-        return _together(self.terms, [getattr(term, "submit_prox", None) for term in self.terms], x, step)
+        return np.stack([term.prox(copy, step) for term, copy in zip(self.terms, x, strict=True)])
 
     def workspace(self) -> Workspace:
         terms = [Term(term) for term in self.terms]
         workspaces = [term.workspace for term in terms]
-        submits = [term.workspace.submit or getattr(term, "submit_prox", None) for term in terms]
+        submits = [workspace.submit for workspace in workspaces]
         errors = [workspace.error for workspace in workspaces if workspace.error]
         tighteners = [workspace.tighten for workspace in workspaces if workspace.tighten]
 

@@ -222,11 +222,8 @@ class RemoteTerm:
         return float(self._home.ask("value", x))
 
     def prox(self, x: Array, step: float, /) -> Array:
-        return self.submit_prox(x, step).result()
-
-    def submit_prox(self, x: Array, step: float, /) -> _Pending:
-        """Start the exact prox without waiting for it."""
-        return _Pending(self._home.submit("prox", x, step))
+        point: Array = self._home.ask("prox", x, step)
+        return point
 
     def workspace(self) -> Workspace:
         """Return the prox for one run, whose warm start stays on the worker."""
