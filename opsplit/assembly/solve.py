@@ -14,7 +14,7 @@ from opsplit.assembly.finish import finished
 from opsplit.assembly.plan import Plan
 from opsplit.assembly.problem import Problem
 from opsplit.assembly.result import Result
-from opsplit.assembly.solver import Solver
+from opsplit.assembly.solver import Solver, as_solver
 from opsplit.core import checks
 from opsplit.core.errors import ConvergenceWarning, OpsplitTypeError, ProxError
 from opsplit.core.properties import properties_of
@@ -60,9 +60,7 @@ def solve(
     began = perf_counter()
     if callback is not None and not callable(callback):
         raise OpsplitTypeError(f"callback must be a function of one state, but got {checks.brief(callback)}.")
-    if not isinstance(solver, Solver):
-        solver = Solver() if solver is None else Solver.from_spec(solver)
-    plan = Plan(problem, solver, x0)
+    plan = Plan(problem, as_solver(solver), x0)
     layout, engine = plan.layout, plan.engine()
     history = History(
         record,

@@ -82,3 +82,10 @@ class Solver(Part):
 
         plan = Plan(problem, self, x0)
         return map(plan.layout.present, plan.engine())
+
+
+def as_solver(value: Any) -> Solver:
+    """Return a solver as it is, a spec as its solver, and None as the automatic choice."""
+    if isinstance(value, Solver):
+        return value
+    return Solver() if value is None else Solver.from_spec(value)

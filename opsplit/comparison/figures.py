@@ -2,12 +2,12 @@
 
 import math
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from opsplit.comparison.tables import one_line
 from opsplit.core import checks
-from opsplit.core.errors import OpsplitTypeError, OpsplitValueError, suggest
+from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.extras import require
 
 if TYPE_CHECKING:
@@ -21,13 +21,6 @@ _DASHES = ("-", "--", "-.", ":")
 
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 """The properties of text that comes from the user, in which a dollar sign is a dollar sign."""
-
-
-def choice(name: str, value: str, known: Collection[str]) -> str:
-    """Return an argument that has to be one of some words."""
-    if not isinstance(value, str) or value not in known:
-        raise OpsplitValueError(f"{name} {value!r} is unknown. {suggest(value, known)}")
-    return value
 
 
 def style(index: int) -> dict[str, Any]:
@@ -71,8 +64,7 @@ def tidy(ax: "Axes") -> None:
 def saved(figure: "Figure", path: str | os.PathLike[str] | None, ax: "Axes | None") -> "Figure":
     """Return the figure, after writing it in the format of the path's suffix. Then pyplot lets go of a new figure."""
     if path is not None:
-        if not isinstance(path, str | os.PathLike):
-            raise OpsplitTypeError(f"path must be the path of a file, but got {checks.brief(path)}.")
+        checks.path("path", path)
         if ax is None:
             require("matplotlib.pyplot", "plot").close(figure)
         try:

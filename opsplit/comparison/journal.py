@@ -15,7 +15,7 @@ import numpy as np
 
 from opsplit.comparison.rows import Key, Label, Outcome
 from opsplit.core import checks
-from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.errors import OpsplitValueError
 
 _FORMAT = "opsplit-results"
 _VERSION = 1
@@ -75,8 +75,7 @@ def load(path: str | os.PathLike[str]) -> tuple[Header, dict[Key, Outcome]]:
 
 
 def _opened(path: str | os.PathLike[str], mode: str) -> IO[bytes]:
-    if not isinstance(path, str | os.PathLike):
-        raise OpsplitTypeError(f"results must be the path of a file, but got {checks.brief(path)}.")
+    checks.path("results", path)
     try:
         if mode != "rb":
             Path(path).parent.mkdir(parents=True, exist_ok=True)

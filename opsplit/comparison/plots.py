@@ -8,6 +8,7 @@ import numpy as np
 from opsplit.comparison import figures
 from opsplit.comparison.rows import Outcome, Row
 from opsplit.comparison.tables import one_line
+from opsplit.core import checks
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitValueError
 
@@ -34,11 +35,11 @@ def convergence(
     instances: Mapping[str, Mapping[str, Outcome]], quantity: str | None, against: str, ax: "Axes | None"
 ) -> "Figure":
     """Draw a panel for each instance, with a line for each of its solvers."""
-    column, cost = _COSTS[figures.choice("against", against, _COSTS)]
+    column, cost = _COSTS[checks.choice("against", against, _COSTS)]
     recorded = {name for runs in instances.values() for run in runs.values() for name in run.history}
     if quantity is None:
         quantity = next((name for name in _QUANTITIES if name in recorded), "residual")
-    source = "objective" if figures.choice("quantity", quantity, _QUANTITIES) == "gap" else quantity
+    source = "objective" if checks.choice("quantity", quantity, _QUANTITIES) == "gap" else quantity
     if source not in recorded:
         raise OpsplitValueError(f'No run has a history of the {source}. Pass record=["{source}"] to compare.')
 
@@ -77,7 +78,7 @@ def _suits_log(values: Array) -> bool:
 
 def profile(rows: Sequence[Row], cost: str, ax: "Axes | None") -> "Figure":
     """Draw, for each solver, the share of instances solved within a factor τ of the cheapest success."""
-    column, words = _COSTS[figures.choice("cost", cost, _COSTS)]
+    column, words = _COSTS[checks.choice("cost", cost, _COSTS)]
     solvers = _distinct(rows, "solver")
     spent: dict[tuple[str, int | None], dict[str, float]] = {}
     for row in rows:
@@ -121,8 +122,8 @@ def success_map(
     on_grid = len(of_problems) > 1 and all(row[axis] is not None for row in rows for axis in of_problems[:2])
     defaults = [name for name in (of_problems[:2] if on_grid else ("problem", "solver")) if name not in (x, y)]
     known = ["problem", "solver", *of_problems, *of_solvers]
-    x = defaults.pop(0) if x is None else figures.choice("x", x, known)
-    y = defaults.pop() if y is None else figures.choice("y", y, known)
+    x = defaults.pop(0) if x is None else checks.choice("x", x, known)
+    y = defaults.pop() if y is None else checks.choice("y", y, known)
     if x == y:
         raise OpsplitValueError(f"x and y are both {x!r}. Name two different columns.")
     rows = [row for row in rows if row[x] is not None and row[y] is not None]

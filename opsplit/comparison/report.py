@@ -10,7 +10,7 @@ from opsplit.assembly.problem import Problem
 from opsplit.comparison import figures, journal, paths, plots, tables
 from opsplit.comparison.rows import ERROR, MEASURES, Key, Label, Outcome, Row, aggregate
 from opsplit.core import checks
-from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.errors import OpsplitValueError
 from opsplit.core.extras import require
 
 if TYPE_CHECKING:
@@ -127,7 +127,7 @@ class Comparison:
         """
         rows, names = self.rows(), [label.name for label in self._solvers]
         if solver is not None:
-            rows = [row for row in rows if row["solver"] == figures.choice("solver", solver, names)]
+            rows = [row for row in rows if row["solver"] == checks.choice("solver", solver, names)]
         return figures.saved(plots.success_map(rows, _axes(self._problems), _axes(self._solvers), x, y, ax), path, ax)
 
     def plot_path(
@@ -154,7 +154,7 @@ class Comparison:
 
     def _label(self, problem: str) -> Label:
         labels = {label.name: label for label in self._problems}
-        return labels[figures.choice("problem", problem, labels)]
+        return labels[checks.choice("problem", problem, labels)]
 
     def _instance(self, label: Label, seed: int | None) -> tuple[int | None, str, dict[str, Outcome]]:
         """Return the seed, the title and each solver's outcome for one instance."""
@@ -212,8 +212,7 @@ def _axes(labels: Sequence[Label]) -> list[str]:
 
 def _written(text: str, path: File | None) -> str:
     if path is not None:
-        if not isinstance(path, str | os.PathLike):
-            raise OpsplitTypeError(f"path must be the path of a file, but got {checks.brief(path)}.")
+        checks.path("path", path)
         try:
             Path(path).write_text(text, encoding="utf-8")
         except OSError as error:

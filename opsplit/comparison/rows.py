@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from opsplit.core import checks
 from opsplit.core.arrays import Array
-from opsplit.core.errors import OpsplitValueError, suggest
 
 Row: TypeAlias = dict[str, Any]
 Key: TypeAlias = tuple[str, int | None, str]
@@ -57,17 +57,16 @@ def _median(values: Array) -> float:
     return low if low == high else low / 2 + high / 2
 
 
-_STATISTICS: dict[str, Callable[[Array], Any]] = {"median": _median, "mean": np.mean, "min": np.nanmin, "max": np.max}
+STATISTICS: dict[str, Callable[[Array], Any]] = {"median": _median, "mean": np.mean, "min": np.nanmin, "max": np.max}
 
 
 def aggregate(rows: Iterable[Row], statistic: str) -> list[Row]:
     """Return a row for each problem and solver. A run that raised counts as no success, and has no measures."""
-    if statistic not in _STATISTICS:
-        raise OpsplitValueError(f"statistic {statistic!r} is unknown. {suggest(statistic, _STATISTICS)}")
+    checks.choice("statistic", statistic, STATISTICS)
     cells: dict[tuple[str, str], list[Row]] = {}
     for row in rows:
         cells.setdefault((row["problem"], row["solver"]), []).append(row)
-    return [_cell(runs, _STATISTICS[statistic]) for runs in cells.values()]
+    return [_cell(runs, STATISTICS[statistic]) for runs in cells.values()]
 
 
 def _cell(runs: list[Row], statistic: Callable[[Array], Any]) -> Row:

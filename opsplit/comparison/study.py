@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from numpy.typing import ArrayLike
 
 from opsplit.assembly.problem import Problem
-from opsplit.assembly.solver import Solver
+from opsplit.assembly.solver import as_solver
 from opsplit.comparison.families import Family, Grid
 from opsplit.comparison.identity import digest
 from opsplit.comparison.rows import COLUMNS, Key, Label
@@ -32,7 +32,7 @@ class Study:
             success = checks.number("success", success)
         self.settings = Settings(None if x0 is None else _start(x0), success, _recorded(record))
         self._problems = _expand("problem", problems, _as_problem)
-        self._solvers = _expand("solver", solvers, _as_solver)
+        self._solvers = _expand("solver", solvers, as_solver)
         self.problems = [
             Label(name, point, source.seeds) if isinstance(source, Family) else Label(name, point)
             for name, (point, source) in self._problems.items()
@@ -112,12 +112,6 @@ def _as_problem(value: object) -> object:
     elif (x0 := unpack(value)[1]) is not None:
         _start(x0)
     return value
-
-
-def _as_solver(value: Any) -> Solver:
-    if isinstance(value, Solver):
-        return value
-    return Solver() if value is None else Solver.from_spec(value)
 
 
 def _start(x0: ArrayLike) -> ArrayLike:

@@ -2,12 +2,14 @@
 
 import math
 import numbers
+import os
+from collections.abc import Collection
 from typing import Any, Literal
 
 import numpy as np
 
 from opsplit.core.arrays import FLOATS, Array
-from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.errors import OpsplitTypeError, OpsplitValueError, suggest
 
 
 def number(
@@ -54,6 +56,19 @@ def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise OpsplitTypeError(f"{name} must be True or False, but got {brief(value)}.")
     return bool(value)
+
+
+def choice(name: str, value: object, known: Collection[str]) -> str:
+    """Return an argument that has to be one of some words."""
+    if not isinstance(value, str) or value not in known:
+        raise OpsplitValueError(f"{name} {brief(value)} is unknown. {suggest(value, known)}")
+    return value
+
+
+def path(name: str, value: object) -> None:
+    """Check that an argument is a path. `open` would take a number for a file descriptor."""
+    if not isinstance(value, str | os.PathLike):
+        raise OpsplitTypeError(f"{name} must be the path of a file, but got {brief(value)}.")
 
 
 def floats(name: str, value: object) -> Array:

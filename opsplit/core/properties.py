@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from opsplit.core import checks
 from opsplit.core.arrays import Shape
-from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.errors import OpsplitTypeError, OpsplitValueError, suggest
 
 T = TypeVar("T")
 Lazy: TypeAlias = T | Callable[[], T | None] | None
@@ -118,6 +118,9 @@ class Properties:
 
     def replace(self, **changes: Any) -> "Properties":
         """Return a copy with some facts changed. None removes one."""
+        for name in changes:
+            if name not in NAMES:
+                raise OpsplitTypeError(f"{name!r} is not a property. {suggest(name, NAMES)}")
         return Properties(**(self._facts | changes))
 
     def __reduce__(self) -> tuple[Any, ...]:

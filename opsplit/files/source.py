@@ -84,9 +84,7 @@ def table(data: object, keys: Collection[str] | None = None) -> dict[str, Any]:
 
 def choose(what: str, name: object, choices: dict[str, T]) -> T:
     """Return the choice of this name."""
-    if not isinstance(name, str) or name not in choices:
-        raise OpsplitValueError(f"The {what} {checks.brief(name)} is unknown. {suggest(name, choices)}")
-    return choices[name]
+    return choices[checks.choice(f"The {what}", name, choices)]
 
 
 def check_arguments(name: str, function: Callable[..., object], given: Collection[str]) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from opsplit.comparison import Family
-from opsplit.comparison.rows import aggregate
+from opsplit.comparison.rows import STATISTICS
 from opsplit.core import checks
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.part import parameters
@@ -120,8 +120,7 @@ def _entries(key: str, given: dict[str, Any], build: Callable[[dict[str, Any]], 
 
 
 def _statistic(name: object) -> str:
-    aggregate([], str(name))  # refuses an unknown one
-    return str(name)
+    return checks.choice("statistic", name, STATISTICS)
 
 
 def _table(source: Source, entry: dict[str, Any], statistic: str) -> Table:

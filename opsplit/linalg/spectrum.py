@@ -15,11 +15,10 @@ _MOST_STEPS = 400
 
 
 class Spectrum(NamedTuple):
-    """The eigenvalues lie in [floor, ceiling]. One is at most `lowest`, and one is at least `highest`."""
+    """The eigenvalues lie in [floor, ceiling]. One of them is at most `lowest`."""
 
     floor: float
     lowest: float
-    highest: float
     ceiling: float
 
 
@@ -53,9 +52,9 @@ def bound_spectrum(
             size = float(np.abs(ritz).max())
             rounding = 100 * precision * size
             level = threshold + float(np.log(betas).sum()) if beta else -math.inf
-            low, high = float(ritz[0]), float(ritz[-1])
+            low = float(ritz[0])
             found = Spectrum(
-                max(floor, -_edge(-ritz, level, rounding)), low, high, min(ceiling, _edge(ritz, level, rounding))
+                max(floor, -_edge(-ritz, level, rounding)), low, min(ceiling, _edge(ritz, level, rounding))
             )
             if low >= -4 * rounding and -_RESOLUTION * size - 4 * rounding <= found.floor < 0:  # it is singular
                 found = found._replace(floor=0.0)

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array
-from opsplit.core.errors import OpsplitTypeError, OpsplitValueError, suggest
-from opsplit.core.properties import NAMES, Properties
+from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.properties import Properties
 from opsplit.prox.base import Set
 from opsplit.prox.rule import Rule
 
@@ -80,9 +80,6 @@ def _declared(keywords: dict[str, Any]) -> Properties:
     whole = keywords.pop("properties", Properties())
     if not isinstance(whole, Properties):
         raise OpsplitTypeError(f"properties must be an opsplit.Properties, but got {checks.brief(whole)}.")
-    for name in keywords:
-        if name not in NAMES:
-            raise OpsplitTypeError(f"{name!r} is not a property. {suggest(name, NAMES)}")
     return whole.replace(**keywords)
 
 

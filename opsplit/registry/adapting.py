@@ -6,9 +6,9 @@ from typing import Any
 
 from opsplit.core.arrays import Array
 from opsplit.core.checks import brief
-from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueError, suggest
+from opsplit.core.errors import OpsplitError, OpsplitValueError
 from opsplit.core.part import Part
-from opsplit.core.properties import NAMES, Properties, properties_of
+from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import adapters, as_term, checked_term, gradient_of
 from opsplit.core.workspace import Workspace, open_workspace
@@ -27,9 +27,6 @@ def adapt(obj: object, /, **properties: Any) -> ProxOperator:
         properties: The keywords of `Properties`. They override what is already declared, and None removes a fact. A
             `shape` with the same number of entries as the declared one reshapes the variable.
     """
-    for name in properties:
-        if name not in NAMES:
-            raise OpsplitTypeError(f"{name!r} is not a property. {suggest(name, NAMES)}")
     op = as_term("obj", obj)
     if not properties:
         return op

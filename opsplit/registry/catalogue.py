@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from opsplit.core.errors import OpsplitValueError, suggest
+from opsplit.core import checks
 from opsplit.registry import builtin
 from opsplit.registry.hooks import HOOKS
 from opsplit.registry.plugin import Plugin, PluginFaultError, described, qualified, read
@@ -49,7 +49,7 @@ class Catalogue:
 
     def table(self, kind: str) -> Mapping[str, Entry]:
         """Return the entries of one kind, by name."""
-        check_kind(kind)
+        checks.choice("kind", kind, HOOKS)
         self._discover()
         return self._tables[kind]
 
@@ -166,12 +166,6 @@ def prefix_of(name: str) -> str | None:
     """Return the on-demand plugin to which a name is reserved."""
     prefix, dot, _ = name.partition(".")
     return prefix if dot and prefix in ON_DEMAND else None
-
-
-def check_kind(kind: object) -> None:
-    """Refuse an unknown kind of part."""
-    if not isinstance(kind, str) or kind not in HOOKS:
-        raise OpsplitValueError(f"kind {kind!r} is unknown. {suggest(kind, HOOKS)}")
 
 
 def warn(messages: Iterable[str]) -> None:

@@ -4,10 +4,12 @@ from collections.abc import Callable, Collection
 from numbers import Number
 from typing import Any, TypeVar
 
+from opsplit.core import checks
 from opsplit.core.checks import brief
 from opsplit.core.errors import OpsplitTypeError
 from opsplit.core.part import kebab
 from opsplit.registry import catalogue
+from opsplit.registry.hooks import HOOKS
 from opsplit.registry.plugin import Plugin, check_entry, qualified
 
 Factory = TypeVar("Factory", bound=Callable[..., Any])
@@ -39,7 +41,7 @@ def part(kind: str, name: str | None = None) -> Callable[[Factory], Factory]:
     """
     if callable(kind):
         raise OpsplitTypeError('The decorator needs the kind of part. Write, for example, @registry.part("prox").')
-    catalogue.check_kind(kind)
+    checks.choice("kind", kind, HOOKS)
 
     def decorate(factory: Factory) -> Factory:
         key = kebab(getattr(factory, "__name__", "")) if name is None else name
