@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from opsplit.comparison import Comparison, recording
-from opsplit.comparison.rows import Key, Outcome
+from opsplit.comparison.rows import COUNTS, Key, Outcome
 from opsplit.comparison.study import Study
 from opsplit.core.extras import require
 from opsplit.specs.source import at
@@ -34,7 +35,8 @@ def rehearse(study: Study, plots: Sequence[Plot]) -> None:
         history = {name: np.ones(1) for name in recording.for_solve(record, None)}
         if "path" in record and math.prod(study.problem(label.name, label.seeds[0]).shape or (2,)) == 2:
             history |= {"x": np.eye(2), "solution": np.ones((1, 2))}
-        blank = Outcome("converged", "", True, 1, 1, 1.0, 1.0, 1.0, history=history, products=1, factorisations=1)
+        counts: dict[str, Any] = dict.fromkeys(COUNTS, 1)
+        blank = Outcome("converged", "", True, objective=1.0, residual=1.0, elapsed=1.0, history=history, **counts)
         outcomes |= {(label.name, seed, solver.name): blank for seed in label.seeds for solver in study.solvers}
     for index, plot in enumerate(plots):
         with at(f"plots[{index}]"):

@@ -79,7 +79,10 @@ def draw(
     every = [(solver, run) for instances in panels.values() for runs in instances for solver, run in runs.items()]
     source, label, gap = _chosen(quantity, [run for _, run in every])
     if cost != "iterations" and not any(cost in run.history for _, run in every):
-        raise OpsplitValueError(f"No run has counted its {against}. Plot against another cost, or run the study anew.")
+        anew = 'with "proxes" in record' if cost == "proxes" else "anew"
+        raise OpsplitValueError(
+            f"No run has counted its {against}. Plot against another cost, or run the study {anew}."
+        )
     if bounds and not gap and source in QUANTITIES and source not in _VANISHING:
         raise OpsplitValueError(f'bound is for a quantity that falls to 0, not the {source}. Plot the "residual".')
 

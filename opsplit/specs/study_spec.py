@@ -138,5 +138,6 @@ def _plot(source: Source, entry: dict[str, Any]) -> Plot:
 def _recorded_for(plot: Plot) -> list[str]:
     if plot.kind == "convergence":
         quantity = plot.options.get("quantity", "residual")
-        return ["objective" if quantity == "gap" else quantity]
+        cost = ["proxes"] if plot.options.get("against") == "proxes" else []  # the others come with any quantity
+        return ["objective" if quantity == "gap" else quantity, *cost]
     return ["path"] if plot.kind == "path" else []
