@@ -22,20 +22,20 @@ def photograph(size=512):
     return code, blur, blur @ code + 0.01 * rng.standard_normal(code.shape)
 
 
-def draw(images, path):
+def draw(pictures, path):
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 3.3), layout="constrained")
-    for axes, (title, image) in zip(figure.subplots(1, len(images)), images.items(), strict=True):
-        axes.imshow(image[:96, :96], cmap="gray", vmin=0, vmax=1, interpolation="nearest")
+    for axes, (title, picture) in zip(figure.subplots(1, len(pictures)), pictures.items(), strict=True):
+        axes.imshow(picture[:96, :96], cmap="gray", vmin=0, vmax=1, interpolation="nearest")
         axes.set(title=title, xticks=[], yticks=[])
     figure.savefig(path, dpi=90)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=int, default=512, help="the image's side, a multiple of 4")
-    parser.add_argument("--picture", default="deblur.png", help="where to draw a corner of each image")
+    parser.add_argument("--size", type=int, default=512, help="the picture's side, a multiple of 4")
+    parser.add_argument("--picture", default="deblur.png", help="where to draw a corner of each picture")
     options = parser.parse_args()
     code, blur, seen = photograph(options.size)
 
@@ -43,8 +43,8 @@ def main():
     result = solve(Problem(LeastSquares(blur, seen), Box(0, 1)), Solver(stop=RelativeChange(3e-4)))
 
     print(result)
-    for name, image in (("blurred", seen), ("recovered", result.solution)):
-        print(f"{name}: {np.mean((image > 0.5) != code):.2%} of the pixels are on the wrong side of grey")
+    for name, picture in (("blurred", seen), ("recovered", result.solution)):
+        print(f"{name}: {np.mean((picture > 0.5) != code):.2%} of the pixels are on the wrong side of grey")
     draw({"original": code, "blurred, with noise": seen, "recovered": result.solution}, options.picture)
 
 

@@ -1,4 +1,4 @@
-"""Run the code of docs/gallery.md, with larger images, and draw its pictures and the README's.
+"""Run the code of docs/gallery.md, with larger pictures, and draw its figures and the README's.
 
 Run: python examples/gallery.py docs/images
 """
@@ -31,15 +31,15 @@ def panels(*titles, width=3.6, height=2.6):
     return figure, every
 
 
-def strip(images):
-    figure, every = panels(*images, width=2.1, height=2.4)
-    for axes, image in zip(every, images.values(), strict=True):
-        axes.imshow(image, cmap="gray", vmin=0, vmax=1)
+def strip(pictures):
+    figure, every = panels(*pictures, width=2.1, height=2.4)
+    for axes, picture in zip(every, pictures.values(), strict=True):
+        axes.imshow(picture, cmap="gray", vmin=0, vmax=1)
         axes.set_axis_off()
     return figure
 
 
-def images(page):
+def pictures(page):
     zero_filled = (page.scanner.H @ page.samples).real.reshape(page.picture.shape)
     pairs = {
         "denoising": {"noisy": page.noisy, "denoised": page.denoised},
@@ -111,12 +111,12 @@ def save(figure, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--size", type=int, default=192, help="the side of the images")
+    parser.add_argument("--size", type=int, default=192, help="the side of the pictures")
     options = parser.parse_args()
     page = solved(options.size)
     options.folder.mkdir(parents=True, exist_ok=True)
     for name, figure in (
-        images(page) | {draw.__name__: draw(page) for draw in (fits, series, matrices, allocation)}
+        pictures(page) | {draw.__name__: draw(page) for draw in (fits, series, matrices, allocation)}
     ).items():
         save(figure, options.folder / f"{name}.png")
 

@@ -55,10 +55,10 @@ def lasso(rng, m=200, n=600):
 
 
 def deblurring(rng, side=48):
-    image = np.kron(rng.random((8, 8)), np.ones((side // 8, side // 8)))
+    picture = np.kron(rng.random((8, 8)), np.ones((side // 8, side // 8)))
     profile = np.exp(-(np.arange(-3, 4) ** 2) / 2)
-    blur = pylops.signalprocessing.Convolve2D(image.shape, np.outer(profile, profile) / profile.sum() ** 2, (3, 3))
-    seen = blur @ image + 0.02 * rng.standard_normal(image.shape)
+    blur = pylops.signalprocessing.Convolve2D(picture.shape, np.outer(profile, profile) / profile.sum() ** 2, (3, 3))
+    seen = blur @ picture + 0.02 * rng.standard_normal(picture.shape)
     return Problem(LeastSquares(blur, seen), TotalVariation(0.01), Box(0, 1))
 
 

@@ -65,10 +65,10 @@ class Instance:
         fit = SquaredNorm(1, self.seen) if self.blur is None else LeastSquares(self.blur, self.seen)
         return Problem(fit, TotalVariation(self.weight), *more)
 
-    def ours(self, iterations, look=None):
-        solve(self.problem(), max_iterations=iterations, callback=look and (lambda state: look(state.solution)))
+    def ours(self, iterations, observe=None):
+        solve(self.problem(), max_iterations=iterations, callback=observe and (lambda state: observe(state.solution)))
 
-    def theirs(self, step, iterations, look=None):
+    def theirs(self, step, iterations, observe=None):
         size, K = self.seen.size, pylops.Gradient(self.seen.shape, kind="forward")
         f, g = pyproximal.L2(b=self.seen.ravel()), pyproximal.L21(ndim=2, sigma=self.weight)
         if self.blur is not None:
@@ -77,7 +77,7 @@ class Instance:
                 pyproximal.VStack([f, g], nn=[size, 2 * size]),
                 pylops.VStack([self.blur, K]),
             )
-        PrimalDual(f, g, K, np.zeros(size), step, 0.99 / (8 * step), niter=iterations, callback=look)
+        PrimalDual(f, g, K, np.zeros(size), step, 0.99 / (8 * step), niter=iterations, callback=observe)
 
     def chambolle(self, iterations):
         return restoration.denoise_tv_chambolle(self.seen, self.weight, eps=0, max_num_iter=iterations)
@@ -87,14 +87,14 @@ def iterations_to(target, problem, shape, run, limit, every=4):
     """Return the count of iterations after which the objective is first seen to be at most the target, or None."""
     count = 0
 
-    def look(x):
+    def observe(x):
         nonlocal count
         count += 1
         if count % every == 0 and problem(x.reshape(shape)) <= target:
             raise Reached
 
     with suppress(Reached):
-        return run(limit, look)
+        return run(limit, observe)
     return count
 
 
@@ -147,21 +147,21 @@ def easy(size):
     _, blur, seen = runpy.run_path(str(Path(__file__).parents[1] / "deblur.py"))["photograph"](size)
     A, b = blur @ pylops.signalprocessing.DCT(seen.shape).H, seen.ravel()
 
-    def ours(iterations, look=None):
+    def ours(iterations, observe=None):
         problem = Problem(LeastSquares(A, b), L1(2e-3))
-        solve(problem, max_iterations=iterations, callback=look and (lambda state: look(state.solution)))
+        solve(problem, max_iterations=iterations, callback=observe and (lambda state: observe(state.solution)))
 
-    def theirs(iterations, look=None):
-        class Watched(pyproximal.L1):
+    def theirs(iterations, observe=None):
+        class Observed(pyproximal.L1):
             def prox(self, x, tau):
                 point = super().prox(x, tau)
-                if look:
-                    look(point)
+                if observe:
+                    observe(point)
                 return point
 
         # The step, the relaxation and the inner iterations are the best of a grid, at a size of 64.
         f = pyproximal.L2(Op=A, b=b, niter=8, warm=True, solver="cg", kwargs_solver={"tol": 0})
-        DouglasRachfordSplitting(f, Watched(2e-3), np.zeros(b.size), 160, 1.0, niter=iterations, gfirst=False)
+        DouglasRachfordSplitting(f, Observed(2e-3), np.zeros(b.size), 160, 1.0, niter=iterations, gfirst=False)
 
     problem = Problem(LeastSquares(A, b), L1(2e-3))
     target = (1 + GAP) * solve(problem, max_iterations=30).objective  # which is within about 1e-6

@@ -82,13 +82,13 @@ class Lasso:
     def fista_iterations(self) -> int:
         values = []
 
-        def look(x: np.ndarray) -> None:
+        def observe(x: np.ndarray) -> None:
             values.append(self.problem(x))
             if values[-1] <= self.target:
                 raise Reached
 
         with suppress(Reached):
-            self.their_fista(100_000, look)
+            self.their_fista(100_000, observe)
         return len(values)
 
     def fit(self, tol: float) -> np.ndarray:

@@ -29,7 +29,7 @@ def main():
     data = np.random.default_rng(0).standard_normal((rows, 20_000)).round(6)
     lines = [",".join(map(repr, row.tolist())) for row in data]
     header = ";".join(["", *(f"x{column}" for column in range(data.shape[1]))])
-    european = (f"row {place};" + line.replace(",", ";").replace(".", ",") for place, line in enumerate(lines))
+    european = (f"row {index};" + line.replace(",", ";").replace(".", ",") for index, line in enumerate(lines))
 
     with tempfile.TemporaryDirectory() as folder:
         plain, saved = Path(folder, "plain.csv"), Path(folder, "saved.csv")

@@ -39,8 +39,8 @@ def cauchy(rng, m, n, correlation):
 
 def rosenbrock(_, n):
     def gradient(x):
-        bend = 200 * (x[1:] - x[:-1] ** 2)
-        return np.r_[2 * (x[:-1] - 1) - 2 * x[:-1] * bend, 0] + np.r_[0, bend]
+        coupling = 200 * (x[1:] - x[:-1] ** 2)
+        return np.r_[2 * (x[:-1] - 1) - 2 * x[:-1] * coupling, 0] + np.r_[0, coupling]
 
     return lambda x: np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2), gradient, n
 

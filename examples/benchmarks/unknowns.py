@@ -31,8 +31,8 @@ def least_seconds(run, *arguments):
 
 
 def ours_on(make, x0=None):
-    def run(iterations, look=None):
-        solve(make(), x0=x0, max_iterations=iterations, callback=look and (lambda state: look(state.solution)))
+    def run(iterations, observe=None):
+        solve(make(), x0=x0, max_iterations=iterations, callback=observe and (lambda state: observe(state.solution)))
 
     return run
 
@@ -52,7 +52,7 @@ def tgv(y, G):
     return Problem(compose(SquaredNorm(1, y), u), compose(L21(FIRST, 0), du - w), compose(L21(SECOND, 0), dw))
 
 
-def pyproximal_tgv(y, G, step, iterations, look=None):
+def pyproximal_tgv(y, G, step, iterations, observe=None):
     n = y.size
     if sparse.issparse(G):
         K = pylops.MatrixMult(sparse.block_array([[G, -sparse.eye(2 * n)], [None, sparse.block_diag([G, G])]]).tocsr())
@@ -60,7 +60,7 @@ def pyproximal_tgv(y, G, step, iterations, look=None):
         K = pylops.Block([[G, -1 * pylops.Identity(2 * n)], [pylops.Zero(4 * n, n), pylops.BlockDiag([G, G])]])
     f = pyproximal.VStack([pyproximal.L2(b=y.ravel()), pyproximal.Quadratic()], nn=[n, 2 * n])
     g = pyproximal.VStack([pyproximal.L21(2, FIRST), pyproximal.L21(4, SECOND)], nn=[2 * n, 4 * n])
-    PrimalDual(f, g, K, np.zeros(3 * n), step, 0.99 / (11.4 * step), niter=iterations, callback=look)  # ‖K‖² < 11.4
+    PrimalDual(f, g, K, np.zeros(3 * n), step, 0.99 / (11.4 * step), niter=iterations, callback=observe)  # ‖K‖² < 11.4
 
 
 def race_tgv(side, kind):
@@ -129,11 +129,11 @@ def race_dictionary(m, k, n, seed, weight=0.1):
     def make():
         return Problem(compose(SquaredNorm(), D @ X - Y), compose(L2Ball(axis=0), D), compose(L1(weight), X))
 
-    def theirs(inertia, iterations, look=None):
+    def theirs(inertia, iterations, observe=None):
         product = LowRankFactorizedMatrix(D0.copy(), X0.copy(), Y.ravel())
-        watch = look and (lambda d, x: look(np.r_[d, x]))
+        callback = observe and (lambda d, x: observe(np.r_[d, x]))
         terms = product, UnitColumns((m, k)), pyproximal.L1(weight)
-        iPALM(*terms, D0.ravel(), X0.ravel(), 1.0, 1.0, a=[inertia] * 2, niter=iterations, callback=watch)
+        iPALM(*terms, D0.ravel(), X0.ravel(), 1.0, 1.0, a=[inertia] * 2, niter=iterations, callback=callback)
 
     problem, ours, values = make(), ours_on(make, {D: D0, X: X0}), []
     settings = 0.6, 0.8, 0.9

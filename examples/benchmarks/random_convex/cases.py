@@ -14,7 +14,7 @@ from random_convex.unknowns import in_unknowns, variable_in
 
 
 def evaluate(source):
-    """Return the object that a piece of a description stands for."""
+    """Return the object that a part of a description stands for."""
     return eval(source, dict(vars(names)))
 
 
@@ -88,7 +88,7 @@ class Case:
         return u, cost, [constraint for term in self.terms for constraint in term.constraints(u)]
 
     def measure(self, u):
-        """Return the twin's objective at u, and the most by which u misses a constraint."""
+        """Return the twin's objective at u, and the most by which u violates a constraint."""
         variable, cost, constraints = self.twin
         variable.value = u
         with np.errstate(all="ignore"):

@@ -79,10 +79,10 @@ def case(seed):
     if "own" in features:
         chosen = rng.integers(len(terms))
         terms = [
-            as_own(s, term) if not marked(term.source, "mapped") and (place == chosen or s.chance(0.3)) else term
-            for place, term in enumerate(terms)
+            as_own(s, term) if not marked(term.source, "mapped") and (index == chosen or s.chance(0.3)) else term
+            for index, term in enumerate(terms)
         ]
-    terms = [terms[place] for place in rng.permutation(len(terms))]
+    terms = [terms[index] for index in rng.permutation(len(terms))]
     start = s.point(s.normal() * s.magnitude(2, 3 if s.dtype is np.float32 else 9)) if "far start" in features else None
 
     source = " ".join(term.source for term in terms)
@@ -137,8 +137,8 @@ def draw_space(rng, features, plot, scene=None):
     origin = 0.0
     if "offset" in features:
         # float32 holds a number near 64 to 4e-6, which leaves room for an objective that is right to 1e-3.
-        reach = s.pick(8, 32) if single else s.magnitude(2, 6)
-        origin = unit * reach * s.pick(np.ones(shape), rng.integers(-2, 3, shape))
+        offset = s.pick(8, 32) if single else s.magnitude(2, 6)
+        origin = unit * offset * s.pick(np.ones(shape), rng.integers(-2, 3, shape))
     ray = None
     if "ray" in plot:
         ray = (rng.random(shape) < 0.5).astype(float) if len(shape) == 1 else np.eye(*shape)
@@ -155,7 +155,7 @@ def draw_terms(s, plot):
     if "ray" in plot:
         wanted = lambda kind: kind.draw in OPEN  # noqa: E731
         c = s.normal() * (1 - s.ray) - s.pick(1, 4, 8) * s.positive() * s.ray
-        terms.append(special(s, lambda s: Term(f"Linear({s.slope(c)})", lambda u: functions.dot(c, u))))
+        terms.append(special(s, lambda s: Term(f"Linear({s.weight(c)})", lambda u: functions.dot(c, u))))
     match plot:
         case "feasibility":
             roles = ("set",)

@@ -31,14 +31,14 @@ def quadratic(s):
     B = s.matrix(s.count(1, 2 * s.shape[0]))
     q = B.T @ s.normal(len(B)) if s.chance(0.7) else s.normal()
     root = B / s.unit
-    source = f"Quadratic({s.stored(s.worth * (root.T @ root))}, {s.slope(q)})"
+    source = f"Quadratic({s.stored(s.worth * (root.T @ root))}, {s.weight(q)})"
     return Term(source, lambda u: cp.sum_squares(B @ u) / 2 + q @ u)
 
 
 @kind("fit", units=True, origin=True)
 def squared_norm(s):
     w, center = s.weights(), s.anchor + s.normal()
-    return Term(f"SquaredNorm({s.slope(w, 2)}, {s.point(center)})", lambda u: dot(w / 2, cp.square(u - center)))
+    return Term(f"SquaredNorm({s.weight(w, 2)}, {s.point(center)})", lambda u: dot(w / 2, cp.square(u - center)))
 
 
 @kind("fit", units=True)
@@ -56,7 +56,7 @@ def log_cosh(s):
     center = s.anchor + s.normal()
     u = f"(x - {s.point(center)}) / {s.text(s.unit)}"
     value = f"lambda x: {s.text(s.worth)} * logaddexp({u}, -{u}).sum()"
-    gradient = f"lambda x: {s.slope(1)} * tanh({u})"
+    gradient = f"lambda x: {s.weight(1)} * tanh({u})"
     source = f"Smooth({value}, {gradient}, {s.text(s.worth / np.min(s.unit) ** 2)}, convex=True)"
     return Term(source, lambda u: cp.sum(cp.logistic(2 * (u - center)) - (u - center)))
 
@@ -69,13 +69,13 @@ def zero(s):
 @kind("penalty", units=True)
 def linear(s):
     c = s.normal()
-    return Term(f"Linear({s.slope(c)})", lambda u: dot(c, u))
+    return Term(f"Linear({s.weight(c)})", lambda u: dot(c, u))
 
 
 @kind("penalty")
 def ridge(s):
     w = s.positive()
-    return Term(f"SquaredNorm({s.slope(w, 2)})", lambda u: w / 2 * cp.sum_squares(u))
+    return Term(f"SquaredNorm({s.weight(w, 2)})", lambda u: w / 2 * cp.sum_squares(u))
 
 
 @kind("penalty")
@@ -88,31 +88,31 @@ def huber(s):
 @kind("penalty")
 def l1(s, strength=1):
     w = strength * s.positive()
-    return Term(f"L1({s.slope(w)})", lambda u: w * cp.sum(cp.abs(u)))
+    return Term(f"L1({s.weight(w)})", lambda u: w * cp.sum(cp.abs(u)))
 
 
 @kind("penalty", units=True)
 def weighted_l1(s):
     w = s.positive(s.shape) * (s.rng.random(s.shape) < 0.8)
-    return Term(f"L1({s.slope(w)})", lambda u: dot(w, cp.abs(u)))
+    return Term(f"L1({s.weight(w)})", lambda u: dot(w, cp.abs(u)))
 
 
 @kind("penalty")
 def l2_norm(s, strength=1):
     w = strength * s.positive()
-    return Term(f"L2Norm({s.slope(w)})", lambda u: w * cp.norm(flat(u)))
+    return Term(f"L2Norm({s.weight(w)})", lambda u: w * cp.norm(flat(u)))
 
 
 @kind("penalty")
 def l_inf(s):
     w = s.positive()
-    return Term(f"LInf({s.slope(w)})", lambda u: w * cp.max(cp.abs(u)))
+    return Term(f"LInf({s.weight(w)})", lambda u: w * cp.max(cp.abs(u)))
 
 
 @kind("penalty", units=True)
 def elastic_net(s):
     a, b = s.weights(), s.weights()
-    return Term(f"ElasticNet({s.slope(a)}, {s.slope(b, 2)})", lambda u: dot(a, cp.abs(u)) + dot(b / 2, cp.square(u)))
+    return Term(f"ElasticNet({s.weight(a)}, {s.weight(b, 2)})", lambda u: dot(a, cp.abs(u)) + dot(b / 2, cp.square(u)))
 
 
 @kind("penalty")
@@ -121,7 +121,7 @@ def group_l2(s):
         return None
     labels, w = s.rng.integers(3, size=s.shape), s.positive()
     groups = [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]
-    return Term(f"GroupL2({groups}, {s.slope(w)})", lambda u: w * sum(cp.norm(u[group]) for group in groups))
+    return Term(f"GroupL2({groups}, {s.weight(w)})", lambda u: w * sum(cp.norm(u[group]) for group in groups))
 
 
 @kind("penalty")
@@ -129,7 +129,7 @@ def sorted_l1(s):
     if not s.is_vector:
         return None
     w = np.sort(s.positive(s.shape))[::-1]
-    return Term(f"SortedL1({s.slope(w)})", lambda u: cp.dotsort(cp.abs(u), w))
+    return Term(f"SortedL1({s.weight(w)})", lambda u: cp.dotsort(cp.abs(u), w))
 
 
 @kind("penalty")
@@ -137,13 +137,13 @@ def total_variation_1d(s):
     w = s.positive()
     if not s.is_vector or s.shape[0] < 2:
         return None
-    return Term(f"TotalVariation1D({s.slope(w)})", lambda u: w * cp.norm1(cp.diff(u)))
+    return Term(f"TotalVariation1D({s.weight(w)})", lambda u: w * cp.norm1(cp.diff(u)))
 
 
 @kind("penalty")
 def nuclear(s):
     w = s.positive()
-    return None if s.is_vector else Term(f"Nuclear({s.slope(w)})", lambda u: w * cp.normNuc(u))
+    return None if s.is_vector else Term(f"Nuclear({s.weight(w)})", lambda u: w * cp.normNuc(u))
 
 
 @kind("penalty")
@@ -152,7 +152,7 @@ def spectral(s):
         return None
     w = s.positive()
     name, norm = s.pick(("LInf", cp.sigma_max), ("L1", cp.normNuc), ("L2Norm", lambda u: cp.norm(u, "fro")))
-    return Term(f"spectral({name}({s.slope(w)}))", lambda u: w * norm(u))
+    return Term(f"spectral({name}({s.weight(w)}))", lambda u: w * norm(u))
 
 
 @kind("penalty")
@@ -171,7 +171,7 @@ def squared_distance(s):
 def envelope(s):
     w, mu = s.positive(), s.positive()
     name, size = s.pick(("L1", cp.abs), ("L2Norm", lambda u: cp.norm(flat(u))))
-    source = f"envelope({name}({s.slope(w)}), {s.text(mu * s.unit**2 / s.worth)})"
+    source = f"envelope({name}({s.weight(w)}), {s.text(mu * s.unit**2 / s.worth)})"
     return Term(source, lambda u: cp.sum(cp.huber(size(u), w * mu)) / (2 * mu))
 
 
@@ -179,10 +179,10 @@ def envelope(s):
 def conjugate(s):
     a, b = s.positive(), s.positive()
     inner, cost = s.pick(
-        (f"Simplex({s.slope(a)})", lambda u: a * cp.max(u)),
-        (f"Box({s.slope(-a)}, {s.slope(b)})", lambda u: cp.sum(cp.maximum(-a * u, b * u))),
+        (f"Simplex({s.weight(a)})", lambda u: a * cp.max(u)),
+        (f"Box({s.weight(-a)}, {s.weight(b)})", lambda u: cp.sum(cp.maximum(-a * u, b * u))),
         (f"SquaredNorm({s.text(a * s.unit**2 / s.worth)})", lambda u: cp.sum_squares(u) / (2 * a)),
-        (f"L1Ball({s.slope(a)})", lambda u: a * cp.max(cp.abs(u))),
+        (f"L1Ball({s.weight(a)})", lambda u: a * cp.max(cp.abs(u))),
     )
     return Term(f"conjugate({inner})", cost)
 
@@ -190,7 +190,7 @@ def conjugate(s):
 @kind("penalty", modelling=True)
 def l21(s):
     w, axis = s.positive(), s.pick(0, -1)
-    source = f"L21({s.slope(w)}, axis={axis})"
+    source = f"L21({s.weight(w)}, axis={axis})"
     return Term(source, lambda u: w * cp.sum(cp.norm(u, 2, axis=None if u.ndim == 1 else axis % 2)))
 
 
@@ -232,7 +232,7 @@ def neg_log_det(s):
     B = s.normal((s.count(1, 2 * p), p))
     S = B.T @ B / 2
     return Term(
-        f"tilt({s.times(s.worth, 'NegLogDet()')}, {s.slope(S)})",
+        f"tilt({s.times(s.worth, 'NegLogDet()')}, {s.weight(S)})",
         lambda u: dot(S, u) - cp.log_det((u + u.T) / 2) - p * np.log(s.unit),
         lambda u: [cp.upper_tri(u - u.T) == 0, u >> 0],
     )
@@ -279,7 +279,7 @@ def softmax_loss(s):
     labels, w = s.rng.integers(classes, size=samples), s.positive(samples)
     own = np.eye(classes)[labels]
     c = w[:, None] * (classes * own - 1) / 16
-    source = f"tilt(SoftmaxLoss({labels.tolist()}, {s.text(s.worth * w)}, classes={classes}), {s.slope(c)})"
+    source = f"tilt(SoftmaxLoss({labels.tolist()}, {s.text(s.worth * w)}, classes={classes}), {s.weight(c)})"
     return Term(source, lambda u: w @ cp.log_sum_exp(u, axis=1) + dot(c - w[:, None] * own, u))
 
 
@@ -288,7 +288,7 @@ def weighted_poisson_loss(s):
     if s.anchor.min() <= 0:
         return None
     counts, w = 1.0 + s.rng.poisson(1, s.shape), s.positive(s.shape)
-    source = f"PoissonLoss({s.text(counts * s.unit)}, weights={s.slope(w)})"
+    source = f"PoissonLoss({s.text(counts * s.unit)}, weights={s.weight(w)})"
     return Term(source, lambda u: dot(w, u) - dot(w * counts, cp.log(u) + np.log(s.unit)), lambda u: [u >= 0])
 
 
@@ -325,7 +325,7 @@ def draw_axis(s):
 def weighted_l21(s):
     axis, along, outer = draw_axis(s)
     w = s.positive(outer)
-    return Term(f"L21({s.slope(w)}, axis={axis})", lambda u: dot(w, cp.norm(u, 2, axis=along)))
+    return Term(f"L21({s.weight(w)}, axis={axis})", lambda u: dot(w, cp.norm(u, 2, axis=along)))
 
 
 @kind("penalty", extended=True)
@@ -333,6 +333,6 @@ def radial(s):
     (axis, along, _), a = draw_axis(s), s.positive()
     inner, cost = s.pick(
         (s.times(s.worth / s.unit**2, f"Huber({s.text(a * s.unit)})"), lambda n: cp.sum(cp.huber(n, a)) / 2),
-        (f"LInf({s.slope(a)})", lambda n: a * cp.max(n)),
+        (f"LInf({s.weight(a)})", lambda n: a * cp.max(n)),
     )
     return Term(f"radial({inner}, {axis})", lambda u: cost(cp.norm(u, 2, axis=along)))

@@ -35,12 +35,12 @@ def judge(case, result):
     if np.shape(x := case.variable(result.solution)) != case.space.shape or not np.isfinite(x).all():
         return Verdict("false", "converged, but the solution is not a finite array of the variable's shape")
 
-    value, miss = case.measure(case.to_u(x))
+    value, violation = case.measure(case.to_u(x))
     size = max(abs(truth.optimum), 1)
     errors = {
         "the twin's objective is off by": abs(value - truth.optimum) / size,
         "result.objective is off by": abs(result.objective / case.space.worth - truth.optimum) / size,
-        "a constraint is missed by": miss,
+        "a constraint is violated by": violation,
     }
     faults = [f"{what} {error:.2g}" for what, error in errors.items() if not error <= TOLERANCES[case.space.dtype]]
     return Verdict("false", "converged, but " + ", and ".join(faults)) if faults else Verdict("right")

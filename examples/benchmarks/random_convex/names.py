@@ -19,7 +19,7 @@ def matrix_free(A):
 
 
 def placed(size, count, start):
-    """Return the matrix that puts so many entries at this place in a vector. 32 bits leave the precision to x."""
+    """Return the matrix that puts so many entries at this index in a vector. 32 bits leave the precision to x."""
     return eye(size, count, -start, dtype=float32)
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from random_convex.cases import evaluate
 
 DENSE = 150  # pixels, up to which Clarabel takes a whole transform quickly
-DUST = 1e-13  # what a convolution by FFT leaves in place of a zero
+ROUNDING = 1e-13  # what a convolution by FFT leaves in place of a zero
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Operator:
     def matrix(self):
         size = self.exact.shape[1]
         columns = [self(np.arange(size) == j) for j in range(size)]
-        rows = [np.flatnonzero(np.abs(column) > DUST) for column in columns]
+        rows = [np.flatnonzero(np.abs(column) > ROUNDING) for column in columns]
         values = np.concatenate([column[own] for column, own in zip(columns, rows, strict=True)])
         return sparse.csc_array((values, np.concatenate(rows), np.cumsum([0, *map(len, rows)])), self.exact.shape)
 
@@ -146,4 +146,4 @@ MEASUREMENTS += (stack_of((blur, diagonal), (restriction, first_derivative)),)
 def draw_operator(s, choices):
     """Return one of these that is not zero, as a centred difference on two pixels is."""
     K = Operator(s.pick(*choices)(s))
-    return K if np.abs(K(s.rng.standard_normal(s.shape))).max() > DUST else draw_operator(s, choices)
+    return K if np.abs(K(s.rng.standard_normal(s.shape))).max() > ROUNDING else draw_operator(s, choices)

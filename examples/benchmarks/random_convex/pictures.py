@@ -110,7 +110,7 @@ def regulariser(s, choices=ANALYSES, strength=1):
     if behind.K.startswith("pylops.Gradient") and not s.is_vector and s.chance(0.4):
         w = strength * s.positive()
         pairs = lambda v: w * cp.sum(cp.norm(cp.reshape(v, (2, -1), order="C"), 2, axis=0))  # noqa: E731
-        term = behind.under(Term(f"L21({behind.range(s).slope(w)}, axis=0)", pairs))
+        term = behind.under(Term(f"L21({behind.range(s).weight(w)}, axis=0)", pairs))
     else:
         term = norm_behind(s, behind, PENALTIES, strength)
     return Term(term.source, lambda u: weight * term.cost(u))
@@ -120,15 +120,15 @@ def constraint(s, choices):
     """Return a set behind an operator that holds the anchor: a ball, a tube, or equations."""
     operator = draw_operator(s, choices)
     behind = Behind(s, operator, noisy(s, operator, 1 / 8))
-    misses, unit = np.abs(operator(s.anchor) - behind.side), behind.unit
+    residuals, unit = np.abs(operator(s.anchor) - behind.side), behind.unit
     if operator.is_complex or s.chance(0.4):
-        radius = s.snap(np.linalg.norm(misses)) + s.positive()
+        radius = s.snap(np.linalg.norm(residuals)) + s.positive()
         return behind.under(Term(f"L2Ball({s.text(radius * unit)})", constraints=lambda v: [cp.norm(v) <= radius]))
     if operator.template.startswith("pylops.Restriction"):
         behind = Behind(s, operator, operator(s.anchor))
         source = "Affine({}, {})" if behind.keeps_shape else "compose(Point(0.0), {}, {})"
         return Term(source.format(behind.K, behind.data), constraints=lambda u: [behind(u) == 0])
-    width = s.snap(misses.max()) + s.positive()
+    width = s.snap(residuals.max()) + s.positive()
     return behind.under(sets.box_of(behind.range(s), -width, width))
 
 
@@ -149,7 +149,7 @@ def draw_terms(s, plot):
         case "ray":
             c = s.normal() / 16 - s.positive()
             others = [one_of(s, (sets.non_negative,))] if s.chance(0.5) else []
-            return [Term(f"Linear({s.slope(c)})", lambda u: dot(c, u)), regulariser(s, DERIVATIVES), *others]
+            return [Term(f"Linear({s.weight(c)})", lambda u: dot(c, u)), regulariser(s, DERIVATIVES), *others]
     terms = [fit(s, noise) if s.chance(0.85) else constraint(s, MEASUREMENTS), regulariser(s)]
     if s.chance(0.2):
         terms.append(regulariser(s))

@@ -76,13 +76,13 @@ def translate(s):
 @kind("rule", units=True)
 def tilt(s):
     c, term = s.normal(), draw(s, PLAIN)
-    return Term(f"tilt({term.source}, {s.slope(c)})", lambda u: term.cost(u) + dot(c, u), term.constraints)
+    return Term(f"tilt({term.source}, {s.weight(c)})", lambda u: term.cost(u) + dot(c, u), term.constraints)
 
 
 @kind("rule")
 def add_quadratic(s):
     a, term = s.positive(), draw(s, PLAIN)
-    source = f"add_quadratic({term.source}, {s.slope(a, 2)})"
+    source = f"add_quadratic({term.source}, {s.weight(a, 2)})"
     return Term(source, lambda u: term.cost(u) + a / 2 * cp.sum_squares(u), term.constraints)
 
 
@@ -168,7 +168,7 @@ def total_variation(s):
         differences = cp.vstack([cp.vec(down @ u, order="C"), cp.vec(u @ across.T, order="C")])
         return w * cp.sum(cp.norm(differences, 2, axis=0) if isotropic else cp.abs(differences))
 
-    return Term(f"TotalVariation({s.slope(w)}, isotropic={isotropic})", cost)
+    return Term(f"TotalVariation({s.weight(w)}, isotropic={isotropic})", cost)
 
 
 @kind("mapped function", modelling=True, extended=True)
@@ -187,4 +187,4 @@ def weighted_total_variation(s):
         return w.ravel() @ cp.norm(parts, 2 if isotropic else 1, axis=0)
 
     keywords = f"isotropic={isotropic}, axes={axes}, spacing={spacing}, coupled={coupled}"
-    return Term(f"TotalVariation({s.slope(w)}, {keywords})", cost)
+    return Term(f"TotalVariation({s.weight(w)}, {keywords})", cost)

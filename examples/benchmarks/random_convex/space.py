@@ -121,9 +121,9 @@ class Space:
         """Return the source of the x that u stands for."""
         return self.text(self.origin + self.unit * u)
 
-    def slope(self, weight, degree=1):
+    def weight(self, in_u, degree=1):
         """Return the source of the weight, in x, of a function that is homogeneous of this degree."""
-        return self.text(weight * self.worth / self.unit**degree)
+        return self.text(in_u * self.worth / self.unit**degree)
 
     def stored(self, A):
         return f"{self.storage}({self.text(A)})" if self.storage else self.text(A)

@@ -9,7 +9,7 @@ import numpy as np
 
 TIGHT = 1e-10  # asked of Clarabel
 AGREEMENT = 2e-7  # between two solves: a fiftieth of what a run is held to
-REACH = 100  # a minimiser has to lie within this of 0, or the twin is not well scaled
+RADIUS = 100  # a minimiser has to lie within this of 0, or the twin is not well scaled
 CLEAR_GAP = 1e-3  # sets that are nearer than this are not called apart
 FLAT_MARGIN = 15  # beyond it a logistic loss is too flat to tell a minimum from an infimum
 
@@ -46,21 +46,21 @@ def find(case):
     """Return the truth of a case."""
     u, cost, constraints = case.twin
     if case.pinned:  # no multiplier exists, and an interior-point method gets only half of its digits
-        value, miss = case.measure(case.space.anchor)
-        return Truth("solvable", value, case.space.anchor.tolist()) if miss <= TIGHT else DOUBTFUL
+        value, violation = case.measure(case.space.anchor)
+        return Truth("solvable", value, case.space.anchor.tolist()) if violation <= TIGHT else DOUBTFUL
 
     def within(radius):
         return minimum(cost, [*constraints, u <= radius, u >= -radius])
 
     free = minimum(cost, constraints)
     if math.isfinite(free):
-        if not math.isfinite(boxed := within(REACH)):
+        if not math.isfinite(boxed := within(RADIUS)):
             return DOUBTFUL
         point = np.array(u.value)
-        value, miss = case.measure(point)
+        value, violation = case.measure(point)
         agreed = all(abs(other - value) <= AGREEMENT * max(abs(value), 1) for other in (free, boxed))
-        attained = np.abs(point).max() < 0.9 * REACH and widest_margin(cost) < FLAT_MARGIN
-        return Truth("solvable", value, point.tolist()) if agreed and attained and miss <= AGREEMENT else DOUBTFUL
+        attained = np.abs(point).max() < 0.9 * RADIUS and widest_margin(cost) < FLAT_MARGIN
+        return Truth("solvable", value, point.tolist()) if agreed and attained and violation <= AGREEMENT else DOUBTFUL
 
     if case.space.squeezed:
         return DOUBTFUL
@@ -71,14 +71,14 @@ def find(case):
     spread = cp.max(cp.hstack([cp.max(cp.abs(copy - u)) for copy in copies]))
     gap = minimum(spread, domains)
     if free == -math.inf and gap <= AGREEMENT:
-        near, middle, far = (within(REACH * factor) for factor in (1, 10, 100))
+        near, middle, far = (within(RADIUS * factor) for factor in (1, 10, 100))
         return Truth("unbounded") if middle - far > 5 * (near - middle) > 1 else DOUBTFUL
     if CLEAR_GAP < gap < math.inf:
         costs = sum(term.cost(copy) for term, copy in zip(case.terms, copies, strict=True))
         loosened = minimum(costs, [*domains, spread <= gap + 1])
         if loosened == -math.inf:
             return Truth("infeasible with a ray")
-        if math.isfinite(loosened) and np.abs(u.value).max() < 10 * REACH:
+        if math.isfinite(loosened) and np.abs(u.value).max() < 10 * RADIUS:
             return Truth("infeasible")
     return DOUBTFUL
 

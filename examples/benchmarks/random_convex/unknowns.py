@@ -13,7 +13,7 @@ def in_unknowns(form, sources, shape, dtype):
 
     if form == "two copies":  # each term is of one whole unknown, and an equation joins the two
         u, v = unknown("u", shape), unknown("v", shape)
-        terms = [f"compose({source}, {v if place % 2 else u})" for place, source in enumerate(sources)]
+        terms = [f"compose({source}, {v if index % 2 else u})" for index, source in enumerate(sources)]
         return [*terms, f"compose(Point(0), {u} - {v})"]
     size = int(np.prod(shape))
     first = max(size // 3, 1)
