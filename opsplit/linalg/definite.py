@@ -6,7 +6,7 @@ import numpy as np
 
 from opsplit.core.arrays import Array, norm
 from opsplit.linalg.basis import Stored
-from opsplit.linalg.preconditioners import envelope_widths
+from opsplit.linalg.fill import envelope_widths
 from opsplit.linalg.spectrum import bound_spectrum, random_vector
 
 # Bounds on the operations of a factorisation. They are pessimistic, most often by a factor of ten or more.

@@ -11,6 +11,7 @@ from opsplit.core.arrays import Array
 from opsplit.core.costs import count_factorisation
 from opsplit.core.errors import ProxError
 from opsplit.linalg.basis import Stored, by_rows
+from opsplit.linalg.fill import envelope_widths
 from opsplit.linalg.krylov import Inverse
 
 WIDEST = 250  # entries in a row of G, beyond which it is not worth forming
@@ -39,20 +40,6 @@ class Diagonal:
 
     def for_run(self) -> Callable[[float], Inverse]:
         return lru_cache(maxsize=1)(self.near)
-
-
-def envelope_widths(matrix: Stored) -> tuple[Array, Array]:
-    """Return an order that makes a Hermitian CSR matrix narrow, and the width of each row left of the diagonal.
-
-    The sum of those widths bounds the fill of a factorisation, and the sum of their squares its work.
-    """
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-    order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
-    ranks = np.argsort(order)
-    filled = np.diff(matrix.indptr) > 0
-    firsts = np.minimum.reduceat(ranks[matrix.indices], matrix.indptr[:-1][filled])
-    return order, np.maximum(ranks[filled] - firsts, 0.0)
 
 
 class Factors:
