@@ -10,7 +10,7 @@ from opsplit.linalg.action import Action, Space
 from opsplit.linalg.bases import Pixels
 from opsplit.linalg.graph_system import PICTURE, GraphSystem, Weights
 from opsplit.linalg.interface import LinearMap
-from opsplit.linalg.iterative import EPS, IterativeLeastSquares, guarded
+from opsplit.linalg.iterative import EPS, IterativeLeastSquares
 from opsplit.linalg.symbols import Symbols
 
 _MARGIN = 1e-12  # relative to the largest eigenvalue: more than the error of probing, so that the bounds hold
@@ -44,7 +44,7 @@ class DiagonalLeastSquares(IterativeLeastSquares):
         return grid.shaped(self.basis.synthesise(coefficients)).reshape(-1)
 
     def workspace(self) -> Workspace:
-        return Workspace(lambda x, step: guarded(self._exact, x, step))
+        return Workspace(self.prox)
 
 
 def least_squares_of(A: LinearMap, b: Array) -> IterativeLeastSquares:

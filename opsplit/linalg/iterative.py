@@ -13,7 +13,6 @@ import numpy as np
 
 from opsplit.core.arrays import Array, in_double, in_precision_of, norm
 from opsplit.core.workspace import Prox, Workspace
-from opsplit.linalg.columns import ColumnsPreconditioner, flattened
 from opsplit.linalg.interface import LARGEST_NORM, LinearMap, overflowing, step_too_long
 from opsplit.linalg.krylov import MOST_ITERATIONS, Inverse, Product, conjugate_gradients, lsqr
 from opsplit.linalg.preconditioners import Preconditioner
@@ -24,16 +23,19 @@ EPS = float(np.finfo(float).eps)
 _EXTREME = 1e11  # a step·L beyond which rounding hides the identity in I + step·G
 
 
-def guarded(prox: Prox, x: Array, step: float) -> Array:
-    """Return the prox in the precision of x. NaN passes through, as it does through a factorisation."""
+def guarded(prox: Prox, data: Array, x: Array, step: float) -> Array:
+    """Return the prox of a flat x, in its precision. `prox` gets it in 64 bits, with as many columns as `data` has.
+
+    NaN passes through, as it does through a factorisation.
+    """
     if not math.isfinite(norm(x)):
         return np.full_like(x, np.nan)
-    return in_precision_of(x, prox(in_double(x), step))
+    return in_precision_of(x, prox(in_double(x).reshape(-1, *data.shape[1:]), step)).reshape(-1)
 
 
-def inexact_workspace(prox: Prox, solver: WarmSolver) -> Workspace:
-    """Return the workspace of a prox that `solver` computes, in 64 bits and on finite vectors."""
-    return Workspace(partial(guarded, prox), tighten=solver.tighten, error=lambda: solver.error)
+def inexact_workspace(prox: Prox, data: Array, solver: WarmSolver) -> Workspace:
+    """Return the workspace of a prox that `solver` computes, and that is `guarded`."""
+    return Workspace(partial(guarded, prox, data), tighten=solver.tighten, error=lambda: solver.error)
 
 
 def gram_of(A: LinearMap, *, rows: bool) -> Product:
@@ -97,7 +99,7 @@ def _primal_workspace(
         solver.allow_for(damping * rounding, point, system.precision)
         return point
 
-    return inexact_workspace(prox, solver)
+    return inexact_workspace(prox, linear, solver)
 
 
 class IterativeLeastSquares:
@@ -112,17 +114,14 @@ class IterativeLeastSquares:
     def __init__(
         self, A: LinearMap, b: Array, preconditioner: Preconditioner | None = None, ceiling: float = math.inf
     ) -> None:
-        if b.ndim == 2 and preconditioner is not None:
-            preconditioner = ColumnsPreconditioner(preconditioner, b.shape[1])
-        self.single, self.A, self.preconditioner = A, flattened(A, b), preconditioner
-        self.ceiling, self.precision = ceiling, A.precision
-        self.b = b.astype(np.result_type(b, A.dtype, float)).reshape(-1)
+        self.A, self.preconditioner, self.ceiling, self.precision = A, preconditioner, ceiling, A.precision
+        self.b = b.astype(np.result_type(b, A.dtype, float), order="C")
         self.wide = A.shape[0] <= A.shape[1]
-        self.product = gram_of(self.A, rows=self.wide)
+        self.product = gram_of(A, rows=self.wide)
 
     @cached_property
     def _spectrum(self) -> Spectrum:
-        return gram_spectrum(self.single, self.ceiling)
+        return gram_spectrum(self.A, self.ceiling)
 
     @property
     def lipschitz(self) -> float:
@@ -133,7 +132,7 @@ class IterativeLeastSquares:
         return 0.0 if self.A.shape[0] < self.A.shape[1] else self._spectrum.floor
 
     def prox(self, x: Array, step: float, /) -> Array:
-        return guarded(self._exact, x, step)
+        return guarded(self._exact, self.b, x, step)
 
     def _exact(self, x: Array, step: float) -> Array:
         A, size, condition = self.A, math.sqrt(self.lipschitz), step * self.lipschitz
@@ -144,7 +143,7 @@ class IterativeLeastSquares:
             point = x - lsqr(A, size, misfit, 1 / math.sqrt(step), noise, iteration_limit(condition)).x
             return point
         rhs = misfit if self.wide else A.adjoint(misfit)
-        totals = [np.zeros_like(rhs), np.zeros_like(rhs), np.zeros(x.size, rhs.dtype)]
+        totals = [np.zeros_like(rhs), np.zeros_like(rhs), np.zeros(x.shape, rhs.dtype)]
         goal = noise * (1 if self.wide else size) / math.sqrt(condition)
         conjugate_gradients(self.product, 1.0, step, rhs, totals, goal, self.preconditioner.near(step, math.inf))
         point = x - (totals[2] if self.wide else step * totals[0])
@@ -169,8 +168,9 @@ class IterativeLeastSquares:
                 return x * np.nan, Ax
             return moved(x, Ax, step), Ax - solver.totals[1]
 
-        workspace = inexact_workspace(lambda x, step: moved(x, A.apply(x), step), solver)
-        return replace(workspace, image=A.apply, tracked_prox=tracked_prox) if A.worth_tracking else workspace
+        workspace = inexact_workspace(lambda x, step: moved(x, A.apply(x), step), self.b, solver)
+        tracks = A.worth_tracking and self.b.ndim == 1
+        return replace(workspace, image=A.apply, tracked_prox=tracked_prox) if tracks else workspace
 
 
 class IterativeQuadratic:
@@ -208,7 +208,7 @@ class IterativeQuadratic:
 
     def prox(self, x: Array, step: float, /) -> Array:
         self._gain(step)
-        return guarded(self._exact, x, step)
+        return guarded(self._exact, self.q, x, step)
 
     def _exact(self, x: Array, step: float) -> Array:
         condition, inverse = step * self.lipschitz, None

@@ -84,25 +84,29 @@ class Fit(NamedTuple):
 
 
 def lsqr(A: LinearMap, size: float, rhs: Array, damping: float, noise: float, limit: int = MOST_ITERATIONS) -> Fit:
-    """Return the shortest minimiser of ‖Ax − rhs‖² + damping²‖x‖², for ‖A‖ ≈ `size` and a rhs known to `noise`."""
+    """Return the shortest minimiser of ‖Ax − rhs‖² + damping²‖x‖², for ‖A‖ ≈ `size` and a rhs known to `noise`.
+
+    For a matrix rhs, x is a matrix, and one iteration serves all its columns.
+    """
     from scipy.sparse import linalg
 
-    unit = finite(norm(rhs))
+    unit, columns = finite(norm(rhs)), rhs.shape[1:]
     if unit <= noise or size == 0:
-        return Fit(np.zeros(A.shape[1]), 0.0)
+        return Fit(np.zeros((A.shape[1], *columns)), 0.0)
 
     def scaled(product: Callable[[Array], Array]) -> Callable[[Array], Array]:
         def checked(x: Array) -> Array:
-            result = product(x) / size
+            result = product(x.reshape(-1, *columns)).reshape(-1) / size
             finite(norm(result))
             return result
 
         return checked
 
-    operator = linalg.LinearOperator(A.shape, matvec=scaled(A.apply), rmatvec=scaled(A.adjoint), dtype=rhs.dtype)
+    shape = rhs.size, A.shape[1] * math.prod(columns)
+    operator = linalg.LinearOperator(shape, matvec=scaled(A.apply), rmatvec=scaled(A.adjoint), dtype=rhs.dtype)
     x, ending, _, _, _, a_norm, condition, *_ = linalg.lsqr(
-        operator, rhs / unit, damp=damping / size, atol=A.precision, btol=noise / unit, conlim=0, iter_lim=limit
+        operator, rhs.ravel() / unit, damp=damping / size, atol=A.precision, btol=noise / unit, conlim=0, iter_lim=limit
     )
     if ending in (6, 7):
         raise _failure(limit)
-    return Fit(x * (unit / size), condition / (a_norm * size) if a_norm else 0.0)
+    return Fit(x.reshape(-1, *columns) * (unit / size), condition / (a_norm * size) if a_norm else 0.0)

@@ -19,7 +19,7 @@ _SOLVES_PER_FACTORISATION = 30  # roughly what a factorisation costs
 
 
 class Preconditioner(Protocol):
-    """A source of approximate inverses of I + step·G."""
+    """A source of approximate inverses of I + step·G, for a vector or for each column of a matrix."""
 
     def near(self, step: float, longest: float, /) -> Inverse:
         """Return one that depends on the step alone. Beyond the step `longest`, the matrix may be indefinite."""
@@ -65,7 +65,7 @@ class Factors:
         def solve(v: Array) -> Array:
             split = real and v.dtype.kind == "c"
             result: Array = factors.solve(v.real) + 1j * factors.solve(v.imag) if split else factors.solve(v)
-            return result
+            return np.ascontiguousarray(result)  # SuperLU returns a matrix by columns
 
         if order is None:
             return solve

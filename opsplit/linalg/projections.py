@@ -1,14 +1,12 @@
 """Projections onto {Ax = b}, for maps that cannot be decomposed. They move x by Aᴴu, where AAᴴu = Ax − b."""
 
 import math
-from functools import partial
 
 import numpy as np
 
 from opsplit.core.arrays import Array, in_double, norm
 from opsplit.core.errors import ProxError
 from opsplit.core.workspace import Workspace
-from opsplit.linalg.columns import flattened, on_columns
 from opsplit.linalg.interface import LinearMap, require_solution
 from opsplit.linalg.iterative import EPS, gram_of, gram_spectrum, guarded, inexact_workspace
 from opsplit.linalg.krylov import lsqr
@@ -23,9 +21,8 @@ class _Projection:
 
     def __init__(self, A: LinearMap, b: Array, size: float, precision: float) -> None:
         dtype = np.result_type(A.variable_type(b), float)
-        A, b = flattened(A, b), b.reshape(-1)
-        self.A, self.b, self.size = A, in_double(b), size
-        nearest = self._project(np.zeros(A.shape[1], dtype), 1.0)
+        self.A, self.b, self.size = A, np.ascontiguousarray(in_double(b)), size
+        nearest = self._project(np.zeros((A.shape[1], *b.shape[1:]), dtype), 1.0)
         attained = A.apply(nearest)
         require_solution(A.name, attained, b, size * norm(nearest), precision)
         if norm(attained - b) > 1e3 * self._noise(nearest):  # b is inconsistent, though only by rounding error
@@ -41,7 +38,7 @@ class _Projection:
         return x
 
     def prox(self, x: Array, step: float, /) -> Array:
-        return guarded(self._project, x, step)
+        return guarded(self._project, self.b, x, step)
 
 
 class IterativeProjection(_Projection):
@@ -49,11 +46,10 @@ class IterativeProjection(_Projection):
 
     def __init__(self, A: LinearMap, b: Array, precision: float) -> None:
         super().__init__(A, b, math.sqrt(gram_spectrum(A).ceiling), precision)
-        self.single = A
 
     def _gain(self) -> float:
         """Return the norm of the pseudo-inverse, overestimated by a solve that has to find every direction."""
-        A = self.single
+        A = self.A
         b = A.apply(random_vector(A.shape[1], A.dtype))
         return lsqr(A, self.size, b, 0.0, A.precision * norm(b)).gain or 1.0
 
@@ -64,7 +60,7 @@ class IterativeProjection(_Projection):
             # Redundant equations make AAᴴ singular, and conjugate gradients that go below the noise then diverge.
             noise = self._noise(x) * max(30 * EPS / self.A.precision, 1)
             try:
-                gain = self.single.once("gain", self._gain)
+                gain = self.A.once("gain", self._gain)
                 solver.solve(self.A.apply(x) - self.b, (self.size or 1.0) ** -2, gain, noise)
             except ProxError:
                 solver.error = 0.0
@@ -72,7 +68,7 @@ class IterativeProjection(_Projection):
             point: Array = x - solver.totals[2]
             return point
 
-        return inexact_workspace(prox, solver)
+        return inexact_workspace(prox, self.b, solver)
 
 
 class FactoredProjection(_Projection):
@@ -80,8 +76,7 @@ class FactoredProjection(_Projection):
 
     def __init__(self, A: LinearMap, b: Array, size: float, precision: float, factors: Factors) -> None:
         self.step = 1e14 / size**2
-        inverse = factors.at(self.step)
-        self.inverse = inverse if b.ndim == 1 else partial(on_columns, inverse, b.shape[1])
+        self.inverse = factors.at(self.step)
         super().__init__(A, b, size, precision)
 
     def _project(self, x: Array, step: float) -> Array:

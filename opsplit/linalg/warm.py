@@ -18,7 +18,7 @@ _UNNOTICED = 1e-10  # the relative error that counts as rounding in any prox
 
 
 class WarmSolver:
-    """Solves (shift·I + step·G)u = rhs for one right side and step after another.
+    """Solves (shift·I + step·G)u = rhs for one right side and step after another. A right side may be a matrix.
 
     The right sides of a converging run soon vary in few directions. So a solve first goes as far as it can along the
     last changes of u, whose products with G are known, and conjugate gradients are left with what is new.
@@ -89,12 +89,13 @@ class WarmSolver:
         self._overlaps[last] = self._overlaps[:, last] = directions @ directions[last]
         self._energies[last] = self._energies[:, last] = directions @ products[last] / self._step
         system = self.shift * self._overlaps + self._step * self._energies
-        weights = np.linalg.lstsq(system, directions @ residual.view(float), rcond=1e-8)[0]
-        return [(weights @ rows.view(float)).view(rows.dtype) for rows in self._changes]
+        weights = np.linalg.lstsq(system, directions @ residual.reshape(-1).view(float), rcond=1e-8)[0]
+        pairs = zip(self._changes, self.totals, strict=True)
+        return [(weights @ rows.view(float)).view(rows.dtype).reshape(total.shape) for rows, total in pairs]
 
     def _add(self, change: list[Array]) -> None:
         length = norm(change[0]) or 1.0
         for total, rows, part in zip(self.totals, self._changes, change, strict=True):
             total += part
-            np.divide(part, length, out=rows[self._solves % _MEMORY])
+            np.divide(part.reshape(-1), length, out=rows[self._solves % _MEMORY])
         self._solves += 1
