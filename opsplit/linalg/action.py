@@ -11,7 +11,7 @@ from opsplit.core.arrays import Array, Shape, in_double
 from opsplit.core.costs import count_products
 from opsplit.linalg.basis import TINY_MATRIX, Stored
 from opsplit.linalg.differences import Differences
-from opsplit.linalg.interface import LinearMap
+from opsplit.linalg.interface import EPS, LinearMap
 from opsplit.linalg.spectrum import random_weights
 from opsplit.linalg.squares import Squares, squared_norms, squares_of
 
@@ -74,6 +74,7 @@ class Action:
     def __init__(self, K: LinearMap | Differences | None, domain: Space, range: Space, columns: int = 1) -> None:
         self.K, self.domain, self.range, self.columns = K, domain, range, columns
         self.is_identity = K is None and domain.is_complex == range.is_complex
+        self._layout = (-1,) if columns == 1 else (-1, columns)
         self._computed: dict[str, Any] = {}
 
     def once(self, name: str, compute: Callable[[], T]) -> T:
@@ -107,7 +108,7 @@ class Action:
     @property
     def precision(self) -> float:
         """The relative error of a product."""
-        return self.K.precision if isinstance(self.K, LinearMap) else LinearMap.precision
+        return self.K.precision if isinstance(self.K, LinearMap) else EPS
 
     @property
     def is_exact(self) -> bool:
@@ -119,10 +120,8 @@ class Action:
         if isinstance(self.K, Differences):
             count_products()
             return self.K.apply(x.reshape(self.K.dims))
-        if self.columns == 1:
-            return self.K.apply(x.reshape(-1)).reshape(self.range.shape)
-        if self.stored is None:
-            return np.stack([self.K.apply(column) for column in x.T], axis=1)
+        if self.columns == 1 or self.stored is None:
+            return self.K.apply(x.reshape(self._layout)).reshape(self.range.shape)
         count_products()
         product: Array = self.stored @ x
         return product
@@ -131,10 +130,8 @@ class Action:
         if isinstance(self.K, Differences):
             count_products()
             v = self.K.adjoint(v)
-        elif self.K is not None and self.columns == 1:
-            v = self.K.adjoint(v.reshape(-1))
-        elif self.K is not None and self.stored is None:
-            v = np.stack([self.K.adjoint(column) for column in v.T], axis=1)
+        elif self.K is not None and (self.columns == 1 or self.stored is None):
+            v = self.K.adjoint(v.reshape(self._layout))
         elif self.stored is not None:
             count_products()
             v = (self.stored.T @ v.conj()).conj()

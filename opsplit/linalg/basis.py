@@ -9,7 +9,7 @@ import numpy as np
 
 from opsplit.core.arrays import Array, in_double, norm
 from opsplit.core.costs import count_factorisation, count_products
-from opsplit.linalg.interface import LARGEST_NORM, overflowing
+from opsplit.linalg.interface import EPS, LARGEST_NORM, overflowing
 
 Stored: TypeAlias = Any
 """A dense array or a compressed sparse one."""
@@ -18,8 +18,6 @@ Stored: TypeAlias = Any
 _GRAM_RATIO = 1e-5
 TINY_MATRIX = 10_000
 """The entries, zeros included, up to which a dense matrix is quicker than a sparse one."""
-
-_EPS = float(np.finfo(float).eps)
 
 
 def times(matrix: Stored, x: Array) -> Array:
@@ -116,7 +114,7 @@ class SVD(NamedTuple):
         while left.mix is not None:
             correction = left.coordinates(b - left.combine(coordinates))
             coordinates = coordinates + correction
-            if not len(b) * _EPS * norm(coordinates) < (size := norm(correction)) < last / 2:
+            if not len(b) * EPS * norm(coordinates) < (size := norm(correction)) < last / 2:
                 break
             last = size
         return coordinates
@@ -125,7 +123,7 @@ class SVD(NamedTuple):
 def decompose(A: Stored) -> SVD:
     """Return the decomposition of a dense matrix, or of a sparse one that is never made dense."""
     count_factorisation()
-    A, rounding = in_double(A), max(A.shape) * _EPS
+    A, rounding = in_double(A), max(A.shape) * EPS
     if (found := singular_bases(A, rounding)) is not None:
         return found
     wide = A.shape[0] < A.shape[1]

@@ -7,6 +7,7 @@ import numpy as np
 from opsplit.core.arrays import Array, norm
 from opsplit.linalg.basis import Stored
 from opsplit.linalg.fill import envelope_widths
+from opsplit.linalg.interface import EPS
 from opsplit.linalg.spectrum import bound_spectrum, random_vector
 
 # Bounds on the operations of a factorisation. They are pessimistic, most often by a factor of ten or more.
@@ -50,7 +51,7 @@ def sparse_is_semidefinite(H: Stored, rounding: float) -> bool | None:
     H = H / size
     if (work := _work(H)) > _QUICK:
         start = random_vector(H.shape[0], H.dtype)
-        spectrum = bound_spectrum(H.dot, start, -1.0, 1.0, float(np.finfo(float).eps))
+        spectrum = bound_spectrum(H.dot, start, -1.0, 1.0, EPS)
         if spectrum.floor >= 0 or spectrum.lowest < -rounding:
             return spectrum.floor >= 0
         if work > _HOPELESS and _work(_core(H)) > _HOPELESS:

@@ -9,8 +9,8 @@ from opsplit.core.workspace import Workspace
 from opsplit.linalg.action import Action, Space
 from opsplit.linalg.bases import Pixels
 from opsplit.linalg.graph_system import PICTURE, GraphSystem, Weights
-from opsplit.linalg.interface import LinearMap
-from opsplit.linalg.iterative import EPS, IterativeLeastSquares
+from opsplit.linalg.interface import EPS, LinearMap
+from opsplit.linalg.iterative import IterativeLeastSquares
 from opsplit.linalg.symbols import Symbols
 
 _MARGIN = 1e-12  # relative to the largest eigenvalue: more than the error of probing, so that the bounds hold

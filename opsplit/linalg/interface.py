@@ -15,6 +15,7 @@ from opsplit.core.workspace import Workspace
 
 T = TypeVar("T")
 
+EPS = float(np.finfo(float).eps)
 LARGEST_NORM = 1e154
 
 
@@ -63,7 +64,7 @@ class LinearMap(ABC):
     name: str
     source: Any
     """What the map was made from, as a private copy where one can be made."""
-    precision = float(np.finfo(float).eps)
+    precision = EPS
     """The relative error of its products with 64-bit vectors."""
     worth_tracking = False
     """Whether Ax is short, and so much cheaper for a sparse x that a run should carry it along."""
@@ -81,7 +82,7 @@ class LinearMap(ABC):
     @property
     def is_exact(self) -> bool:
         """Whether its products are right to 64 bits, and its adjoint is."""
-        return self.precision <= LinearMap.precision
+        return self.precision <= EPS
 
     @property
     def dims(self) -> Shape:

@@ -13,13 +13,12 @@ import numpy as np
 
 from opsplit.core.arrays import Array, in_double, in_precision_of, norm
 from opsplit.core.workspace import Prox, Workspace
-from opsplit.linalg.interface import LARGEST_NORM, LinearMap, overflowing, step_too_long
+from opsplit.linalg.interface import EPS, LARGEST_NORM, LinearMap, overflowing, step_too_long
 from opsplit.linalg.krylov import MOST_ITERATIONS, Inverse, Product, conjugate_gradients, lsqr
 from opsplit.linalg.preconditioners import Preconditioner
 from opsplit.linalg.spectrum import Spectrum, bound_spectrum, random_vector
 from opsplit.linalg.warm import WarmSolver
 
-EPS = float(np.finfo(float).eps)
 _EXTREME = 1e11  # a step·L beyond which rounding hides the identity in I + step·G
 
 

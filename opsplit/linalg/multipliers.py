@@ -10,9 +10,9 @@ from opsplit.core.costs import count_factorisation
 from opsplit.linalg.action import Action
 from opsplit.linalg.basis import Stored, singular_bases
 from opsplit.linalg.equilibration import filled
+from opsplit.linalg.interface import EPS
 from opsplit.linalg.preconditioners import Factors
 
-_EPS = float(np.finfo(float).eps)
 _SHORT = 2000  # rows up to which a sparse matrix's Gram matrix is factored, whatever its fill
 _RIDGE = 1e-14  # keeps that matrix nonsingular if rows are redundant. Refinement corrects for it
 _REFINEMENTS = 20
@@ -41,7 +41,7 @@ def _pseudo_inverse(K: Action) -> Callable[[Array], Array] | None:
     scales = 1 / np.sqrt(filled(np.asarray((matrix * matrix).sum(axis=1)).ravel()))
     if isinstance(matrix, np.ndarray):
         count_factorisation()
-        bases = singular_bases(scales[:, None] * matrix, max(matrix.shape) * _EPS)
+        bases = singular_bases(scales[:, None] * matrix, max(matrix.shape) * EPS)
         assert bases is not None
         left, values, right = bases
         return lambda v: scales * left.combine(right.coordinates(v) / values)

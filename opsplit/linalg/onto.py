@@ -8,14 +8,14 @@ import numpy as np
 
 from opsplit.core.arrays import Array
 from opsplit.linalg.graph_system import GraphSystem, Weights
+from opsplit.linalg.interface import EPS
 from opsplit.linalg.spectrum import Spectrum, bound_spectrum, random_vector
 
-_EPS = float(np.finfo(float).eps)
 _SINGULAR = 1e-13  # the ratio of the extreme eigenvalues of KKᴴ below which rounding hides its rank
 
 
 def _spectrum(product: Callable[[Array], Array], size: int) -> Spectrum:
-    return bound_spectrum(product, random_vector(size, np.dtype(float)), 0.0, math.inf, _EPS)
+    return bound_spectrum(product, random_vector(size, np.dtype(float)), 0.0, math.inf, EPS)
 
 
 def curvature_bounds(system: GraphSystem, factors: Sequence[Weights]) -> Callable[[], tuple[float, float]] | None:

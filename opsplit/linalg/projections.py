@@ -7,8 +7,8 @@ import numpy as np
 from opsplit.core.arrays import Array, in_double, norm
 from opsplit.core.errors import ProxError
 from opsplit.core.workspace import Workspace
-from opsplit.linalg.interface import LinearMap, require_solution
-from opsplit.linalg.iterative import EPS, gram_of, gram_spectrum, guarded, inexact_workspace
+from opsplit.linalg.interface import EPS, LinearMap, require_solution
+from opsplit.linalg.iterative import gram_of, gram_spectrum, guarded, inexact_workspace
 from opsplit.linalg.krylov import lsqr
 from opsplit.linalg.preconditioners import Factors
 from opsplit.linalg.spectrum import random_vector
