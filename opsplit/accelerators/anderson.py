@@ -68,9 +68,9 @@ class Anderson(Part):
 
 
 def _overshot(run: Run, start: Array, end: Array, Tx: Array, best: float) -> bool:
-    """Whether a jump that dwarfs its start and the residual has ended where the iteration leads back.
+    """Whether a jump that dwarfs the residual has ended where the iteration leads back.
 
     Where the terms are linear, the residual is the same however far a jump has gone astray.
     """
     jump = end - start
-    return run.norm(jump) > max(run.norm(start), _LONG * best) and run.inner(jump, Tx - end) < 0
+    return run.norm(jump) > _LONG * best and run.inner(jump, Tx - end) < 0

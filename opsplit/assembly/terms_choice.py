@@ -11,7 +11,6 @@ from opsplit.accelerators import LineSearch
 from opsplit.assembly import automatic
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitValueError
-from opsplit.core.part import Part
 from opsplit.core.probes import domain_point
 from opsplit.core.proofs import proven_bound
 from opsplit.core.properties import both_convex, both_sets
@@ -128,7 +127,8 @@ def _inside(run: Run) -> Array:
 
 
 def _is_built_in(scheme: object) -> bool:
-    return isinstance(scheme, Part) and (not hasattr(scheme, "scheme") or _is_built_in(scheme.scheme))
+    is_ours = type(scheme).__module__.startswith("opsplit.schemes.")
+    return is_ours and (not hasattr(scheme, "scheme") or _is_built_in(scheme.scheme))
 
 
 def _needs_scaling(groups: Groups) -> bool:

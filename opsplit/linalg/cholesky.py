@@ -14,6 +14,7 @@ from opsplit.linalg.equilibration import filled
 from opsplit.linalg.graph_system import GraphSystem, NormalEquations, Weights
 
 _RIDGE = 1e-14  # relative to the diagonal: enough for a singular matrix to factor, and later solves correct for it
+_WIDE_RIDGE = 1e-13  # the same for Woodbury's identity, whose error would otherwise grow from one solve to the next
 _SPEED = 10  # how much faster an operation is in a factorisation than in a product with a vector
 _OVERHEAD = 100_000  # the interpreter's overhead in one iteration, in floating-point operations
 
@@ -107,7 +108,8 @@ class Wide(_Dense):
     def prepare(self) -> None:
         weights = map(self.of_column, [*(self.weights[i] for i in self.matrices), *(w for _, w in self.system.fits)])
         rows = np.sqrt(np.concatenate([np.broadcast_to(w, n) for w, n in zip(weights, self.heights, strict=True)]))
-        steps = np.broadcast_to(1 / self.of_column(self.diagonal(self.weights)), self.size)
+        ridge = _WIDE_RIDGE * np.einsum("i,ij,ij->j", rows * rows, self.stack, self.stack)
+        steps = 1 / (self.of_column(self.diagonal(self.weights)) + ridge)
         normal = rows[:, None] * _gram(self.stack.T, steps) * rows
         normal.reshape(-1)[:: len(normal) + 1] += 1
         self.substitute = factored(normal)

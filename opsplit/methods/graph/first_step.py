@@ -7,9 +7,11 @@ from opsplit.core.probes import domain_point
 from opsplit.linalg.equilibration import typical
 from opsplit.methods.graph.form import GraphForm
 from opsplit.methods.graph.metric import Metric
+from opsplit.model.blocks import Block
 from opsplit.steps.scale import NOISE, moving_step, settled_point
 
 _FAR = 1e15  # a bound beyond this stands for none
+_OUTLIER = 1e6  # how far the least step may be below the next: probed far out, an exponential asks for next to none
 
 
 def typical_step(metric: Metric, x0: Array) -> float:
@@ -37,17 +39,20 @@ def typical_step(metric: Metric, x0: Array) -> float:
         )
         if gradient.any():
             steps.append(size / _root_mean_square(gradient))
-        for block, root in zip(form.blocks, roots, strict=True):
-            if not block.is_set and not block.facts.smooth:
-                signs = np.where(np.random.default_rng(0).random(block.K.range.shape) < 0.5, -size, size)
-                for point in (
-                    signs * root,
-                    -signs * root,
-                    signs * root + block.argument(x0),
-                ):  # one of them may lie where it is flat
-                    if step := moving_step(block.op, point):
-                        steps.append(step / (block.factor * typical(np.asarray(root)) ** 2))
-        return (max if form.image_blocks else min)((step for step in steps if 0 < step < np.inf), default=1.0)
+        steps += [
+            _probed_step(block, root, size, x0, longest=bool(form.image_blocks))
+            for block, root in zip(form.blocks, roots, strict=True)
+            if not block.is_set and not block.facts.smooth
+        ]
+    steps = sorted(step for step in steps if 0 < step < np.inf) or [1.0]
+    return steps[-1] if form.image_blocks else max(steps[0], steps[:2][-1] / _OUTLIER)
+
+
+def _probed_step(block: Block, root: Array, size: float, x0: Array, *, longest: bool) -> float:
+    """Return the step that moves a block's points of this size by a good part of it, or 0 if it is flat there."""
+    signs = np.where(np.random.default_rng(0).random(block.K.range.shape) < 0.5, -size, size) * root
+    steps = filter(None, (moving_step(block.op, point) for point in (signs, -signs, signs + block.argument(x0))))
+    return (max if longest else min)(steps, default=0.0) / (block.factor * typical(np.asarray(root)) ** 2)
 
 
 def _root_mean_square(v: Array) -> float:
