@@ -1,7 +1,8 @@
+import enum
 import json
 import sys
 import threading
-from functools import cache, cached_property
+from functools import cache, cached_property, partialmethod
 from importlib.metadata import version
 from pathlib import Path
 
@@ -161,7 +162,11 @@ def test_a_term_that_cannot_be_identified_is_refused_for_results_alone(tmp_path)
     assert compare({"p": of(term)}, {"DR": dr()}, results=path).rows() == rows
 
 
-def test_every_released_part_keeps_the_digest_that_is_in_its_results_files():
+def test_every_released_part_keeps_the_digest_that_is_in_its_results_files(monkeypatch):
+    # The saved digests are from a Python that pickles an enum by its value. Early releases of 3.11 use its name.
+    # A bare function would enter the digest, as a method that the user wrote.
+    by_value = partialmethod(lambda self, protocol: (type(self), (self.value,)))
+    monkeypatch.setattr(enum.Enum, "__reduce_ex__", by_value)
     saved = json.loads(Path(released.__file__).with_suffix(".json").read_text())
     things = released.parts()
     # These digests hold bytecode and other libraries' attributes.
