@@ -20,6 +20,6 @@ def read(study: Comparison) -> dict[str, Any]:
 
 
 def test_mypy_knows_the_columns():
-    command = [sys.executable, "-m", "mypy", "--strict", "--follow-imports=silent", "-c", SCRIPT]
+    command = [sys.executable, "-m", "mypy", "--strict", "-c", SCRIPT]
     run = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
     assert run.returncode == 0, run.stdout

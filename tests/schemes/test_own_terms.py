@@ -290,7 +290,7 @@ def test_the_tutorials_scheme_passes_mypy(tmp_path):
     page = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
     script = tmp_path / "three_terms.py"
     script.write_text(re.search(r'title="three_terms.py"\n(.*?)```', page, re.DOTALL)[1], "utf-8")
-    command = [sys.executable, "-m", "mypy", "--strict", "--follow-imports=silent", str(script)]
+    command = [sys.executable, "-m", "mypy", "--strict", str(script)]
     run = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
     assert run.returncode == 0, run.stdout
 

@@ -19,7 +19,7 @@ def test_a_users_operator_and_scheme_run():
 def test_mypy_accepts_them_and_rejects_a_wrong_prox(tmp_path):
     wrong = tmp_path / "wrong.py"
     wrong.write_text(SCRIPT.read_text().replace("point: Array, gamma: float", "point: Array").replace("gamma", "1"))
-    command = [sys.executable, "-m", "mypy", "--strict", "--follow-imports=silent", str(SCRIPT), str(wrong)]
+    command = [sys.executable, "-m", "mypy", "--strict", str(SCRIPT), str(wrong)]
     output = subprocess.run(command, capture_output=True, text=True, cwd=SCRIPT.parents[2]).stdout
     errors = [line for line in output.splitlines() if ": error:" in line]
     assert len(errors) == 1, output
