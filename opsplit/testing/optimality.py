@@ -34,7 +34,8 @@ def minimiser(subject: Subject, x: Array, step: float, rng: np.random.Generator)
     value = subject.value(point)
     if not math.isfinite(value):
         return
-    error = subject.error(x, point)
+    error, residual = subject.error(x, point), point - x
+    slack = 2 * error * (norm(residual) + error)
 
     def wobble(u: Array, at_u: float) -> float:
         """Return how much the value changes within rounding of u. Its zeros stay, since a value may jump there."""
@@ -43,15 +44,16 @@ def minimiser(subject: Subject, x: Array, step: float, rng: np.random.Generator)
         return max((change for change in changes if change < math.inf), default=0.0)
 
     def beats(u: Array) -> bool:
-        at_u = subject.value(u)
-        gain = step * (value - at_u) + inner(point - u, (point - x) + (u - x)) / 2
-        gain -= 2 * error * (norm(x - point) + error) + subject.rtol * step * (abs(value) + abs(at_u))
+        if not math.isfinite(at_u := subject.value(u)):
+            return False
+        gain = step * (value - at_u) + inner(point - u, residual + (u - x)) / 2
+        gain -= slack + subject.rtol * step * (abs(value) + abs(at_u))
         # Formulas such as log(1 + x) and cosh(x) − 1 have an absolute error, however small their value.
         gain -= 1e-15 * step * x.size
         return gain > 0 and gain > 4 * step * (wobble(point, value) + wobble(u, at_u))
 
     for rival in _rivals(subject, x, point, step, rng):
-        if not (rival - point).any() or not beats(rival):
+        if not np.count_nonzero(rival - point) or not beats(rival):
             continue
         # A rival may owe its lead to the tolerance with which the value tests for membership of a set.
         inside = subject.prox(rival, 1e-12 * step)

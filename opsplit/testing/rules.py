@@ -22,6 +22,10 @@ def _partners(x: Array, rng: np.random.Generator) -> Iterator[Array]:
     yield one_changed
 
 
+def _pair(y: Array, p: Array, q: Array) -> str:
+    return f"with y = {show(y)}, prox(x) = {show(p)} and prox(y) = {show(q)}"
+
+
 def declared_bounds(subject: Subject, x: Array, step: float, rng: np.random.Generator) -> None:
     """The subgradients (x − prox(x))/step at two points respect the declared convexity, curvature and smoothness."""
     facts = subject.facts
@@ -31,25 +35,24 @@ def declared_bounds(subject: Subject, x: Array, step: float, rng: np.random.Gene
     for y in _partners(x, rng):
         q = subject.prox(y, step)
         error, distance = subject.error(x, y, p, q), norm(p - q)
-        pair = f"with y = {show(y)}, prox(x) = {show(p)} and prox(y) = {show(q)}"
         change = (x - p) - (y - q)
 
         # An upper bound on step·curvature·distance².
         monotonicity = inner(change, p - q) + error * (norm(change) + distance + error)
         if facts.convex and monotonicity < 0:
-            raise Broken("convex=True is declared, so the prox must be firmly nonexpansive", pair)
+            raise Broken("convex=True is declared, so the prox must be firmly nonexpansive", _pair(y, p, q))
         if facts.lipschitz is not None and norm(change) > step * facts.lipschitz * (distance + error) + error:
             seen = norm(change) / (step * distance) if distance else math.inf
             raise Broken(
                 f"lipschitz={facts.lipschitz:g} is declared, so the gradient must change no faster",
-                f"it changes at the rate {seen:g}, {pair}",
+                f"it changes at the rate {seen:g}, {_pair(y, p, q)}",
             )
         if monotonicity < step * (
             facts.curvature * distance * distance - 2 * abs(facts.curvature) * error * (distance + error)
         ):
             raise Broken(
                 f"curvature={facts.curvature:g} is declared, so the function must have at least that curvature",
-                f"its curvature is {inner(change, p - q) / (step * distance * distance):g}, {pair}",
+                f"its curvature is {inner(change, p - q) / (step * distance * distance):g}, {_pair(y, p, q)}",
             )
 
 
