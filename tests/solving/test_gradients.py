@@ -1,5 +1,7 @@
 """Smooth terms by their gradients: backtracking, the quasi-Newton line search, PALM, and constants that are wrong."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -62,6 +64,11 @@ def test_it_ends_where_the_loss_of_the_catalogue_does(others):
     assert_array_equal(solve(Problem(own, *others), result.solver).solution, result.solution)
 
 
+@cache
+def minimiser_with(*others):
+    return solve(Problem(poisson()[1], *others)).solution
+
+
 @pytest.mark.parametrize("x0", [0.0, 8.0])
 @pytest.mark.parametrize(
     ("solver", "theorem"),
@@ -76,10 +83,10 @@ def test_it_ends_where_the_loss_of_the_catalogue_does(others):
     ],
 )
 def test_the_forward_schemes_need_no_constant(solver, theorem, x0):
-    own, known, _ = poisson(convex=True)
+    own = poisson(convex=True)[0]
     others = (L1(8.0), prox.L2Ball(40.0)) if solver.scheme == DavisYin() else (L1(8.0),)
     result = solve(Problem(own, *others), solver, x0=np.full(15, x0))
-    assert_allclose(result.solution, solve(Problem(known, *others)).solution, atol=1e-6)
+    assert_allclose(result.solution, minimiser_with(*others), atol=1e-6)
     assert theorem in result.guarantee
 
 
