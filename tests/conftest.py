@@ -22,3 +22,8 @@ def pytest_collection():
         gc.collect()
         gc.freeze()
         gc.enable()
+
+
+def pytest_collection_modifyitems(items):
+    """The long tests go first. At the end of a parallel run, they would keep one process busy while the others wait."""
+    items.sort(key=lambda item: not item.nodeid.startswith(("tests/solving/", "tests/test_dask", "tests/test_docs")))
