@@ -1,11 +1,13 @@
-"""Print the ends of the supported range.
+"""Print the ends of the supported range, or the Python to test with.
 
 lowest: pip constraints that hold each dependency at the lowest version that pyproject.toml allows.
 newest: the newest Python that runs here, from the PATH or from pyenv.
+fastest: the system's build of this version of Python if there is one, or else this one.
 """
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -30,6 +32,12 @@ def newest():
     return max([sys.executable, *later], key=version)
 
 
+def fastest():
+    """A distribution optimises its Python with a profile. pyenv does not, and its build can take twice as long."""
+    system = shutil.which("python3", path=os.defpath)
+    return os.path.realpath(system) if system and version(system)[:2] == sys.version_info[:2] else sys.executable
+
+
 def version(python):
     try:
         return tuple(map(int, subprocess.check_output([python, "-c", PROBE], stderr=subprocess.DEVNULL).split()))
@@ -38,4 +46,4 @@ def version(python):
 
 
 if __name__ == "__main__":
-    print({"lowest": lowest, "newest": newest}[sys.argv[1]]())
+    print({"lowest": lowest, "newest": newest, "fastest": fastest}[sys.argv[1]]())
