@@ -34,7 +34,9 @@ from opsplit.model.iterate import Iterate, as_released, normals_by_term
 from opsplit.model.model import Model
 from opsplit.stopping import AnyOf, MaxIterations, Residual, TimeLimit
 
-_DOMAIN_ITERATIONS = 2000  # for a problem on the domains alone. Cut short, it gives a gap that is a little too wide
+_ON_THE_DOMAINS = Residual() | MaxIterations(2000)  # cut short, such a run gives a gap that is a little too wide
+_FIRST_TRY, _SHARE = 250, 4  # when the domains are first tried alone, and how many times longer the run then is
+_MET = 1e-6  # sets that come this near are too near for a Farkas vector
 
 
 class Running:
@@ -50,20 +52,14 @@ class Running:
         setup: Setup,
         costs: Costs,
     ) -> None:
-        self.model, self.solver, self.stop, self.shape, self.setup, self.costs = (
-            model,
-            solver,
-            stop,
-            shape,
-            setup,
-            costs,
-        )
+        self.model, self.solver, self.stop = model, solver, stop
+        self.shape, self.setup, self.costs = shape, setup, costs
         self.x0, self.choice = start.iterate.x, Choice(model, solver, setup)
         allowed = time_allowed_by(stop)
         termination = Termination(model, polishes=self.choice.arrange, expired=lambda: costs.elapsed() >= allowed)
         residual = automatic.residual_in(stop) if self.choice.reform else None
         self.accepts = None if residual is None else partial(termination.accepts, tolerance=residual.rtol)
-        self.driver = Driver(self.choice.first(start, self.accepts), self.choice, termination)
+        self.driver = Driver(self.choice.first(start, self.accepts), self.choice, termination, self._refutations())
 
     def _shown(self, state: State) -> State:
         return with_flat_solution(self.model, self.driver.method.shown(state))
@@ -138,7 +134,8 @@ class Running:
         assert state is not None
         with charged_to(None), np.errstate(all="ignore"):
             if ending.ray is not None:
-                ending = self._if_feasible(ending)
+                found = self._feasibility(_ON_THE_DOMAINS)  # a ray shows nothing until a feasible point is known
+                ending = found if isinstance(found, Ending) else unbounded(ending.ray, feasible=found)
             if ending.farkas is not None:
                 ending = infeasible(ending.farkas, self._gap(in_double(driver.method.solution(state))))
             shown = self._shown(state)
@@ -189,9 +186,8 @@ class Running:
         duals = [in_precision_of(self.model.like, dual) for dual in as_released(candidate.model, candidate.duals)]
         return Certified((candidate.certificate.optimality, self._shaped(duals)))
 
-    def _on_the_domains(self, terms: Sequence[ProxOperator], x: Array) -> Result | None:
+    def _on_the_domains(self, terms: Sequence[ProxOperator], x: Array, stop: StoppingCriterion) -> Result | None:
         """Return the result of a smaller problem on the same variable, within the time that is left."""
-        stop: StoppingCriterion = AnyOf(Residual(), MaxIterations(_DOMAIN_ITERATIONS))
         if (left := time_allowed_by(self.stop) - self.costs.elapsed()) < math.inf:
             stop = AnyOf(stop, TimeLimit(max(left, 1e-9)))
         with suppress(OpsplitError):
@@ -201,24 +197,39 @@ class Running:
 
     def _gap(self, x: Array) -> float | None:
         distances, hard = least_violation(constrained_blocks(self.model, self.choice.order))
-        found = self._on_the_domains([*distances, hard], x)
+        found = self._on_the_domains([*distances, hard], x, _ON_THE_DOMAINS)
         return None if found is None else gap_at(found.solution, distances)
 
-    def _if_feasible(self, ending: Ending) -> Ending:
-        """A ray shows that the objective is unbounded only once a point of all the domains is known."""
-        assert ending.ray is not None
+    def _feasibility(self, stop: StoppingCriterion) -> Ending | bool:
+        """Return the proof that the domains do not meet, or else whether a point of them all was found."""
         blocks = constrained_blocks(self.model, self.choice.order)
         if len(blocks) <= 1 and not any(block.needs_map for block in blocks):
-            return unbounded(ending.ray, feasible=True)
-        found = self._on_the_domains(feasibility(blocks), self.model.space.zeros())
+            return True
+        found = self._on_the_domains(feasibility(blocks), self.model.space.zeros(), stop)
         if found is not None and found.farkas is not None:
             normals: dict[Any, Array] = {block.key: each for block, each in zip(blocks, found.farkas, strict=True)}
             return infeasible(normals_by_term(self.model, normals, blocks))
-        return unbounded(ending.ray, feasible=found is not None and found.converged)
+        return found is not None and found.converged
+
+    def _refutations(self) -> Callable[[int], Ending | None]:
+        """The objective can hide a Farkas vector for long, so a long run now and then tries its domains alone."""
+        model = self.model
+        applies = self.accepts and model.is_exact and not (model.only_sets or model.is_nonconvex or model.is_remote)
+        due = _FIRST_TRY if applies else math.inf
+
+        def refutation(iteration: int) -> Ending | None:
+            nonlocal due
+            if iteration < due:
+                return None
+            found = self._feasibility(Residual(max(_MET, 100 * model.eps)) | MaxIterations(iteration // _SHARE))
+            due = math.inf if found else _SHARE * iteration
+            return found if isinstance(found, Ending) else None
+
+        return refutation
 
 
 class _Inner(Running):
     """A run on the domains alone, which starts no other."""
 
-    def _on_the_domains(self, terms: Sequence[ProxOperator], x: Array) -> None:
+    def _on_the_domains(self, terms: Sequence[ProxOperator], x: Array, stop: StoppingCriterion) -> None:
         return None

@@ -19,8 +19,8 @@ from opsplit.linalg.symbols import Symbols, grid_of
 from opsplit.linalg.transformed import Transformed
 
 _TINY = 50  # unknowns up to which SciPy's sparse bookkeeping costs more than a dense matrix
-_FEW = 500  # unknowns up to which measuring an operator's matrix takes fewer products than a few iterative solves
-_MOST_MEASURED = 20_000_000  # entries of such a matrix
+_FEW = 500  # unknowns up to which no transform is sought, since measuring an operator's matrix costs next to nothing
+_MOST_MEASURED = 20_000_000  # entries of such a matrix. Short of a picture, it takes fewer products than a run's solves
 _FILL = 4  # how many times the entries of the data the dense system may have
 _NEARLY = 0.5  # the misfit below which a transform shows most of a map. That of a random one is 0.7 or more
 _UNEVEN = 1e3  # the largest squared column over a typical one, beyond which a diagonal preconditioner is better
@@ -94,8 +94,7 @@ def route_for(system: GraphSystem, probed: Symbols | None = None) -> Route:
     if is_picture(system.space, system.maps):
         return Iterated(system)
     if rows := sum(K.range.size for K in system.maps if K.is_matrix_free):
-        is_small = system.space.size <= _FEW and rows * system.space.size <= _MOST_MEASURED
-        return route_for(_measured(system)) if is_small else Iterated(system)
+        return route_for(_measured(system)) if rows * system.space.size <= _MOST_MEASURED else Iterated(system)
     size = system.space.size // system.columns
     matrices = [K.matrix(system.columns) for K in system.maps]
     dense = [matrix for matrix in matrices if isinstance(matrix, np.ndarray)]

@@ -23,10 +23,13 @@ class Driver:
     Attributes:
         names: Those of the methods whose iterations the run has taken, in order.
         parts: Those of the first splitting among them.
+        refutation: Given an iteration, it may prove by other means that there is no solution.
     """
 
-    def __init__(self, method: Method, choices: Choices, termination: Termination) -> None:
-        self.method, self.choices, self.termination = method, choices, termination
+    def __init__(
+        self, method: Method, choices: Choices, termination: Termination, refutation: Callable[[int], Ending | None]
+    ) -> None:
+        self.method, self.choices, self.termination, self.refutation = method, choices, termination, refutation
         self.state: State | None = None
         self.stalls = Stalls(method)
         self.names, self.parts = [method.name], method.parts
@@ -101,7 +104,7 @@ class Driver:
                 return Ending(Status.STOPPED, f"Stopped by the callback at iteration {state.iteration}.")
             if status and (status is not Status.CONVERGED or state.iteration >= limit):
                 return by_criterion(status, state.iteration)
-            if (following := handover(state)) is not None:
+            if (following := handover(state) or self.refutation(state.iteration)) is not None:
                 return following
 
 

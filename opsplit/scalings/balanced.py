@@ -11,10 +11,13 @@ from opsplit.core.balancing import balancing_factor, is_rounding_error
 from opsplit.core.part import Part
 from opsplit.core.protocols import NextFactors, StepGroups
 from opsplit.core.state import State
-from opsplit.scalings.blockwise import Blockwise
 
 _CHECK_EVERY = 20  # iterations between tests for the end of an epoch, unless a change of steps costs more than that
+_PICTURE_EVERY = 3  # the same for a picture, where a change costs almost nothing and the best step falls quickly
 _GAIN, _SOME_GAIN, _LONGEST = 0.2, 0.6, 0.2  # the thresholds that end an epoch: see `Balanced`
+# With no linear system, a picture's objective falls fastest at a step below the balanced one, and its duals settle at
+# one above it. So its target gets a factor that rises from the first of these to the second, by 1 in so many iterations.
+_EARLY, _LATE, _RAMP = 0.5, 3, 500
 _EPOCHS = 60  # finitely many changes keep the convex guarantee
 _CLEAR = 1e-10  # the relative rounding error of the gradient that still leaves room for the default tolerance
 _QUIET = 1e-3  # an entry that moves by less than this fraction of the typical change says nothing about its step
@@ -25,7 +28,7 @@ _RANGE, _COMMON_RANGE = 1e5, 1e14  # how far the steps may stray from the equili
 class Balanced(Part):
     """Start equilibrated, and after each epoch move every entry's step halfway, on a log scale, toward |Δy|/|Δ∇f(y)|.
 
-    So an active constraint gets a short step and an idle one a long step. An epoch ends when the residual is below 0.2
+    So an active constraint gets a short step and an inactive one a long step. An epoch ends when the residual is below 0.2
     of its first value, or below 0.6 and rising, or when it is a fifth of the run, or when the step is far off. There
     are at most 60, and each costs a factorisation. Where a theorem bounds the longest step, the others could only get
     shorter, so they stay equilibrated.
@@ -34,8 +37,6 @@ class Balanced(Part):
     steers = True
 
     def bind(self, groups: StepGroups, /) -> NextFactors:
-        if groups.image_blocks and groups.cost < math.inf:
-            return Blockwise(groups.equilibrated, groups.image_blocks, solves=groups.cost > 0)
         return _Epochs(groups)
 
 
@@ -54,19 +55,23 @@ class _Epochs:
             return None
         self.total, self.length = self.total + 1, self.length + 1
         if self.start is None:
-            self.start, self.interval = (state.y, state.x_before), max(_CHECK_EVERY, int(self.groups.cost))
+            self.start = state.y, state.x_before
+            self.interval = _PICTURE_EVERY if self.groups.image_blocks else max(_CHECK_EVERY, int(self.groups.cost))
             self.first = self.last = state.residual
         if self.length % self.interval:
             return None
         residual, before, self.last = state.residual, self.last, state.residual
         gained = residual < _GAIN * self.first or before < residual < _SOME_GAIN * self.first
+        is_over = gained or self.length >= _LONGEST * self.total
+        if not is_over and self.groups.image_blocks:  # the test for a step that is far off would cost it many passes
+            return None
         y, x = self.start
         point = state.y - y
         gradient = state.x_before - x
         gradient -= point
         least, most = sorted((norm(point), norm(gradient)))
         lopsided = most > _COMMON_STRIDE * least and 1 / _COMMON_RANGE < self.common < _COMMON_RANGE
-        if not gained and not lopsided and self.length < _LONGEST * self.total:
+        if not (is_over or lopsided):
             return None
         self.start, self.length = None, 0
         self.epochs += 1
@@ -82,7 +87,8 @@ class _Epochs:
     def _moved(self, point: Array, gradient: Array) -> Array:
         """Return the factors after an epoch with these changes of y and of γ∇f(y)."""
         primal, dual = (norm(change) / math.sqrt(change.size) for change in (point, gradient))
-        self.common *= balancing_factor(primal, dual, math.sqrt(_COMMON_STRIDE))
+        bias = min(_EARLY + self.total / _RAMP, _LATE) if self.groups.image_blocks and not self.groups.cost else 1.0
+        self.common *= balancing_factor(bias * primal, dual, math.sqrt(_COMMON_STRIDE))
         self.common = min(max(self.common, 1 / _COMMON_RANGE), _COMMON_RANGE)
         if primal and dual:
             ratios = (self.groups.sizes(point) / primal + _QUIET) / (self.groups.sizes(gradient) / dual + _QUIET)
