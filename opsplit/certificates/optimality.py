@@ -112,7 +112,7 @@ class Candidate:
             return _Residuals(y, 0.0 if block.facts.smooth or scales.value(block) < math.inf else math.inf)
         if block.facts.inexact:  # a fresh prox would show nothing, so its dual is taken on trust
             return _Residuals(y)
-        if block.facts.convex and not scales.of_argument(block).any() and 0 < scales.largest_dual < math.inf:
+        if scales.is_at_zero and 0 < scales.largest_dual < math.inf:
             return _Residuals(y, self._at_every_length(block))
         u, step = scales.arguments[block], scales.step(block)
         point = self._prox(block, u, step)
@@ -127,16 +127,35 @@ class Candidate:
         if block.is_set:  # 0 is a normal everywhere. Rounding counts here, since a multiplier can be of any size
             return _Residuals(y + move / step if y.any() else y, primal, inner(np.abs(y), np.abs(u - point)))
         subgradient = y + move / step
+        if primal < FLOOR and not scales.dual_sizes[0].any():  # their scale was inferred, and may be far too large
+            primal = max(primal, self._at_every_length(block))
         if not 0 < primal < math.inf:
             return _Residuals(subgradient, primal)
-        gap = _fenchel_gap(block, point + residual, point, subgradient) if block.facts.convex else math.inf
-        return _Residuals(subgradient, primal, gap if gap < math.inf else inner(np.abs(subgradient), sizes))
+        if block.facts.convex and (gap := _fenchel_gap(block, point + residual, point, subgradient)) < math.inf:
+            return _Residuals(subgradient, primal, gap)
+        return _Residuals(subgradient, primal, inner(np.abs(subgradient), sizes))
 
     def _at_every_length(self, block: Block) -> float:
-        """Return the worst primal residual over all sizes of u, which has none where x and the objective are 0."""
-        u, dual_scale = self.scales.arguments[block], self.scales.of_block_dual(block, FLOOR * self.scales.largest_dual)
-        steps = LENGTHS / dual_scale.max()
-        return max(worst_ratio(np.abs(u - self._prox(block, u, step)), step * dual_scale) for step in steps.tolist())
+        """Return the worst residual over all steps, for where x or the duals are 0 and so give the step no scale.
+
+        At each it is the least of three: the move relative to u, the change relative to y, and the relative gap.
+        A nonconvex term is followed only until its prox jumps.
+        """
+        scales, u, y = self.scales, self.scales.arguments[block], self.scales.duals[block]
+        dual_scale = scales.of_block_dual(
+            block, FLOOR * float((scales.dual_sizes[0] * scales.model.even_scaling).max())
+        )
+        at_u, before, figures = block.value(u), math.inf, []
+        for step in (LENGTHS / (dual_scale.max() or 1.0)).tolist():
+            if not math.isfinite(norm(point := self._prox(block, u, step))):
+                continue
+            gap = at_u - (0.0 if block.is_set else block.value(point)) - inner(y, u - point)
+            if not block.facts.convex and math.inf > gap > LONG / FLOOR * max(before, _EPS * scales.objective):
+                break
+            sizes = np.maximum(scales.of_argument(block) + np.abs(point), step * dual_scale)
+            before, share = abs(gap), abs(gap) / scales.objective if scales.objective else math.inf
+            figures.append(float(np.fmin(worst_ratio(np.abs(u - point), sizes), share)))
+        return max(figures, default=math.inf)
 
     def _total(self, subgradients: list[Array]) -> Array:
         parts = (block.K.adjoint(s) for block, s in zip(self._blocks, subgradients, strict=True))
@@ -267,6 +286,6 @@ def has_gap_test(model: Model) -> bool:
 
 
 def _fenchel_gap(block: Block, u: Array, point: Array, subgradient: Array, at_u: float | None = None) -> float:
-    """Return h(u) − h(p) − ⟨s, u − p⟩, or inf if a value is not finite."""
+    """Return h(u) − h(p) − ⟨s, u − p⟩, or inf if a value is not finite. Where it is negative, that is its error."""
     gap = (block.value(u) if at_u is None else at_u) - block.value(point) - inner(subgradient, u - point)
-    return max(gap, 0.0) if math.isfinite(gap) else math.inf
+    return abs(gap) if math.isfinite(gap) else math.inf

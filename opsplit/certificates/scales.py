@@ -39,8 +39,8 @@ _PROX_ROUNDINGS = 100
 _NUDGE = 1e-6  # the relative move by which a gradient is differenced
 _ENDLESS = 1e30  # the step where nothing gives a scale: it asks for a minimiser of the term
 
-LENGTHS = _ENDLESS / LONG ** np.arange(16)
-"""The steps from `_ENDLESS` down to its inverse."""
+LENGTHS = LONG ** np.arange(16) / _ENDLESS
+"""The steps from the inverse of `_ENDLESS` up to it."""
 
 
 def worst_ratio(errors: Array, scales: Array) -> float:
@@ -59,7 +59,7 @@ class Scales:
     """
 
     def __init__(self, model: Model, x: Array, given: Duals) -> None:
-        self.model, self.x = model, x
+        self.model, self.x, self.is_at_zero = model, x, not x.any()
         self.eps = max(ROUNDING, _ROUNDINGS * model.eps)
         self.arguments = {block: block.argument(x) for block in model.blocks}
         self._sizes: dict[Block, Array] = {}
@@ -109,12 +109,7 @@ class Scales:
     def of_argument(self, block: Block) -> Array:
         """Return |K||x| + |b|, the size of each entry of a block's argument before its terms cancel."""
         if block not in self._sizes:
-            sizes, is_zero = self.of_x, not (block.has_gradient or self.x.any())
-            if is_zero and (largest_dual := self.largest_dual) and block.value(self.arguments[block]) < math.inf:
-                sizes = (
-                    FLOOR * self.objective / largest_dual * self.model.even_scaling
-                )  # over which the objective changes
-            sizes = block.K.magnitudes(sizes)
+            sizes = block.K.magnitudes(self.of_x)
             self._sizes[block] = sizes + np.abs(block.offset) if block.is_shifted else sizes
         return self._sizes[block]
 
@@ -200,7 +195,8 @@ class Scales:
         """Return the step of a block's prox: the size of its argument over that of its dual, so no digit is lost."""
         least, sizes = FLOOR * self.largest_dual, self.of_argument(block)
         if not block.facts.convex:  # its prox stays local only at a step that is short beside the curvature too
-            least = max(least, FLOOR * self._uncancelled, FLOOR * self._value_per_size([block]))
+            by_value = min(FLOOR * self._value_per_size([block]), LONG * least or math.inf)  # or rounding would hide y
+            least = max(least, FLOOR * self._uncancelled, by_value)
         if not (0 < least < math.inf and sizes.any()):
             step: Step = (_ENDLESS if block.facts.convex else 1.0) / (float(np.abs(self.duals[block]).max()) or 1.0)
         else:

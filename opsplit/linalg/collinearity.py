@@ -24,11 +24,14 @@ class Combinations(NamedTuple):
     weights: Array
 
 
-def combinations(matrix: Stored, eps: float) -> Combinations | None:
-    """Return what to subtract from the columns of a real matrix whose entries have this precision, if anything."""
+def combinations(matrix: Stored, eps: float, *, only_means: bool) -> Combinations | None:
+    """Return what to subtract from the columns of a real matrix whose entries have this precision, if anything.
+
+    With `only_means`, that is no more than their means, beside a constant column.
+    """
     found = _means(matrix) if isinstance(matrix, np.ndarray) else _sparse_means(matrix)
     with np.errstate(all="ignore"):
-        return found or (_dependences(matrix, eps) if _may_be_dependent(matrix) else None)
+        return found or (_dependences(matrix, eps) if not only_means and _may_be_dependent(matrix) else None)
 
 
 def _means(matrix: Array) -> Combinations | None:

@@ -71,7 +71,7 @@ class Method(ABC):
 
     parts: Parts | None = None
 
-    first_check = 50
+    first_check = 300
     """The iteration from which optimality is also tested now and then, whatever the residual."""
 
     horizon: float = math.inf

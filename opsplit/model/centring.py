@@ -89,10 +89,13 @@ class Centring:
 
 def centring_of(blocks: Sequence[Block]) -> Centring | None:
     """Return the centring for the first real map that calls for one."""
-    for K in (block.K for block in blocks if not (block.K.domain.is_complex or block.K.range.is_complex)):
-        if isinstance(K.K, LinearMap) and (matrix := _matrix(K)) is not None:
-            find = partial(combinations, matrix, max(K.precision, float(np.finfo(K.K.dtype).eps)))
-            if found := find() if K.is_matrix_free else K.once("combinations", find):
+    for block in blocks:
+        K = block.K
+        if isinstance(K.K, LinearMap) and not K.range.is_complex and (matrix := _matrix(K)) is not None:
+            # A few constraints may each be in any units, and the largest then makes the columns look parallel.
+            few = block.is_set and K.range.size <= K.domain.size
+            find = partial(combinations, matrix, max(K.precision, float(np.finfo(K.K.dtype).eps)), only_means=few)
+            if found := find() if K.is_matrix_free else K.once(f"combinations {few}", find):
                 return Centring(K, *found)
     return None
 

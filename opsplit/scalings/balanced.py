@@ -14,9 +14,10 @@ from opsplit.core.state import State
 
 _CHECK_EVERY = 20  # iterations between tests for the end of an epoch, unless a change of steps costs more than that
 _PICTURE_EVERY = 3  # the same for a picture, where a change costs almost nothing and the best step falls quickly
+_SAMPLE = 20_000  # entries that stand for a picture, which has little room to spare
 _GAIN, _SOME_GAIN, _LONGEST = 0.2, 0.6, 0.2  # the thresholds that end an epoch: see `Balanced`
 # With no linear system, a picture's objective falls fastest at a step below the balanced one, and its duals settle at
-# one above it. So its target gets a factor that rises from the first of these to the second, by 1 in so many iterations.
+# one above it. So its target gets a factor that rises from the first of these to the second, by 1 for each `_RAMP`.
 _EARLY, _LATE, _RAMP = 0.5, 3, 500
 _EPOCHS = 60  # finitely many changes keep the convex guarantee
 _CLEAR = 1e-10  # the relative rounding error of the gradient that still leaves room for the default tolerance
@@ -28,10 +29,10 @@ _RANGE, _COMMON_RANGE = 1e5, 1e14  # how far the steps may stray from the equili
 class Balanced(Part):
     """Start equilibrated, and after each epoch move every entry's step halfway, on a log scale, toward |Δy|/|Δ∇f(y)|.
 
-    So an active constraint gets a short step and an inactive one a long step. An epoch ends when the residual is below 0.2
-    of its first value, or below 0.6 and rising, or when it is a fifth of the run, or when the step is far off. There
-    are at most 60, and each costs a factorisation. Where a theorem bounds the longest step, the others could only get
-    shorter, so they stay equilibrated.
+    So an active constraint gets a short step and an inactive one a long step. An epoch ends when the residual is below
+    0.2 of its first value, or below 0.6 and rising, or when it is a fifth of the run, or when the step is far off.
+    There are at most 60, and each costs a factorisation. Where a theorem bounds the longest step, the others could only
+    get shorter, so they stay equilibrated.
     """
 
     steers = True
@@ -47,6 +48,15 @@ class _Epochs:
         self.total = self.length = self.epochs = 0
         self.first = self.last = math.inf
         self.start: tuple[Array, Array] | None = None
+        self.sample: Array | slice = slice(None)
+        if groups.image_blocks and (size := groups.image_blocks[-1].stop) > _SAMPLE:
+            self.sample = np.unique(np.random.default_rng(0).integers(size, size=_SAMPLE))
+
+    def _change(self, now: Array, before: Array) -> Array:
+        """Return the change since the start of the epoch, or 0 for the entries that are not in the sample."""
+        change = np.zeros(now.shape, now.dtype)
+        change[self.sample] = now[self.sample] - before
+        return change
 
     def __call__(self, state: State | None) -> Array | None:
         if state is None:
@@ -55,7 +65,7 @@ class _Epochs:
             return None
         self.total, self.length = self.total + 1, self.length + 1
         if self.start is None:
-            self.start = state.y, state.x_before
+            self.start = state.y[self.sample], state.x_before[self.sample]
             self.interval = _PICTURE_EVERY if self.groups.image_blocks else max(_CHECK_EVERY, int(self.groups.cost))
             self.first = self.last = state.residual
         if self.length % self.interval:
@@ -66,8 +76,7 @@ class _Epochs:
         if not is_over and self.groups.image_blocks:  # the test for a step that is far off would cost it many passes
             return None
         y, x = self.start
-        point = state.y - y
-        gradient = state.x_before - x
+        point, gradient = self._change(state.y, y), self._change(state.x_before, x)
         gradient -= point
         least, most = sorted((norm(point), norm(gradient)))
         lopsided = most > _COMMON_STRIDE * least and 1 / _COMMON_RANGE < self.common < _COMMON_RANGE

@@ -141,6 +141,7 @@ def test_an_extreme_step_does_not_pass_for_convergence(step, x0, declare, pair):
         solver = Solver(DouglasRachford(), step, Residual() | MaxIterations(100))
         result = solve(Problem(*(Plain(term, declare) for term in terms)), solver, x0=np.full(10, x0))
     assert result.status is Status.MAX_ITERATIONS or result.objective == pytest.approx(best, rel=1e-6)
+    assert result.optimality > 1e-6 or result.objective == pytest.approx(best, rel=1e-4)
 
 
 @pytest.mark.parametrize("scale", [1e-100, 1e-12, 1e100])

@@ -40,7 +40,7 @@ def typical_step(metric: Metric, x0: Array) -> float:
         if gradient.any():
             steps.append(size / _root_mean_square(gradient))
         steps += [
-            _probed_step(block, root, size, x0, longest=bool(form.image_blocks))
+            _probed_step(block, root, size, x0)
             for block, root in zip(form.blocks, roots, strict=True)
             if not block.is_set and not block.facts.smooth
         ]
@@ -48,11 +48,11 @@ def typical_step(metric: Metric, x0: Array) -> float:
     return steps[-1] if form.image_blocks else max(steps[0], steps[:2][-1] / _OUTLIER)
 
 
-def _probed_step(block: Block, root: Array, size: float, x0: Array, *, longest: bool) -> float:
+def _probed_step(block: Block, root: Array, size: float, x0: Array) -> float:
     """Return the step that moves a block's points of this size by a good part of it, or 0 if it is flat there."""
     signs = np.where(np.random.default_rng(0).random(block.K.range.shape) < 0.5, -size, size) * root
-    steps = filter(None, (moving_step(block.op, point) for point in (signs, -signs, signs + block.argument(x0))))
-    return (max if longest else min)(steps, default=0.0) / (block.factor * typical(np.asarray(root)) ** 2)
+    step = moving_step(block.op, block.argument(x0) + signs) or 0.0
+    return step / (block.factor * typical(np.asarray(root)) ** 2)
 
 
 def _root_mean_square(v: Array) -> float:

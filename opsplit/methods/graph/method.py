@@ -24,6 +24,7 @@ from opsplit.model.iterate import Iterate, duals_on
 from opsplit.steps import Constant
 from opsplit.stopping.residual import residual_scale
 
+_SOON = 50  # iterations before the first check of a run that the gap test, or the rounding of x, may end early
 _EARLY = 10  # optimality is tested at a residual this much larger, since the run and the test are scaled differently
 _PINNED = 1e-7  # at this fraction of the step, the prox of f only projects, and its system still has full rank
 
@@ -47,6 +48,8 @@ class Graph(OnPair):
         first = self._next_factors and self._next_factors(None)
         self.is_scaled = first is not None
         factors = form.unscaled if first is None else checked_factors(first, form.ends[-1])
+        if self.model.eps > self.eps or any(block.needs_map and not block.is_set for block in form.blocks):
+            self.first_check = _SOON
         self._memory = memory_for(parts.accelerator, point.size)
         self._terms = [Term(block.op, self._memory) for block in form.blocks]
         self._calls = 0, 0

@@ -90,6 +90,8 @@ class OnTerms(Splitting):
     Where that x holds more than the variable, y stands in as `x_before`.
     """
 
+    first_check = 50
+
     def __init__(
         self,
         groups: Groups,

@@ -1,0 +1,42 @@
+"""No duals, however wrong their size, may get a wrong point certified. Zeros give the test no scale of their own."""
+
+import numpy as np
+import pytest
+from solving.support import Plain, regression
+
+from opsplit import Problem, Solver, certify, solve
+from opsplit import prox as P
+from opsplit.schemes import DouglasRachford
+
+A, B = regression(12, 4)
+CENTER = np.array([1e4, -2e4, 3e4, 1e4])
+PROBLEMS = {
+    "hinge": [P.HingeLoss(np.array([1.0, -1, 1, 1]))],
+    "hinge and differences": [P.HingeLoss(np.array([1.0, -1, 1, 1])), P.TotalVariation(0.1)],
+    "median regression": [P.compose(P.L1(), A, B)],
+    "norm of residuals": [P.compose(P.L2Norm(), A, B + 5 * A[:, 0])],
+    "undeclared lasso": [Plain(P.LeastSquares(A, B), False), Plain(P.L1(0.01), False)],
+    "declared lasso": [Plain(P.LeastSquares(A, B), True), Plain(P.L1(0.01), True)],
+    "far norms": [P.translate(P.LInf(3.0), CENTER), P.translate(P.L2Norm(4.0), CENTER + 1)],
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_a_point_at_or_near_zero(name):
+    problem = Problem(*PROBLEMS[name])
+    best = solve(problem, x0=np.zeros(4))
+    assert best.converged
+    assert problem(np.zeros(4)) > 1.01 * best.objective
+    for length in (0, 1e-30, 1e-12):
+        for factor in (0, 1e-15, 1, 1e15):
+            duals = [factor * dual for dual in best.certificate.duals]
+            assert certify(problem, length * best.solution, duals).optimality > 1e-5, (length, factor)
+
+
+@pytest.mark.filterwarnings("ignore::opsplit.ConvergenceWarning")
+@pytest.mark.parametrize("step", [1e-20, 1e15])
+@pytest.mark.parametrize("name", ["hinge", "undeclared lasso", "declared lasso"])
+def test_a_run_that_an_extreme_step_keeps_there(name, step):
+    problem = Problem(*PROBLEMS[name])
+    result = solve(problem, Solver(DouglasRachford(), step), x0=np.zeros(4), max_iterations=500)
+    assert not result.converged or result.objective == pytest.approx(solve(problem, x0=np.zeros(4)).objective, abs=1e-6)
