@@ -12,7 +12,7 @@ from opsplit.assembly.start import model_of, point_of
 from opsplit.certificates.optimality import Candidate, Certificate
 from opsplit.core import checks
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
-from opsplit.model.iterate import balanced, from_terms
+from opsplit.model.iterate import cancelling, from_terms
 
 
 def certify(problem: Problem, x: Point, duals: Sequence[ArrayLike | None] | None = None) -> Certificate:
@@ -50,6 +50,6 @@ def certify(problem: Problem, x: Point, duals: Sequence[ArrayLike | None] | None
             )
         # Duals that cancel the others show most, unless all of them are only rounding error.
         zeros = {block.key: block.K.range.zeros() for block in model.blocks} | known
-        proposals = (balanced(model, known, point, missing[0]) or known, zeros)
+        proposals = (cancelling(model, known, point, missing[0]) or known, zeros)
         found = (Candidate(model, point, each).certificate for each in proposals)
         return min(found, key=lambda certificate: certificate.optimality)

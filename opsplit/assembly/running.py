@@ -35,7 +35,7 @@ from opsplit.model.model import Model
 from opsplit.stopping import AnyOf, MaxIterations, Residual, TimeLimit
 
 _ON_THE_DOMAINS = Residual() | MaxIterations(2000)  # cut short, such a run gives a gap that is a little too wide
-_FIRST_TRY, _SHARE = 250, 4  # when the domains are first tried alone, and how many times longer the run then is
+_FIRST_TRY, _SHARE = 1000, 4  # when the domains are first tried alone, and how many times longer the run then is
 _MET = 1e-6  # sets that come this near are too near for a Farkas vector
 
 

@@ -36,7 +36,7 @@ def _cause(state: State, past: Sequence[tuple[int, float]], method: Method) -> s
     scaled = method.is_scaled
     if not scaled and (spread := 1 / float(method.model.scaling.min())) > _UNEVEN:
         return (
-            f"{course}. The likely cause is the data's units: the columns differ in size by a factor of {spread:.3g}, "
+            f"{course}. The likely cause is the column scaling: the columns differ by a factor of {spread:.3g}, "
             "and one step cannot suit them all. Try Solver(scaling=Balanced())."
         )
     if stalled and not scaled and _LOPSIDED * max(move, state.residual) < point:

@@ -16,7 +16,6 @@ from opsplit.model.model import Model
 _PATIENCE = 100  # iterations that any run gets with one step for all entries
 _INNER = 3000  # the same for a run on gradients, since in the graph form each prox would be an inner iteration
 _FACTORISATIONS = 15  # about how many factorisations a run with a step for each entry takes
-_BRISK = 1e3  # the gain in the latter half of a run at which it will end before a change would pay
 _DENSE_SPEED = 40  # how much faster an operation is in a dense factorisation than in the products of an iteration
 _FIRST_TRY = 10  # iterations on the graph form before Newton steps are first tried
 _FREE = 20  # iterations of splitting that tries may cost from the start, since the set-up has cost as much
@@ -48,7 +47,7 @@ class Handover:
         by_gradients = isinstance(method, OnTerms) and any(map(is_black_box, method.model.blocks))
         self.may_leave = (_INNER if by_gradients else 0) if choices.has_successor(method) else math.inf
         self.on_graph = isinstance(method, Graph)
-        self.count, self.next_review, self.residual = 0, _PATIENCE // 2, math.inf
+        self.count, self.next_review = 0, _PATIENCE
         self.next_try = _FIRST_TRY if self.on_graph and accepts else math.inf
         self.spent = 0.0
 
@@ -57,18 +56,17 @@ class Handover:
         self.count += 1
         if self.method.is_spent:
             return self.choices.successor(self.method, state)
-        slow = self.count == self.next_review and not self.on_graph and self._is_slow(state)
+        slow = self.count == self.next_review and not self.on_graph and self._is_slow()
         if slow and self.accepts and self.next_try == math.inf:
             self.next_try = self.count
         if self.count >= self.next_try and (newton := self._try(state)):
             return newton
         return self.choices.successor(self.method, state) if slow and self.count >= self.may_leave else None
 
-    def _is_slow(self, state: State) -> bool:
-        """Whether it has taken as long as the factorisations would, and is not about to end."""
-        before, self.residual, self.next_review = self.residual, state.residual, 2 * self.count
-        enough = self.count >= max(_PATIENCE, _FACTORISATIONS * factorisation_cost(self.method.model))
-        return enough and self.method.parts is not None and not _BRISK * state.residual < before
+    def _is_slow(self) -> bool:
+        """Whether a splitting has taken as long as the factorisations would."""
+        self.next_review = 2 * self.count
+        return self.method.parts is not None and self.count >= _FACTORISATIONS * factorisation_cost(self.method.model)
 
     def _try(self, state: State) -> Newton | None:
         assert self.accepts is not None

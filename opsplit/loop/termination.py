@@ -14,7 +14,7 @@ from opsplit.core.state import State
 from opsplit.linalg.routes import is_picture
 from opsplit.loop.polish import polished
 from opsplit.methods.method import Method
-from opsplit.model.iterate import Iterate, balanced, duals_on
+from opsplit.model.iterate import Iterate, cancelling, duals_on
 from opsplit.model.model import Model
 from opsplit.stopping.residual import default_tolerance
 
@@ -85,15 +85,13 @@ class Termination:
     def alternatives(self, first: Candidate, *, small: bool, stalled: bool = False) -> Iterator[Candidate]:
         """Yield what a run can approach and never reach: duals that cancel exactly or are 0, and if `small`, x = 0.
 
-        A run that has `stalled` may be held up by the rounding error in its duals, and gets more ways to shed that.
+        A run that has `stalled` may be held up by the rounding error in its duals, and gets one more way to shed that.
         """
         model, x = self.model.centred, first.x
         zeros = {block.key: block.K.range.zeros() for block in model.blocks}
         yield Candidate(model, x, zeros)
-        plain = [block for block in model.blocks if block.K.is_identity and not block.has_gradient]
-        for block in plain[-1:] + (plain[:-1][:1] if stalled else []):
-            if (duals := balanced(model, first.duals, model.centre(x), block)) is not None:
-                yield Candidate(model, x, duals)
+        if (duals := cancelling(model, first.duals, model.centre(x))) is not None:
+            yield Candidate(model, x, duals)
         if stalled:
             yield Candidate(model, x, first.subgradients)
         for duals in (first.duals, zeros) if small and x.any() else ():

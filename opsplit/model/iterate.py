@@ -76,7 +76,7 @@ def split(blocks: Sequence[Block], total: Array, x: Array) -> dict[Hashable, Arr
     return duals
 
 
-def balanced(model: Model, duals: Duals, x: Array, block: Block | None = None) -> Duals | None:
+def cancelling(model: Model, duals: Duals, x: Array, block: Block | None = None) -> Duals | None:
     """Return the duals with that of a plain block set to cancel the others: by default the last without a gradient."""
     plain = [block] if block else [each for each in model.blocks if each.K.is_identity and not each.has_gradient]
     if not plain or len(model.blocks) == 1:

@@ -30,7 +30,7 @@ class Balanced(Part):
     """Start equilibrated, and after each epoch move every entry's step halfway, on a log scale, toward |Δy|/|Δ∇f(y)|.
 
     So an active constraint gets a short step and an inactive one a long step. An epoch ends when the residual is below
-    0.2 of its first value, or below 0.6 and rising, or when it is a fifth of the run, or when the step is far off.
+    0.2 of its first value, or below 0.6 and rising, or when it is a fifth of the run.
     There are at most 60, and each costs a factorisation. Where a theorem bounds the longest step, the others could only
     get shorter, so they stay equilibrated.
     """
@@ -72,20 +72,15 @@ class _Epochs:
             return None
         residual, before, self.last = state.residual, self.last, state.residual
         gained = residual < _GAIN * self.first or before < residual < _SOME_GAIN * self.first
-        is_over = gained or self.length >= _LONGEST * self.total
-        if not is_over and self.groups.image_blocks:  # the test for a step that is far off would cost it many passes
+        if not gained and self.length < _LONGEST * self.total:
             return None
         y, x = self.start
         point, gradient = self._change(state.y, y), self._change(state.x_before, x)
         gradient -= point
-        least, most = sorted((norm(point), norm(gradient)))
-        lopsided = most > _COMMON_STRIDE * least and 1 / _COMMON_RANGE < self.common < _COMMON_RANGE
-        if not (is_over or lopsided):
-            return None
         self.start, self.length = None, 0
         self.epochs += 1
         eps = epsilon(y)
-        if not is_rounding_error(most, norm(x), eps):
+        if not is_rounding_error(max(norm(point), norm(gradient)), norm(x), eps):
             return self._moved(point, gradient)
         # The changes are only rounding error. Lengthen the steps at which the error of y swamps (x − y)/γ.
         move = state.x_before - state.y

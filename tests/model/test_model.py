@@ -8,7 +8,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from opsplit import HasBlocks, OpsplitError, Problem, Properties, Solver, certify, solve
 from opsplit import prox as P
-from opsplit.model.iterate import Iterate, as_released, balanced, by_term, duals_on, from_terms, joined
+from opsplit.model.iterate import Iterate, as_released, by_term, cancelling, duals_on, from_terms, joined
 from opsplit.model.model import Model
 from opsplit.schemes import PrimalDual
 
@@ -188,8 +188,8 @@ class TestDuals:
         assert_allclose(released[2], joined(self.MODEL.parts[2], self.DUALS, X))
 
     def test_a_plain_block_balances_the_others(self):
-        assert_allclose(joined(self.MODEL.blocks, balanced(self.MODEL, self.DUALS, X), X), 0, atol=1e-13)
-        assert balanced(Model([P.LeastSquares(A, B), P.compose(P.L1(), D)], X), {}, X) is None
+        assert_allclose(joined(self.MODEL.blocks, cancelling(self.MODEL, self.DUALS, X), X), 0, atol=1e-13)
+        assert cancelling(Model([P.LeastSquares(A, B), P.compose(P.L1(), D)], X), {}, X) is None
 
     def test_a_normal_of_an_affine_set_becomes_its_multipliers(self):
         model = Model([P.Affine(A[:2], B[:2])], X)

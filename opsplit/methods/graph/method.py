@@ -25,7 +25,6 @@ from opsplit.steps import Constant
 from opsplit.stopping.residual import residual_scale
 
 _SOON = 50  # iterations before the first check of a run that the gap test, or the rounding of x, may end early
-_EARLY = 10  # optimality is tested at a residual this much larger, since the run and the test are scaled differently
 _PINNED = 1e-7  # at this fraction of the step, the prox of f only projects, and its system still has full rank
 
 
@@ -71,7 +70,7 @@ class Graph(OnPair):
         run = run_on(metric, self.parts.scheme, self._typical, self._terms, self._memory)
         run = replace(run, x0=metric.scale(point), resumed_step=resumed)
         step = self._bind_policy(run, step)
-        x0 = metric.unscale(dual) * (-step * metric.unit)
+        x0 = metric.unscale(dual) * (-step * metric.objective_scale)
         self.run = replace(run, x0=np.add(x0, run.x0, out=x0))
         self._bind_policy(self.run, step)
         self._bind_scheme(self.run, 0)
@@ -103,7 +102,7 @@ class Graph(OnPair):
     def _unscaled(self, state: State, point: Array) -> tuple[Array, Array]:
         metric = self._pair(state)[0].metric
         dual = metric.scale(state.y - state.x_before, spare=True)
-        dual /= state.step * metric.unit
+        dual /= state.step * metric.objective_scale
         return metric.unscale(point, spare=point is not state.z), dual
 
     def steps(self, state: State) -> Array:
@@ -125,10 +124,10 @@ class Graph(OnPair):
         return of_f * (len(self.model.terms) - in_g) + of_g * in_g
 
     def merit(self, state: State) -> float:
-        return super().merit(state) / self._pair(state)[0].metric.unit
+        return super().merit(state) / self._pair(state)[0].metric.objective_scale
 
     def residual_scale(self, state: State) -> float:
-        return _EARLY * residual_scale(state, only_sets=False)
+        return residual_scale(state, only_sets=False)
 
     def typical_step(self, state: State) -> float:
         return state.step * self._pair(state)[0].metric.typical

@@ -14,7 +14,8 @@ from opsplit.methods.graph.form import GraphForm
 class Metric:
     """The change of variable u = √factor·v, under which one step on v is factor times as long on each entry of u.
 
-    A picture's first block is spared the passes: there u = √(factor/unit)·v, and the objective is multiplied by `unit`.
+    A picture's first block is spared the passes: with c its factor, u = √(factor/c)·v, and the objective is multiplied
+    by c, the `objective_scale`.
     """
 
     def __init__(self, form: GraphForm, factors: Array) -> None:
@@ -22,13 +23,13 @@ class Metric:
         self.by_block = form.by_block(factors)
         """Each block's factors, as a number or in its shape."""
         self.flat: list[Weights] = [g.space.spread(own) for g, own in zip(form.groups, self.by_block, strict=True)]
-        self.unit = float(factors[0]) if form.image_blocks and form.model.is_convex else 1.0
-        roots = [np.sqrt(own / self.unit) for own in self.flat]
+        self.objective_scale = float(factors[0]) if form.image_blocks and form.model.is_convex else 1.0
+        roots = [np.sqrt(own / self.objective_scale) for own in self.flat]
         self._roots: list[tuple[slice, Weights]] = list(zip(self.slices, roots, strict=True))
         if self.slices[-1].stop <= HUGE and len(roots) > 1:  # one call costs less than one for each block
             whole = np.concatenate([np.broadcast_to(root, at.stop - at.start) for at, root in self._roots])
             self._roots = [(slice(None), whole)]
-        self.is_none = bool((factors == self.unit).all())
+        self.is_none = bool((factors == self.objective_scale).all())
 
     @cached_property
     def typical(self) -> float:
@@ -45,7 +46,7 @@ class Metric:
         return result
 
     def unscale(self, v: Array, *, spare: bool = False) -> Array:
-        """Return u, given v. Given a gradient with respect to u, return that with respect to v, divided by `unit`."""
+        """Return u, given v. Given a gradient with respect to u, return that with respect to v, over c."""
         return self._apply(np.multiply, v, spare)
 
     def scale(self, u: Array, *, spare: bool = False) -> Array:

@@ -65,7 +65,7 @@ class OnGraph:
 
     def __call__(self, v: Array, /) -> float:
         x = self.variable(v)
-        return self.metric.unit * sum(block.value(block.argument(x)) for block in self.form.solved)
+        return self.metric.objective_scale * sum(block.value(block.argument(x)) for block in self.form.solved)
 
     def gradient(self, v: Array, /) -> Array:
         system = self.form.system
@@ -76,7 +76,7 @@ class OnGraph:
             )
         x = system.space.shaped(self.metric.unscale(v))
         gradients = (block.K.adjoint(block.gradient(block.argument(x))) for block in self.form.solved)
-        return self.metric.unit * self.metric.unscale(system.space.flat(sum(gradients, np.zeros_like(x))))
+        return self.metric.objective_scale * self.metric.unscale(system.space.flat(sum(gradients, np.zeros_like(x))))
 
     def __repr__(self) -> str:
         return "the graph form's f, smooth only if one term has a map that is onto and the rest are smooth,"
@@ -128,7 +128,7 @@ class OnBlocks:
 
     def part(self, index: int, v: Array) -> Array:
         """Return the point of a block's function that a vector of the run holds."""
-        block, factors = self.form.blocks[index], self.metric.by_block[index] / self.metric.unit
+        block, factors = self.form.blocks[index], self.metric.by_block[index] / self.metric.objective_scale
         point: Array = np.sqrt(factors) * block.K.range.shaped(v[self.form.system.slices[index]]) - block.offset
         return point
 
@@ -141,7 +141,7 @@ class OnBlocks:
             if taken and np.allclose(taken.point, point, 1e-14, 1e-15 * np.abs(block.offset).max()):
                 point = taken.point
             total += block.value(point) if math.isfinite(point.real.sum()) else math.nan
-        return self.metric.unit * total
+        return self.metric.objective_scale * total
 
     def workspace(self) -> Workspace:
         return joint_workspace(self.prox, [term.workspace for term in self.terms])
