@@ -12,17 +12,18 @@ from opsplit.core.part import Part
 from opsplit.core.protocols import NextFactors, StepGroups
 from opsplit.core.state import State
 
-_CHECK_EVERY = 20  # iterations between tests for the end of an epoch, unless a change of steps costs more than that
-_PICTURE_EVERY = 3  # the same for a picture, where a change costs almost nothing and the best step falls quickly
+# The iterations between tests for the end of an epoch, unless a change of steps costs more, and the largest share of
+# the run that one may be. A picture's best step falls quickly, and would fall too far if it had many epochs.
+_EPOCH, _PICTURE_EPOCH = (20, 0.1), (3, 0.2)
 _SAMPLE = 20_000  # entries that stand for a picture, which has little room to spare
-_GAIN, _SOME_GAIN, _LONGEST = 0.2, 0.6, 0.2  # the thresholds that end an epoch: see `Balanced`
+_GAIN, _SOME_GAIN = 0.2, 0.6  # the thresholds that end an epoch: see `Balanced`
 # With no linear system, a picture's objective falls fastest at a step below the balanced one, and its duals settle at
 # one above it. So its target gets a factor that rises from the first of these to the second, by 1 for each `_RAMP`.
 _EARLY, _LATE, _RAMP = 0.5, 3, 500
 _EPOCHS = 60  # finitely many changes keep the convex guarantee
 _CLEAR = 1e-10  # the relative rounding error of the gradient that still leaves room for the default tolerance
 _QUIET = 1e-3  # an entry that moves by less than this fraction of the typical change says nothing about its step
-_STRIDE, _COMMON_STRIDE = 10, 1e4  # the limits on |Δy|/|Δ(γ∇f(y))| in one epoch, for an entry and for the whole vector
+_STRIDE, _COMMON_STRIDE = 30, 1e4  # the limits on |Δy|/|Δ(γ∇f(y))| in one epoch, for an entry and for the whole vector
 _RANGE, _COMMON_RANGE = 1e5, 1e14  # how far the steps may stray from the equilibrated ones
 
 
@@ -30,9 +31,9 @@ class Balanced(Part):
     """Start equilibrated, and after each epoch move every entry's step halfway, on a log scale, toward |Δy|/|Δ∇f(y)|.
 
     So an active constraint gets a short step and an inactive one a long step. An epoch ends when the residual is below
-    0.2 of its first value, or below 0.6 and rising, or when it is a fifth of the run.
-    There are at most 60, and each costs a factorisation. Where a theorem bounds the longest step, the others could only
-    get shorter, so they stay equilibrated.
+    0.2 of its first value, or below 0.6 and rising, or when it is long beside the run. There are at most 60, and each
+    costs a factorisation. Where a theorem bounds the longest step, the others could only get shorter, so they stay
+    equilibrated.
     """
 
     steers = True
@@ -45,6 +46,7 @@ class _Epochs:
     def __init__(self, groups: StepGroups) -> None:
         self.groups = groups
         self.own, self.common = np.ones_like(groups.equilibrated), 1.0
+        self.every, self.longest = _PICTURE_EPOCH if groups.image_blocks else _EPOCH
         self.total = self.length = self.epochs = 0
         self.first = self.last = math.inf
         self.start: tuple[Array, Array] | None = None
@@ -66,13 +68,13 @@ class _Epochs:
         self.total, self.length = self.total + 1, self.length + 1
         if self.start is None:
             self.start = state.y[self.sample], state.x_before[self.sample]
-            self.interval = _PICTURE_EVERY if self.groups.image_blocks else max(_CHECK_EVERY, int(self.groups.cost))
+            self.interval = max(self.every, int(self.groups.cost))
             self.first = self.last = state.residual
         if self.length % self.interval:
             return None
         residual, before, self.last = state.residual, self.last, state.residual
         gained = residual < _GAIN * self.first or before < residual < _SOME_GAIN * self.first
-        if not gained and self.length < _LONGEST * self.total:
+        if not gained and self.length < self.longest * self.total:
             return None
         y, x = self.start
         point, gradient = self._change(state.y, y), self._change(state.x_before, x)

@@ -267,3 +267,16 @@ def test_what_is_no_scheme_is_an_error():
         check_scheme(opsplit.prox.L1())
     with pytest.raises(opsplit.OpsplitError, match="another kind of part"):
         check_scheme(opsplit.steps.Safe())
+
+
+def test_a_subclass_of_a_built_in_scheme_is_given_the_duals_of_smooth_terms():
+    class FromTheOthers(DavisYin):
+        """Σ Kᴴy = 0 gives the first prox's dual from those of the other terms."""
+
+        def initial(self, run, step, /):
+            first, *others = [term for term in run.terms if not term.smooth] or [None]
+            if not others:
+                return run.x0
+            return run.x0 - step * sum(term.adjoint(term.dual) for term in run.terms if term is not first)
+
+    check_scheme(FromTheOthers())

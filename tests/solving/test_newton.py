@@ -131,7 +131,7 @@ def test_rounding_error_does_not_keep_a_linear_programme_from_its_certificate(na
 
 
 @pytest.mark.filterwarnings("ignore::opsplit.ConvergenceWarning")
-@pytest.mark.parametrize("name", ["lpi_cplex1", "lpi_itest6", "lpi_forest6"])
+@pytest.mark.parametrize("name", ["lpi_cplex1", "lpi_itest6", "lpi_forest6", "lpi_vol1"])
 def test_an_infeasible_one_has_a_farkas_vector(name):
     programme, _ = netlib(name)
     result = solve(programme.problem(), max_iterations=lp.LIMIT)
