@@ -72,7 +72,7 @@ def _may_be_dependent(matrix: Stored) -> bool:
     if min(rows, size) < 2 or not (isinstance(matrix, np.ndarray) or rows * size <= _MOST_ENTRIES):
         return False
     if size <= FEW_COLUMNS:
-        return rows <= 8 * size or _triangle(_rows(matrix, 4 * size))[2] < size
+        return bool(rows <= 8 * size or _triangle(_rows(matrix, 4 * size))[2] < size)
     sample = _rows(matrix, 4)
     for reference in (1.0, sample[:, [np.abs(sample[0]).argmax()]]):  # a constant, and the largest column
         ratios = sample / reference

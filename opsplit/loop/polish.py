@@ -27,7 +27,8 @@ _MOST_PROJECTIONS = 100  # projections onto an affine set, to find a point of it
 
 def polished(model: Model, iterate: Iterate, expired: Callable[[], bool]) -> Array:
     """Return a point close to the iterate's that is exact for all the terms, if one is found in time, or that one."""
-    answer, own_points = iterate.x, []
+    answer = start = iterate.x
+    own_points = []
     for index, term in enumerate(model.terms):
         if properties_of(term).differentiable or any(block.needs_map for block in model.parts[index]):
             continue
@@ -41,12 +42,16 @@ def polished(model: Model, iterate: Iterate, expired: Callable[[], bool]) -> Arr
         elif np.array_equal(own := in_precision_of(answer, own), answer):
             own = answer
         own_points.append((term, own))
+        if plain is not None and plain.is_set and plain.facts.separable and plain.key in iterate.duals:
+            start = np.where(iterate.duals[plain.key].reshape(answer.shape) == 0, start, own)  # onto the active bounds
     if all(own is answer for _, own in own_points) or expired():
         return answer
-    return _combined(answer, own_points, expired)
+    return _combined(answer, in_precision_of(answer, start), own_points, expired)
 
 
-def _combined(answer: Array, own_points: Sequence[tuple[ProxOperator, Array]], expired: Callable[[], bool]) -> Array:
+def _combined(
+    answer: Array, start: Array, own_points: Sequence[tuple[ProxOperator, Array]], expired: Callable[[], bool]
+) -> Array:
     residual = max(norm(own - answer) for _, own in own_points) + math.sqrt(epsilon(answer)) * norm(answer)
     sets = [term for term, _ in own_points if properties_of(term).indicator or term(answer) == math.inf]
     free = answer != 0
@@ -58,7 +63,7 @@ def _combined(answer: Array, own_points: Sequence[tuple[ProxOperator, Array]], e
         near = norm(point - answer) <= _NEAR * residual
         return near and all(not expired() and term(point) < math.inf for term, _ in own_points)
 
-    point = np.where(free, answer, 0)
+    point = np.where(free, start, 0)
     costly = not free.all() and any(properties_of(term).quadratic for term in sets)
     for _ in range(1 if costly else _ROUNDS):
         before = point

@@ -91,7 +91,7 @@ def centring_of(blocks: Sequence[Block]) -> Centring | None:
     """Return the centring for the first real map that calls for one."""
     for block in blocks:
         K = block.K
-        if isinstance(K.K, LinearMap) and not K.range.is_complex and (matrix := _matrix(K)) is not None:
+        if isinstance(K.K, LinearMap) and (matrix := _matrix(K)) is not None:
             # A few constraints may each be in any units, and the largest then makes the columns look parallel.
             few = block.is_set and K.range.size <= K.domain.size
             find = partial(combinations, matrix, max(K.precision, float(np.finfo(K.K.dtype).eps)), only_means=few)
@@ -101,6 +101,9 @@ def centring_of(blocks: Sequence[Block]) -> Centring | None:
 
 
 def _matrix(K: Action) -> Stored | None:
-    """Return the matrix that is stored, or that of an operator with few columns."""
-    is_small = K.is_matrix_free and K.columns == 1 and K.domain.size <= FEW_COLUMNS and not K.range.is_complex
-    return K.dense if is_small else K.stored
+    """Return the real matrix that is stored, or that of an operator with few columns."""
+    if K.domain.is_complex or K.range.is_complex:
+        return None
+    if K.is_matrix_free:
+        return K.dense if K.columns == 1 and K.domain.size <= FEW_COLUMNS else None
+    return None if K.stored is None else K.stored.real if K.stored.dtype.kind == "c" else K.stored

@@ -123,7 +123,7 @@ def test_any_number_of_sets(scheme, scaling):
 def test_a_step_that_is_given_stays_as_safe_under_a_scaling():
     problem, L = PROBLEMS["raw units"], np.linalg.norm(A * UNITS, 2) ** 2
     assert solve(problem, Solver(FISTA(), 0.9 / L, scaling=Balanced())).guarantee
-    with pytest.warns(ConvergenceWarning, match="units"):
+    with pytest.warns(ConvergenceWarning, match="column scaling"):
         solve(problem, Solver(FISTA(), 0.9 / L), max_iterations=200)
 
 
