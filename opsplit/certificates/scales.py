@@ -35,7 +35,7 @@ UNCANCELLED = 1e-5
 
 _EPS = float(np.finfo(float).eps)
 _ROUNDINGS = 4
-_PROX_ROUNDINGS = 16
+_PROX_ROUNDINGS = 100
 _NUDGE = 1e-6  # the relative move by which a gradient is differenced
 _ENDLESS = 1e30  # the step where nothing gives a scale: it asks for a minimiser of the term
 

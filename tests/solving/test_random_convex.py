@@ -122,7 +122,6 @@ HARD = {
     "the conjugate of a smooth term, at a long step": (31064,),
     "a slow drift along a nearly flat face": (16453,),
     "a smooth callable whose largest entry is not its stiffest": (17178, 17346),
-    "small sets far from the origin": (4001172,),
     "an exponential that is probed far out": (3000428, 3003544),
     "a wide map whose rounding in 32 bits has full rank": (3006480,),
     "an operator on a small picture, with which conjugate gradients are slow": (3000131,),
