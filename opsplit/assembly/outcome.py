@@ -19,6 +19,7 @@ from opsplit.core.state import State, Status
 from opsplit.loop.diagnosis import diagnosis
 from opsplit.loop.drive import Driver
 from opsplit.loop.endings import OBJECTIVE_OVERFLOW, Ending
+from opsplit.model.blocks import Block
 from opsplit.model.iterate import Iterate
 from opsplit.model.model import Model
 from opsplit.model.seeding import saddle
@@ -66,6 +67,12 @@ def objective(model: Model, x: Array, iterate: Iterate | None) -> tuple[float, f
 def _at_own_points(model: Model, term: int, x: Array, iterate: Iterate) -> tuple[float, float]:
     listings = ([model.whole(term)], model.rows[term])
     blocks = next((own for own in listings if any(block.key in iterate.points for block in own)), model.parts[term])
+    value, distance = _sum_at(blocks, x, iterate)
+    # An iterative projection may fall just short of its set, which the term's parts show as a set of its own.
+    return (value, distance) if value < math.inf else _sum_at(model.parts[term], x, iterate)
+
+
+def _sum_at(blocks: Sequence[Block], x: Array, iterate: Iterate) -> tuple[float, float]:
     value = distance = 0.0
     for block in blocks:
         u = block.argument(x)

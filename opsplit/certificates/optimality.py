@@ -165,6 +165,7 @@ class Candidate:
         """Return Σ Kᴴs over its scale, in each entry and along x; or some figure above `enough`."""
         scales = self.scales
         residual, scale = np.abs(self._total(subgradients)), scales.of_dual
+        np.maximum(residual, _EPS * (scales.dual_sizes[0] - scale), out=residual)  # what vast multipliers round away
         acting = {block: s for block, s in zip(self._blocks, subgradients, strict=True) if s.any()}
         if (ratio := worst_ratio(residual, scale)) > scales.eps:
             error = scales.residual_error(acting)

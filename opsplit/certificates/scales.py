@@ -35,8 +35,8 @@ UNCANCELLED = 1e-5
 
 _EPS = float(np.finfo(float).eps)
 _ROUNDINGS = 4
-_PROX_ROUNDINGS = 100
-_NUDGE = 1e-6  # the relative move by which a gradient is differenced
+_PROX_ROUNDINGS, _PROJECTION_ROUNDINGS = 100, 16
+_NUDGE = math.sqrt(ROUNDING)  # the relative move by which a gradient is differenced
 _ENDLESS = 1e30  # the step where nothing gives a scale: it asks for a minimiser of the term
 
 LENGTHS = LONG ** np.arange(16) / _ENDLESS
@@ -123,7 +123,7 @@ class Scales:
         sizes = self.of_argument(block)
         if block.ties is not None:
             sizes = np.full(sizes.shape, norm(sizes)) if block.takes_one_step else block.group_norms(sizes)
-        return _PROX_ROUNDINGS * _EPS * sizes
+        return (_PROJECTION_ROUNDINGS if block.is_set else _PROX_ROUNDINGS) * _EPS * sizes
 
     def argument_error(self, block: Block) -> Array:
         """Return that, plus what the rounding of x does to each entry of the block's argument."""
@@ -155,12 +155,18 @@ class Scales:
         changes = [np.abs(block.gradient(u + nudge * sign * sizes) - gradient) for sign in signs]
         return np.asarray(np.nan_to_num(np.fmax(*changes) / nudge, posinf=0.0))
 
+    def _is_constraint(self, block: Block) -> bool:
+        """Whether it is a set, or does not say and has the value of one."""
+        return block.is_set or (
+            block.facts.indicator is None and not block.has_gradient and self.value(block) in (0, math.inf)
+        )
+
     @cached_property
     def dual_sizes(self) -> tuple[Array, Array]:
-        """Σ|K|ᴴ|y| over all the blocks, and over those that are no sets."""
+        """Σ|K|ᴴ|y| over all the blocks, and over those whose duals are no multipliers."""
         sets, functions = np.zeros((2, *self.x.shape))
         for block, y in self.duals.items():
-            total = sets if block.is_set else functions
+            total = sets if self._is_constraint(block) else functions
             total += block.K.magnitudes(np.abs(y), adjoint=True, spare=True)
         sets += functions
         return sets, functions
@@ -169,7 +175,7 @@ class Scales:
     def of_dual(self) -> Array:
         """The scale of each entry of Σ Kᴴy. Multipliers that dwarf the objective's gradients must not hide them."""
         sizes, functions = self.dual_sizes
-        if any(block.is_set for block in self.duals) and functions.any():
+        if any(map(self._is_constraint, self.duals)) and functions.any():
             sizes = np.minimum(sizes, self.largest(functions, dual=True) / FLOOR)
         sizes = np.maximum(sizes, FLOOR * self.largest(sizes, dual=True))
         if not sizes.any():

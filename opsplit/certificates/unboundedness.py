@@ -7,10 +7,12 @@ import math
 
 import numpy as np
 
-from opsplit.certificates.scales import FLOOR, Scales
+from opsplit.certificates.scales import FLOOR, ROUNDING, Scales
 from opsplit.core.arrays import Array, inner
 from opsplit.core.probes import domain_point
 from opsplit.linalg.action import Action
+from opsplit.linalg.spectrum import random_weights
+from opsplit.model.blocks import Block
 from opsplit.model.iterate import Duals
 from opsplit.model.model import Model
 
@@ -56,6 +58,13 @@ def _is_ray(scales: Scales, direction: Array) -> bool:
                 return False
             subgradient = 0 * move if block.has_gradient else scales.duals[block]
             rise += inner(np.abs(subgradient), np.abs(end - (start + move)))
-            rise += 0.0 if block.is_set else block.value(end) - block.value(start)
+            rise += 0.0 if block.is_set else block.value(end) - block.value(start) + _value_error(block, start, move)
         size += inner(np.abs(subgradient), np.abs(move))
     return rise < -_LEAST * size and curvature <= _FLAT * inner(along, model.curvature * along)
+
+
+def _value_error(block: Block, start: Array, move: Array) -> float:
+    """Return the rounding error in a value far out. Its terms may cancel along the ray, but not in every direction."""
+    point = domain_point(block.op, start + random_weights(move.shape, 0) * move)
+    size = math.inf if point is None else abs(block.value(point))
+    return ROUNDING * size if size < math.inf else 0.0

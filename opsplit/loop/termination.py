@@ -18,7 +18,7 @@ from opsplit.model.iterate import Iterate, cancelling, duals_on
 from opsplit.model.model import Model
 from opsplit.stopping.residual import default_tolerance
 
-_SETS = 1e-11  # the default tolerance with no objective: only the point gives a scale, and the sets may be far smaller
+_SETS = 1e-13  # the default tolerance with no objective: only the point gives a scale, and the sets may be far smaller
 _GAP = 5e-7  # the default tolerance of the gap test
 _SLOW, _PATIENCE = 30, 100  # a run is slow if it has gained less than this in its latter half, after so many iterations
 _STALLED = 2  # and has stalled if it has gained less than this

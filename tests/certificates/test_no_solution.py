@@ -119,6 +119,11 @@ class TestRay:
     def test_an_infimum_that_is_not_attained_is_no_ray(self):
         assert ray_of([P.LogisticLoss([1, 1]), P.NonNegative()], [1, 1]) is None
 
+    @pytest.mark.parametrize("declare", [True, False])
+    def test_nor_is_a_flat_direction_in_which_only_rounding_lowers_the_value(self, declare):
+        for a in np.random.default_rng(0).standard_normal((20, 2)):
+            assert ray_of([Plain(P.Quadratic(np.outer(a, a), a), declare)], [a[1], -a[0]]) is None
+
     def test_small_entries_that_spoil_a_ray_are_dropped(self):
         assert_allclose(ray_of([P.Linear([-1, 0]), P.Box([0, 0], [np.inf, 1])], [1, 1e-5]), [1, 0])
 

@@ -167,8 +167,9 @@ class TestGrading:
         assert Planted().optimality(move) > 0.05
 
     @pytest.mark.parametrize("size", [1e3, 1e12, 1e30])
-    def test_multipliers_that_cancel_hide_no_gradient(self, size):
-        terms = [P.SquaredNorm(1, [1.0, -1]), P.HalfSpace([1, 1], 0), P.HalfSpace([-1, -1], 0)]
+    @pytest.mark.parametrize("declare", [True, False])
+    def test_multipliers_that_cancel_hide_no_gradient(self, size, declare):
+        terms = [P.SquaredNorm(1, [1.0, -1]), *(Plain(P.HalfSpace([a, a], 0), declare) for a in (1, -1))]
         assert optimality(terms, [2, -2], None, [size, size], [-size, -size]) > 1e-4
 
     @pytest.mark.parametrize("far", [1e10, 1e23, 1e30])

@@ -122,6 +122,8 @@ HARD = {
     "the conjugate of a smooth term, at a long step": (31064,),
     "a slow drift along a nearly flat face": (16453,),
     "a smooth callable whose largest entry is not its stiffest": (17178, 17346),
+    "small sets far from the origin": (4001172,),
+    "an iterative projection that falls short of its set": (4203644,),
     "an exponential that is probed far out": (3000428, 3003544),
     "a wide map whose rounding in 32 bits has full rank": (3006480,),
     "an operator on a small picture, with which conjugate gradients are slow": (3000131,),
@@ -132,3 +134,9 @@ HARD = {
 def test_rare_kinds_of_problem_end_rightly(kind, seed):
     verdict = run(case(seed)).verdict
     assert verdict.word == "right", f"{kind}: {verdict.reason}"
+
+
+@pytest.mark.parametrize("seed", [4206663, 4204078], ids=["undeclared sets that only touch", "a flat term in 32 bits"])
+def test_a_run_that_goes_astray_claims_nothing_false(seed):
+    verdict = run(case(seed)).verdict
+    assert verdict.word != "false", verdict.reason
