@@ -29,7 +29,7 @@ from opsplit.methods.graph.metric import Metric
 from opsplit.methods.method import Method, Start
 from opsplit.methods.newton.method import Newton
 from opsplit.methods.newton.steps import applies_to
-from opsplit.methods.pair import Direct, pair_of, spread, terms_in
+from opsplit.methods.pair import Direct, pair_of, spread, terms_in, with_arrays
 from opsplit.methods.terms.method import OnTerms
 from opsplit.methods.working.method import WorkingSets, first_point
 from opsplit.methods.working.sparse_fit import sparse_fit
@@ -133,6 +133,11 @@ class Choice:
         if self._can_be_scaled() and (scaled or self._centred.needs_graph or automatic.has_uneven_columns(model)):
             return self._graph(scheme, None, accelerator, Balanced(), start)
         return self._splitting(scheme, None, accelerator, self._fixed_scaling(), start)
+
+    def in_double(self, method: Direct, state: State) -> Method:
+        x = in_double(method.solution(state))
+        start = Start(Iterate(x), state=with_arrays(in_double, state), done=state.iteration)
+        return Direct(self.model, self.order, replace(self.outline(x), scheme=method.parts.scheme), method.parts, start)
 
     def newton(self, method: Method, state: State) -> Newton | None:
         if isinstance(method, OnTerms) and method.parts.scheme not in automatic.SCHEMES:

@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Protocol
 
+from opsplit.core.arrays import norm
 from opsplit.core.state import State
 from opsplit.methods.graph.method import Graph
 from opsplit.methods.method import Method
 from opsplit.methods.newton.method import Newton
+from opsplit.methods.pair import Direct
 from opsplit.methods.terms.method import OnTerms
 from opsplit.model.black_boxes import is_black_box
 from opsplit.model.iterate import Iterate
@@ -33,6 +35,9 @@ class Choices(Protocol):
     def newton(self, method: Method, state: State) -> Newton | None:
         """Return Newton steps from this state, or None if they do not apply to the run."""
 
+    def in_double(self, method: Direct, state: State) -> Method:
+        """Return the same splitting from this state, in 64 bits."""
+
 
 def factorisation_cost(model: Model) -> float:
     """Return a rough bound on what one factorisation costs, in iterations."""
@@ -50,12 +55,16 @@ class Handover:
         self.count, self.next_review = 0, _PATIENCE
         self.next_try = _FIRST_TRY if self.on_graph and accepts else math.inf
         self.spent = 0.0
+        self.is_single = accepts is not None and method.eps > Method.eps
 
     def __call__(self, state: State) -> Method | None:
         """Return the method that takes the next iteration, if that is another."""
         self.count += 1
         if self.method.is_spent:
             return self.choices.successor(self.method, state)
+        # At a short step γ, rounding stops the iterates while the gradient is still off by eps·‖x‖/γ.
+        if self.is_single and isinstance(self.method, Direct) and state.residual < self.method.eps * norm(state.z):
+            return self.choices.in_double(self.method, state)
         slow = self.count == self.next_review and not self.on_graph and self._is_slow()
         if slow and self.accepts and self.next_try == math.inf:
             self.next_try = self.count

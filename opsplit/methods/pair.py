@@ -1,6 +1,6 @@
 """Splitting on a pair of terms f + g: two terms as they are, and more through the consensus form."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -50,6 +50,13 @@ def keep_dual(x_next: Array, x: Array, y: Array, ratio: float) -> Array:
     """Return the next x for a step that is multiplied by `ratio`, so that the gradient (x − y)/γ stays as it is."""
     moved: Array = x_next + (ratio - 1) * (x - y)
     return moved
+
+
+def with_arrays(convert: Callable[[Array], Array], state: State) -> State:
+    """Return a state with each of its arrays converted."""
+    x, y, z, x_before = map(convert, (state.x, state.y, state.z, state.x_before))
+    solution = z if state.solution is state.z else convert(state.solution)
+    return state._replace(x=x, y=y, z=z, x_before=x_before, solution=solution)
 
 
 class OnPair(Splitting):
@@ -125,10 +132,12 @@ class Direct(OnPair):
         return self.f.calls * sum(index >= 0 for index in self.order[:-1]) + self.g.calls * (self.order[-1] >= 0)
 
     def shown(self, state: State) -> State:
+        if self.eps < self.model.eps:
+            state = with_arrays(self.model.restore, state)
         return state if self.copies == 1 else state._replace(z=state.z[0], solution=state.solution[0])
 
     def solution(self, state: State) -> Array:
-        return state.solution if self.copies == 1 else state.solution[0]
+        return self.model.restore(state.solution if self.copies == 1 else state.solution[0])
 
     def residual_scale(self, state: State) -> float:
         return residual_scale(state, only_sets=self._only_sets, shift=self._shift)
