@@ -8,6 +8,7 @@ import numpy as np
 
 from opsplit.assembly import automatic
 from opsplit.assembly.setup import Setup
+from opsplit.assembly.start import in_place_of_zero
 from opsplit.assembly.terms_choice import on_terms, parts_on_terms
 from opsplit.certificates.optimality import has_gap_test
 from opsplit.core.arrays import Array, in_double, in_precision_of
@@ -83,6 +84,8 @@ class Choice:
         """Return the method that takes the first iteration. From a warm start, `accepts` tests Newton steps."""
         options, model = self.options, self.model
         automatic_only = self.reform and self._is_automatic(options.accelerator)
+        if self.reform and model.is_convex and not (start.warm or start.iterate.x.any()):
+            start = start._replace(iterate=Iterate(in_place_of_zero(model, start.iterate.x)))
         if (own := self._on_terms) is not None and options.scheme is not None:
             return on_terms(model, self.order, *own, options.scaling, start)
         if automatic_only:

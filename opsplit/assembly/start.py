@@ -1,5 +1,6 @@
 """The point from which a run starts."""
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 
@@ -9,15 +10,18 @@ from opsplit.assembly.problem import Point, Problem, as_problem
 from opsplit.assembly.setup import Setup
 from opsplit.certificates.optimality import Certificate
 from opsplit.core import checks
-from opsplit.core.arrays import Array, Shape
+from opsplit.core.arrays import Array, Shape, in_double, in_precision_of, norm
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.probes import domain_point
 from opsplit.core.properties import common_dtype, common_shape, properties_of
 from opsplit.core.state import State, Status
 from opsplit.expressions.layout import Layout
 from opsplit.methods.method import Start
+from opsplit.model.blocks import Block
 from opsplit.model.iterate import Duals, Iterate, from_terms
 from opsplit.model.model import Model
 from opsplit.model.seeding import seeded
+from opsplit.prox.calculus import Translate
 
 
 class Earlier:
@@ -97,6 +101,28 @@ def point_of(problem: Problem, x0: Point | None, name: str) -> Array:
     typed = isinstance(x0, np.ndarray) and x0.dtype.kind in "fc"
     precision = np.finfo(start.dtype if typed else data).dtype
     return start.astype(np.result_type(precision, np.complex64) if "c" in (start.dtype.kind, data.kind) else precision)
+
+
+def in_place_of_zero(model: Model, zero: Array) -> Array:
+    """Return the point to which a term is translated, if some block prefers it to zero and none prefers zero.
+
+    The duals would otherwise grow all the way there, and take as long to fall back.
+    """
+    shifts = (term.b for term in model.terms if isinstance(term, Translate))
+    if (b := next(shifts, None)) is None or not np.can_cast(np.result_type(b), zero.dtype, "same_kind"):
+        return zero
+    with np.errstate(all="ignore"):
+        moved = in_precision_of(zero, zero + b)
+        here, there = (np.array([_misfit(block, x) for block in model.blocks]) for x in (zero, moved))
+    return moved if (there <= here).all() and (there < here).any() else zero
+
+
+def _misfit(block: Block, x: Array) -> float:
+    """Return the value of a function, or the distance from a set."""
+    u = block.argument(in_double(x))
+    if not block.is_set:
+        return block.value(u)
+    return math.inf if (nearest := domain_point(block.op, u)) is None else norm(u - nearest)
 
 
 def with_flat_solution(model: Model, state: State) -> State:

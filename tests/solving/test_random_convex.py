@@ -123,6 +123,8 @@ HARD = {
     "a slow drift along a nearly flat face": (16453,),
     "a smooth callable whose largest entry is not its stiffest": (17178, 17346),
     "small sets far from the origin": (4001172,),
+    "a narrow valley far from the origin": (4302561,),
+    "terms that are all translated far away": (4300517, 4303008),
     "an iterative projection that falls short of its set": (4203644,),
     "an exponential that is probed far out": (3000428, 3003544),
     "a wide map whose rounding in 32 bits has full rank": (3006480,),

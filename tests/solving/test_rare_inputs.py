@@ -1,4 +1,4 @@
-"""An objective that has to be right to five digits, a cone behind a map, and the memory that a run gives back."""
+"""Terms far from the origin, a cone behind a map, a wide fit in 32 bits, and the memory that a run gives back."""
 
 import os
 import subprocess
@@ -10,8 +10,21 @@ import pytest
 import sdplib
 from random_convex import case, run
 
-from opsplit import Problem, solve
-from opsplit.prox import Linear, PSDCone, compose
+from opsplit import Problem, Solver, solve
+from opsplit.prox import (
+    L0,
+    MCP,
+    Box,
+    Huber,
+    LeastSquares,
+    Linear,
+    NonNegative,
+    PSDCone,
+    Sparse,
+    SquaredNorm,
+    compose,
+    translate,
+)
 
 LARGE_RUNS = """
 import gc, os, pathlib
@@ -50,3 +63,27 @@ def test_the_memory_of_large_runs_goes_back_to_the_system():
     """A run holds some tens of copies of the picture. The allocator may keep a few."""
     copies = subprocess.run([sys.executable, "-c", LARGE_RUNS], capture_output=True, text=True, check=True).stdout
     assert float(copies) < 10
+
+
+def test_a_run_starts_where_its_terms_are_translated_to():
+    far = np.full(3, 1e6)
+    problem = Problem(translate(Box(0, 1), far), SquaredNorm(1, far + 2))
+    assert np.abs(next(Solver().iterate(problem)).x - far).max() < 10
+    np.testing.assert_allclose(solve(problem).solution - far, 1, rtol=1e-8)
+
+
+def test_a_far_bound_does_not_draw_the_start_away():
+    result = solve(Problem(translate(NonNegative(), np.full(3, -1e12)), Huber(), SquaredNorm(1, np.full(3, 0.5))))
+    assert result.converged
+    np.testing.assert_allclose(result.solution, 0.25, rtol=1e-7)
+
+
+@pytest.mark.parametrize("penalty", [Sparse(4), L0(0.02), MCP(0.1, 3.0)], ids=repr)
+def test_a_wide_nonconvex_fit_in_32_bits_converges(penalty):
+    rng = np.random.default_rng(0)
+    A = (rng.standard_normal((60, 5000)) / np.sqrt(60)).astype(np.float32)
+    b = A[:, :4] @ np.array([3, -2, 2, 1], np.float32)
+    result = solve(Problem(LeastSquares(A, b), penalty))
+    assert (result.converged, result.solution.dtype) == (True, np.float32)
+    gradient = A.T @ (A @ result.solution.astype(float) - b)
+    assert np.abs(gradient[np.abs(result.solution) > 0.3]).max() < 1e-3

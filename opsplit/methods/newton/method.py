@@ -20,6 +20,7 @@ _DIFFERENCE = 0.1  # the same for one more prox of a small block
 _PATIENCE = 4  # steps without a new least residual
 _GROWTH = 100  # of the first point: the largest size against which a residual is measured
 _SETTLED = 1e-11  # a point is put to the termination check at this residual, relative to the point and the duals
+_SPREAD = 100  # how far below that size the duals alone may set it
 _NEAR = 1e-6  # or at this one, once the steps stop gaining
 
 
@@ -61,12 +62,15 @@ class Newton(Method):
             for point in self._steps.from_(self.model.space.flat(x), form.stacked(duals)):
                 self.cost += self.step_cost if point.factored else _OVERHEAD
                 self.evaluations = self.proxes = self._steps.proxes
-                size = norm(point.points / self._steps.roots) + norm(point.subgradients * self._steps.roots)
+                primal, dual = norm(point.points / self._steps.roots), norm(point.subgradients * self._steps.roots)
+                size = primal + dual
                 # With no solution a step goes far out, where any residual is relatively small.
                 largest = largest or _GROWTH * (size + point.residual)
                 size = min(size, largest)
                 resting = point.residual > before / 10
-                if point.residual <= (_NEAR if resting else _SETTLED) * size and accepts(self._found(point)):
+                # Far from the origin, the size of the point says nothing of how near it has to be.
+                level = _NEAR * size if resting else _SETTLED * min(size, max(_SPREAD * dual, size / _SPREAD))
+                if point.residual <= level and accepts(self._found(point)):
                     return True
                 stale = 0 if point.residual < least / 2 else stale + 1
                 least, before = min(least, point.residual), point.residual

@@ -26,7 +26,7 @@ _SMALL = 400  # unknowns and rows, up to which any prox is differenced and the s
 _TINY = 100  # up to which that is also the quickest way
 _RANGE = 1e8  # the weights are kept within this factor of 1/t
 _NORMAL_RANGE = 1e5  # the same for normal equations, which square the condition number
-_ROUNDING = 2e-14  # the primal residual, relative to |K||x|, that refinement cannot remove
+_ROUNDING = 2e-15  # the primal residual, relative to |K||x|, that refinement cannot remove
 _SHORT = 1e-4  # this fraction of the step is too short to cross from one bound to the other
 _SAME = 1e-2  # the relative change of the weights that is not worth a factorisation
 
