@@ -187,13 +187,8 @@ class _Subproblem:
                 if self.op.lipschitz is None:
                     self.bound = max(self.bound, norm(change) / length)
                 lipschitz_here = min(self.bound, norm(change) / length)
-        if not smallest <= 1000 * self.rounding(self.u, self.bound):
-            return None
-        # At so long a step the residual says little: where the gradient levels off, it may be least at the start.
-        if not self.is_noise(self.u, self.r):
-            self.u, self.r = (u, r) if self.cost(u) < self.cost(self.u) else (self.u, self.r)
-            return self.u if self.cost(self.u) < self.cost(self.x) else None
-        return self.u
+        near = smallest <= 1000 * self.rounding(self.u, self.bound)
+        return self.u if near and self.is_noise(self.u, self.r) else None
 
     def search(self, u: Array, r: Array, direction: Array) -> tuple[Array, Array] | None:
         """Return a point along the direction where the directional derivative has shrunk enough, with its residual."""

@@ -184,3 +184,20 @@ def test_a_large_entry_of_a_smooth_term_is_not_lost_in_the_rounding_of_a_stiff_o
 def test_the_conjugate_of_a_smooth_term_keeps_its_digits_at_long_steps(step):
     x = step * np.array([0.14, -1.28])
     assert_allclose(P.conjugate(P.SquaredNorm(0.18)).prox(x, step), x / (1 + step / 0.18), rtol=1e-13)
+
+
+@pytest.mark.parametrize("step", [1e8, 1e14, 1e17, 1e20])
+def test_a_smooth_prox_at_a_very_long_step_is_right_or_refused(step):
+    centre, width = np.array([[-0.071, 0.224], [2.3, 9.3]]), np.array([[0.1, 0.1], [10, 10]])
+    term = P.Smooth(
+        lambda x: np.logaddexp((x - centre) / width, (centre - x) / width).sum(),
+        lambda x: np.tanh((x - centre) / width) / width,
+        lipschitz=100,
+    )
+    x = step * term.gradient(np.zeros((2, 2)))
+    try:
+        u = term.prox(x, step)
+    except ProxError:
+        assert step > 1e8
+    else:
+        assert_allclose(u, 0, atol=1e-9)

@@ -119,7 +119,7 @@ def test_an_infimum_that_is_not_attained_is_dropped():
 
 HARD = {
     "a first step from a minimiser of the copies": (3652, 3890, 19945),
-    "the conjugate of a smooth term, at a long step": (31064,),
+    "the conjugate of a smooth term, at a long step": (31064, 4303082),
     "a slow drift along a nearly flat face": (16453,),
     "a smooth callable whose largest entry is not its stiffest": (17178, 17346),
     "small sets far from the origin": (4001172,),
