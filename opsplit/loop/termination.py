@@ -26,6 +26,7 @@ _FAR_OFF = 0.1  # an optimality that is not worth measuring exactly, and after w
 _NEAR = 1e3  # times the residual that promises success
 _SMALL = 1e-4  # a solution below this fraction of the run's largest point may be 0
 _STEEPEST = 4  # the power of the iterations by which a picture's error falls, at most. It times the next check
+_FIRST_FEW = 4  # iterations after which that error is about 1
 _POLISHES = 3  # polishing may spoil a certificate, and send the run on, so many times before a point is taken as it is
 
 
@@ -163,7 +164,8 @@ class _Schedule:
         method = termination.method
         if method is not self.method:  # its residuals are on another scale
             self.method, self.below, self.first, self.worth_a_norm = method, math.inf, state.residual, math.inf
-            self.due = max(self.due, method.first_check)
+            earliest = _FIRST_FEW / self.gap ** (1 / _STEEPEST) if self.gap_first else math.inf
+            self.due = max(self.due, int(min(method.first_check, earliest)))
             termination.largest = max(norm(state.x_before), norm(state.y), norm(state.z))
         # The norms cost as much as a cheap prox, so they are skipped while the residual is far too large.
         if state.residual > self.worth_a_norm and iteration < self.next_norm:

@@ -297,3 +297,12 @@ def test_a_misspelt_declaration_gets_a_warning():
         Solver(Scheme())
     with pytest.warns(UserWarning, match="Did you mean 'properties'"):
         Problem(Term(P.L1(), declare=False))
+
+
+def test_a_loose_tolerance_ends_a_picture_early():
+    noisy = np.kron(np.eye(2), np.ones((32, 32))) + 0.1 * np.random.default_rng(0).standard_normal((64, 64))
+    problem = Problem(P.SquaredNorm(1, noisy), P.TotalVariation(0.1))
+    rough = solve(problem, tol=3e-2)
+    assert rough.converged
+    assert rough.iterations < 40
+    assert rough.objective <= (1 + 3e-2) * solve(problem).objective
