@@ -16,6 +16,7 @@ _KEPT = 2_000_000  # entries of a dense matrix whose squares are kept
 _CACHED = 100_000  # entries that fit in the cache: a larger matrix is squared in blocks of this size, for each product
 _LARGE = 1000  # rows or columns, beyond which an operator gets few probes
 _CANCELLED = 1e-10  # an estimate that is below this fraction of another is small by cancellation, not by chance
+_REPEATS = 1e-3  # the relative difference within which two products agree
 _PROBE_NOISE = 50  # the ratio of the 95th to the 5th percentile that few probes give to even columns, with a margin
 
 
@@ -90,6 +91,10 @@ def _probed(K: LinearMap) -> Squares:
         # Signs vary least, but entries of one size can cancel them in every probe. Gaussian numbers never cancel.
         if (total < _CANCELLED * mean_squares(product, [probes[0] * inverse])).any():
             total = mean_squares(product, (probe * inverse for probe in probes))
+        tiny = (total > 0) & (total < _CANCELLED * total.max())
+        if tiny.any():  # an FFT leaves rounding error where an entry is 0. Unlike a small entry, it does not repeat
+            once, again = product(probes[0] * inverse), product(np.pi * probes[0] * inverse) / np.pi
+            total[tiny & ~(np.abs(once - again) < _REPEATS * np.abs(once))] = 0
         low, high = np.quantile(total[:: max(1, total.size // 10_000)], [0.05, 0.95])
         return np.full(total.size, total.mean()) if large and high <= _PROBE_NOISE * low else total
 
