@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from opsplit.core import checks
-from opsplit.core.arrays import Array, epsilon, in_double, in_precision_of, norm
+from opsplit.core.arrays import Array, epsilon, in_double, in_precision_of, inner, norm
 from opsplit.core.costs import count_factorisation, count_products
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.workspace import Workspace
 from opsplit.linalg.basis import SVD, Basis, SparseCoordinates, adjoint_times, by_rows, decompose, times
 from opsplit.linalg.definite import dense_is_semidefinite
-from opsplit.linalg.interface import LinearMap, System, require_solution, step_too_long
+from opsplit.linalg.interface import EPS, LinearMap, System, require_solution, step_too_long
 
 # Below this many entries a pass over the matrix costs less than carrying the coordinates Vᴴx along with x.
 _WORTH_TRACKING = 20_000
@@ -94,6 +94,16 @@ class DenseMap(LinearMap):
         sizes = row_scales(np.abs(A).max(axis=1))
         return None if sizes is None else (DenseMap(self.name, A / sizes[:, None]), sizes)
 
+    def form(self, x: Array) -> float:
+        """Far along a null vector the product cancels. Then the eigenvalues give the value, as they give the prox."""
+        direct = super().form(x)
+        size = inner(self.once("root of diagonal", lambda: np.sqrt(np.abs(self.source.diagonal()))), np.abs(x))
+        if not abs(direct) < math.sqrt(EPS) * size * size < math.inf:
+            return direct
+        basis, eigenvalues = self._decomposed(self.once("semidefinite", self.is_semidefinite))
+        spectral = inner(eigenvalues, np.abs(basis.coordinates(in_double(x))) ** 2)
+        return spectral if abs(spectral - direct) <= self._negligible() * size * size else direct
+
     def _hermitian_part(self) -> Array:
         Q = in_double(self.source)
         part: Array = (Q + Q.conj().T) / 2
@@ -107,9 +117,12 @@ class DenseMap(LinearMap):
         return dense_is_semidefinite(self._hermitian_part(), self._negligible()) or None
 
     def quadratic(self, q: Array, *, semidefinite: bool | None = None) -> System:
-        basis, eigenvalues = self.once(("eigenvalues", semidefinite), partial(self._eigenvalues, semidefinite))
+        basis, eigenvalues = self._decomposed(semidefinite)
         largest, least = float(np.abs(eigenvalues).max()), float(eigenvalues.min())
         return DiagonalSystem(basis, eigenvalues, -basis.coordinates(q), largest, least)
+
+    def _decomposed(self, semidefinite: bool | None) -> tuple[Basis, Array]:
+        return self.once(("eigenvalues", semidefinite), partial(self._eigenvalues, semidefinite))
 
     def _eigenvalues(self, semidefinite: bool | None) -> tuple[Basis, Array]:
         """Return the eigenvectors and eigenvalues of the Hermitian part, with 0 for those that are rounding error."""

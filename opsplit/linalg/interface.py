@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from opsplit.core import checks
-from opsplit.core.arrays import Array, Shape, norm
+from opsplit.core.arrays import Array, Shape, inner, norm
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.workspace import Workspace
 
@@ -127,6 +127,10 @@ class LinearMap(ABC):
     def variable_type(self, b: Array) -> np.dtype[Any]:
         """Return the type of an x for which Ax = b."""
         return np.result_type(self.dtype, b)
+
+    def form(self, x: Array) -> float:
+        """Return the real part of xᴴAx."""
+        return inner(x, self.apply(x))
 
     def hermitian(self, x: Array) -> Array:
         """Return (A + Aᴴ)x/2."""

@@ -163,7 +163,7 @@ class Quadratic(_Linear, SmoothOperator):
         )
 
     def _value(self, x: Array) -> float:
-        return inner(x, self._map.apply(x.ravel()) / 2 + self.q.ravel())
+        return self._map.form(x.ravel()) / 2 + inner(x, self.q)
 
     def _gradient(self, x: Array) -> Array:
         gradient: Array = self._map.hermitian(x.ravel()) + self.q.ravel()
