@@ -155,7 +155,7 @@ class Scales:
         changes = [np.abs(block.gradient(u + nudge * sign * sizes) - gradient) for sign in signs]
         return np.asarray(np.nan_to_num(np.fmax(*changes) / nudge, posinf=0.0))
 
-    def _is_constraint(self, block: Block) -> bool:
+    def is_constraint(self, block: Block) -> bool:
         """Whether it is a set, or does not say and has the value of one."""
         return block.is_set or (
             block.facts.indicator is None and not block.has_gradient and self.value(block) in (0, math.inf)
@@ -166,7 +166,7 @@ class Scales:
         """Σ|K|ᴴ|y| over all the blocks, and over those whose duals are no multipliers."""
         sets, functions = np.zeros((2, *self.x.shape))
         for block, y in self.duals.items():
-            total = sets if self._is_constraint(block) else functions
+            total = sets if self.is_constraint(block) else functions
             total += block.K.magnitudes(np.abs(y), adjoint=True, spare=True)
         sets += functions
         return sets, functions
@@ -175,7 +175,7 @@ class Scales:
     def of_dual(self) -> Array:
         """The scale of each entry of Σ Kᴴy. Multipliers that dwarf the objective's gradients must not hide them."""
         sizes, functions = self.dual_sizes
-        if any(map(self._is_constraint, self.duals)) and functions.any():
+        if any(map(self.is_constraint, self.duals)) and functions.any():
             sizes = np.minimum(sizes, self.largest(functions, dual=True) / FLOOR)
         sizes = np.maximum(sizes, FLOOR * self.largest(sizes, dual=True))
         if not sizes.any():

@@ -18,7 +18,7 @@ from opsplit.model.iterate import Iterate, cancelling, duals_on
 from opsplit.model.model import Model
 from opsplit.stopping.residual import default_tolerance
 
-_SETS = 1e-13  # the default tolerance with no objective: only the point gives a scale, and the sets may be far smaller
+_SETS = 1e-13  # the default tolerance of sets with no multiplier: x gives the only scale, and they may be far smaller
 _GAP = 5e-7  # the default tolerance of the gap test
 _SLOW, _PATIENCE = 30, 100  # a run is slow if it has gained less than this in its latter half, after so many iterations
 _STALLED = 2  # and has stalled if it has gained less than this
@@ -40,10 +40,6 @@ class Accepted(NamedTuple):
 def _figure(candidate: Candidate, tolerance: float) -> float:
     """Return the KKT test's figure, or 1 if it is far off."""
     return min(candidate.kkt_optimality(max(_FAR_OFF, tolerance)), 1.0)
-
-
-def _has_objective(candidate: Candidate) -> bool:
-    return any(0 < abs(candidate.scales.value(block)) < math.inf for block in reversed(candidate.scales.model.blocks))
 
 
 class Termination:
@@ -115,12 +111,10 @@ class Termination:
         """
 
         def passes(candidate: Candidate) -> bool:
-            if gap > 0 and candidate.gap_optimality <= gap:
-                return True
-            if not (candidate.kkt_optimality(kkt) <= kkt and candidate.certificate.optimality <= kkt):
+            by_gap = gap > 0 and candidate.gap_optimality <= gap
+            if not (by_gap or (candidate.kkt_optimality(kkt) <= kkt and candidate.certificate.optimality <= kkt)):
                 return False
-            # Sets that do not declare themselves show as an objective of 0, and get the default of sets.
-            return kkt != self.default or candidate.certificate.primal <= self._of_sets or _has_objective(candidate)
+            return kkt != self.default or candidate.unpriced_violation <= self._of_sets
 
         found, figure = first, 0.0 if gap > 0 and first.gap_optimality <= gap else _figure(first, kkt)
         if figure > kkt or not passes(first):

@@ -84,6 +84,8 @@ def test_extreme_steps_and_inputs_give_finite_points_of_the_domain(op, shape):
     refuses_long_steps = op in (SAMPLES["quadratic"][1], SAMPLES["add-quadratic"][1])
     for step in (1e-100, 1e-20, 0.1) if refuses_long_steps else (1e-100, 1e-20, 1.0, 1e20, 1e60):
         for scale in (1e-60, 1.0, 1e20, 1e60):
+            if isinstance(op, prox.Smooth) and step >= scale >= 1e20:
+                continue  # a gradient alone cannot find that prox, and `test_iterative` has the refusal
             point = op.prox(scale * draw(op, shape), step)
             assert np.isfinite(point).all(), (step, scale)
             assert not op.properties.indicator or op(point) == 0, (step, scale)
