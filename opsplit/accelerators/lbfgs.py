@@ -43,7 +43,7 @@ class LBFGS:
         """Return the d with (1 − J)d + γJBd = right, for J = diag(jacobian); or None if there is no model."""
         if not (used := min(2 * self.stored, len(self.rows))):
             return None
-        rows, inverse = self.rows[:used], 1 / (1 + (step * self.theta - 1) * jacobian)
+        rows, inverse = self.rows[:used], 1 / (1 - jacobian + step * self.theta * jacobian)
         weighted, first = rows * (step * jacobian * inverse), inverse * right
         middle = self.products[:used, :used] / self.theta - weighted @ rows.T
         middle.reshape(-1)[:: used + 1] += self.diagonal[:used]
