@@ -234,7 +234,8 @@ class Candidate:
         plain = (block for block in self._blocks if block.K.K is None and block.has_gradient)
         curvature = sum(block.factor * max(block.facts.curvature or 0, 0) for block in plain)
         dual = (length := norm(total)) / size * length / (2 * curvature) if curvature else math.inf
-        if dual > gap:  # x − x* is then taken to be in proportion to the dual residual, and 1/δ times as large
+        if dual > gap and is_picture(self.model.space, self.model.maps):
+            # x − x* is taken to be in proportion to the dual residual, and 1/δ times as large. That needs even columns.
             d, sizes = scales.model.even_scaling, np.zeros(total.shape)
             for block, own in zip(self._blocks, each, strict=True):
                 sizes += block.K.magnitudes(np.abs(own.subgradient), adjoint=True, spare=True) if block in others else 0

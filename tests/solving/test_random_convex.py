@@ -126,6 +126,8 @@ HARD = {
     "constraints with no multiplier, far from the origin": (5006129, 5006646),
     "the value of a singular quadratic, far along its null space": (5003624,),
     "an operator whose empty columns hold the rounding error of an FFT": (5007572, 5008760),
+    "a column whose scale is hidden behind named unknowns": (6008556,),
+    "a quasi-Newton model of almost no curvature": (6008977,),
     "a narrow valley far from the origin": (4302561,),
     "terms that are all translated far away": (4300517, 4303008),
     "an iterative projection that falls short of its set": (4203644,),
@@ -141,7 +143,14 @@ def test_rare_kinds_of_problem_end_rightly(kind, seed):
     assert verdict.word == "right", f"{kind}: {verdict.reason}"
 
 
-@pytest.mark.parametrize("seed", [4206663, 4204078], ids=["undeclared sets that only touch", "a flat term in 32 bits"])
+ASTRAY = {
+    "undeclared sets that only touch": 4206663,
+    "a flat term in 32 bits": 4204078,
+    "a drift along a null vector of an operator in 32 bits": 6007237,
+}
+
+
+@pytest.mark.parametrize("seed", ASTRAY.values(), ids=ASTRAY)
 def test_a_run_that_goes_astray_claims_nothing_false(seed):
     verdict = run(case(seed)).verdict
     assert verdict.word != "false", verdict.reason
