@@ -58,9 +58,16 @@ def _is_ray(scales: Scales, direction: Array) -> bool:
                 return False
             subgradient = 0 * move if block.has_gradient else scales.duals[block]
             rise += inner(np.abs(subgradient), np.abs(end - (start + move)))
-            rise += 0.0 if block.is_set else block.value(end) - block.value(start) + _value_error(block, start, move)
+            rise += 0.0 if block.is_set else _rise(block, start, move, end)
         size += inner(np.abs(subgradient), np.abs(move))
     return rise < -_LEAST * size and curvature <= _FLAT * inner(along, model.curvature * along)
+
+
+def _rise(block: Block, start: Array, move: Array, end: Array) -> float:
+    """Return twice the change in value over the far half of the move. Near the start, a steep term may fall by more."""
+    if (middle := domain_point(block.op, start + move / 2)) is None:
+        return math.inf
+    return 2 * (block.value(end) - block.value(middle)) + _value_error(block, start, move)
 
 
 def _value_error(block: Block, start: Array, move: Array) -> float:
