@@ -66,7 +66,7 @@ class Termination:
 
     def __init__(self, model: Model, *, polishes: bool, expired: Callable[[], bool]) -> None:
         self.model, self.polishes, self.expired = model, polishes, expired
-        self._of_sets = max(_SETS, 100 * model.eps)
+        self._of_sets = max(_SETS, 10 * model.eps)
         self.default = self._of_sets if model.only_sets else default_tolerance(model.eps)
         self.accepted: Accepted | None = None
         self.accepted_at: State | None = None

@@ -128,6 +128,7 @@ HARD = {
     "an operator whose empty columns hold the rounding error of an FFT": (5007572, 5008760),
     "a column whose scale is hidden behind named unknowns": (6008556,),
     "a quasi-Newton model of almost no curvature": (6008977,),
+    "sets in 32 bits, away from the origin": (7008773,),
     "a narrow valley far from the origin": (4302561,),
     "terms that are all translated far away": (4300517, 4303008),
     "an iterative projection that falls short of its set": (4203644,),
@@ -146,6 +147,7 @@ def test_rare_kinds_of_problem_end_rightly(kind, seed):
 ASTRAY = {
     "undeclared sets that only touch": 4206663,
     "a flat term in 32 bits": 4204078,
+    "a start high up an exponential": 7001243,
     "a drift along a null vector of an operator in 32 bits": 6007237,
 }
 
