@@ -14,6 +14,7 @@ import numpy as np
 
 from opsplit.certificates.scales import FLOOR, LENGTHS, LONG, UNCANCELLED, Scales, worst_ratio
 from opsplit.core.arrays import Array, inner, norm
+from opsplit.linalg.graph_system import PICTURE
 from opsplit.linalg.routes import is_picture
 from opsplit.model.blocks import Block
 from opsplit.model.iterate import Duals, by_term, expressible
@@ -234,8 +235,8 @@ class Candidate:
         plain = (block for block in self._blocks if block.K.K is None and block.has_gradient)
         curvature = sum(block.factor * max(block.facts.curvature or 0, 0) for block in plain)
         dual = (length := norm(total)) / size * length / (2 * curvature) if curvature else math.inf
-        if dual > gap and is_picture(self.model.space, self.model.maps):
-            # x − x* is taken to be in proportion to the dual residual, and 1/δ times as large. That needs even columns.
+        if dual > gap and _is_like_a_picture(self.model):
+            # x − x* is then taken to be in proportion to the dual residual, and 1/δ times as large.
             d, sizes = scales.model.even_scaling, np.zeros(total.shape)
             for block, own in zip(self._blocks, each, strict=True):
                 sizes += block.K.magnitudes(np.abs(own.subgradient), adjoint=True, spare=True) if block in others else 0
@@ -294,6 +295,12 @@ def has_gap_test(model: Model) -> bool:
     """Whether it is convex with a norm or a loss behind a map, where the KKT residuals lag far behind the objective."""
     behind = any(block.needs_map and block.hessian is None and not block.is_set for block in model.blocks)
     return behind and model.is_convex and model.is_exact
+
+
+def _is_like_a_picture(model: Model) -> bool:
+    """Whether it is one, or is as large and has columns of about one size. Only then is the gap estimated."""
+    large = model.space.entries >= PICTURE
+    return is_picture(model.space, model.maps) or (large and float(model.scaling.min()) ** 2 >= FLOOR)
 
 
 def _fenchel_gap(block: Block, u: Array, point: Array, subgradient: Array, at_u: float | None = None) -> float:
