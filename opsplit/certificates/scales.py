@@ -166,8 +166,11 @@ class Scales:
         """Σ|K|ᴴ|y| over all the blocks, and over those whose duals are no multipliers."""
         sets, functions = np.zeros((2, *self.x.shape))
         for block, y in self.duals.items():
-            total = sets if self.is_constraint(block) else functions
-            total += block.K.magnitudes(np.abs(y), adjoint=True, spare=True)
+            total, sizes = sets if self.is_constraint(block) else functions, np.abs(y)
+            if block.in_sets is not None:
+                sets += block.K.magnitudes(sizes * block.in_sets, adjoint=True, spare=True)
+                sizes[block.in_sets] = 0
+            total += block.K.magnitudes(sizes, adjoint=True, spare=True)
         sets += functions
         return sets, functions
 
@@ -175,7 +178,7 @@ class Scales:
     def of_dual(self) -> Array:
         """The scale of each entry of Σ Kᴴy. Multipliers that dwarf the objective's gradients must not hide them."""
         sizes, functions = self.dual_sizes
-        if any(map(self.is_constraint, self.duals)) and functions.any():
+        if any(self.is_constraint(block) or block.in_sets is not None for block in self.duals) and functions.any():
             sizes = np.minimum(sizes, self.largest(functions, dual=True) / FLOOR)
         sizes = np.maximum(sizes, FLOOR * self.largest(sizes, dual=True))
         if not sizes.any():

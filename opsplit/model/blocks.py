@@ -61,6 +61,12 @@ class Block:
         return ties_of(self.op, self.K.range.shape)
 
     @cached_property
+    def in_sets(self) -> Array | None:
+        """For a function of which some parts are sets, the entries that those act on. Otherwise None."""
+        marks = self.op._in_sets(self.K.range.shape) if isinstance(self.op, Operator) and not self.is_set else None
+        return marks if marks is not None and marks.any() else None
+
+    @cached_property
     def takes_one_step(self) -> bool:
         return self.ties is not None and not self.ties.any()
 

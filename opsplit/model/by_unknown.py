@@ -160,6 +160,12 @@ class ByUnknown(Rule):
         own = [open_workspace(member.op) for member in self.members]
         return joint_workspace(lambda x, step: self._proxes([each.prox for each in own], x, step), own)
 
+    def _in_sets(self, shape: Shape) -> Array:
+        marks = np.zeros(self.layout.size, bool)
+        for member in self.members:
+            marks[member.where] = bool(properties_of(member.op).indicator)
+        return marks.reshape(shape)
+
     def _grouping(self) -> Grouping:
         return self._labels
 

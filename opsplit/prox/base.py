@@ -57,6 +57,10 @@ class Operator(Part, ABC):
     def _grouping(self) -> Grouping | None:
         return None
 
+    def _in_sets(self, shape: Shape) -> Array | None:
+        """For a sum over parts of x, mark the entries whose part is a set: their duals are multipliers."""
+        return None
+
     def _record(self, **arguments: object) -> None:
         """Store arguments that a class has gained since a release. Their defaults are attributes of the class.
 

@@ -136,6 +136,12 @@ class Separable(Rule):
                 raise OpsplitValueError(f"blocks[{i}] has length {length}, but ops[{i}] takes {wanted}.")
         return indices, sum(lengths)
 
+    def _in_sets(self, shape: Shape) -> Array:
+        marks = np.zeros(shape, bool)
+        for op, index in zip(self.ops, self._layout[0], strict=True):
+            marks[index] = bool(properties_of(op).indicator)
+        return marks
+
     def _declare(self) -> Properties:
         facts = [properties_of(op) for op in self.ops]
 
