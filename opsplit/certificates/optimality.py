@@ -184,7 +184,7 @@ class Candidate:
             else:
                 scale = scale + UNCANCELLED / scales.eps * scales.largest(error, dual=True)
             ratio = worst_ratio(np.maximum(residual - error, 0), scale)
-        return ratio if ratio > enough or len(acting) <= 1 else max(ratio, self._along_x(acting, ratio))
+        return ratio if ratio > enough or not acting else max(ratio, self._along_x(acting, ratio))
 
     def _along_x(self, subgradients: dict[Block, Array], negligible: float) -> float:
         """Return Σ⟨s, Kx⟩ over Σ⟨|s|, |Kx|⟩ and the objective.
@@ -200,6 +200,8 @@ class Candidate:
             return 0.0
         error = inner(scales.residual_error(subgradients) + scales.eps * scales.dual_sizes[0], np.abs(scales.x))
         size += scales.objective
+        if len(subgradients) == 1:  # nothing can cancel it, so its scale is its size before its own terms cancel
+            return max(derivative - error, 0.0) / (size + UNCANCELLED / scales.eps * error)
         return max(derivative - min(error, FLOOR * size), 0.0) / size
 
     def _kkt(self, enough: float) -> _Figures | None:
