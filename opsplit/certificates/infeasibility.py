@@ -44,6 +44,7 @@ def farkas_vector(model: Model, blocks: Sequence[Block], x: Array, directions: D
     violation = max(float((np.abs(u - point) / model.row_scaling(block)).max()) for block, u, point in each)
     around = np.maximum(scales.of_x, violation * model.scaling)
     sizes = [block.K.magnitudes(around) + np.abs(block.offset) for block in blocks]
+    sizes = [np.maximum(own, _ROUNDING * filled(own)) for own in sizes]  # or any error in an empty row would be a gap
 
     def half_space(i: int, direction: Array) -> _HalfSpace | None:
         return _half_space(blocks[i], arguments[i], points[i], direction, filled(sizes[i] + np.abs(points[i])))

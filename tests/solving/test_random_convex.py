@@ -147,6 +147,7 @@ def test_rare_kinds_of_problem_end_rightly(kind, seed):
 ASTRAY = {
     "undeclared sets that only touch": 4206663,
     "a flat term in 32 bits": 4204078,
+    "a loss on an empty row": 10001952,
     "a lone gradient that is constant in one entry and steep in others": 9008959,
     "sets that only touch, on one unknown of several": 8005402,
     "a start high up an exponential": 7001243,
