@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -41,6 +42,8 @@ def run(capsys):
 def start():
     """Start a command in a process group of its own."""
     processes = []
+    # Tests that run in a shell's background ignore Ctrl-C, and a command would inherit that.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def start(command, *, stdout=subprocess.PIPE, **environment):
         processes.append(
@@ -56,6 +59,7 @@ def start():
         return processes[-1]
 
     yield start
+    signal.signal(signal.SIGINT, before)
     for process in processes:
         with process:
             process.kill()
