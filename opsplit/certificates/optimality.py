@@ -128,22 +128,23 @@ class Candidate:
         point = self._prox(block, u, step)
         if not math.isfinite(norm(point)):
             point = self._prox(block, u, step := step / LONG)
-        residual = move = soft_threshold(u - point, scales.argument_error(block))
+        # A prox's rounding is bounded only in norm. So it excuses a residual, but not its effect on the objective.
+        residual = soft_threshold(u - point, scales.argument_error(block))
+        move = soft_threshold(residual, scales.prox_error(block))
+        primal = worst_ratio(np.abs(move), scales.of_argument(block) + np.abs(point))
         if not block.facts.convex:  # so short a step would magnify a primal residual into s, so it is taken twice
             before, point = point, self._prox(block, point, step)
             move = soft_threshold(before - point, scales.prox_error(block))
-        sizes = np.abs(residual)
-        primal = worst_ratio(sizes, scales.of_argument(block) + np.abs(point))
-        if block.is_set:  # 0 is a normal everywhere. Rounding counts here, since a multiplier can be of any size
+        if block.is_set:  # 0 is a normal everywhere
             return _Residuals(y + move / step if y.any() else y, primal, inner(np.abs(y), np.abs(u - point)))
         subgradient = y + move / step
         if primal < FLOOR and not scales.dual_sizes[0].any():  # their scale was inferred, and may be far too large
             primal = max(primal, self._at_every_length(block))
-        if not 0 < primal < math.inf:
+        if not (primal < math.inf and residual.any()):
             return _Residuals(subgradient, primal)
         if block.facts.convex and (gap := _fenchel_gap(block, point + residual, point, subgradient)) < math.inf:
             return _Residuals(subgradient, primal, gap)
-        return _Residuals(subgradient, primal, inner(np.abs(subgradient), sizes))
+        return _Residuals(subgradient, primal, inner(np.abs(subgradient), np.abs(residual)))
 
     def _at_every_length(self, block: Block) -> float:
         """Return the worst residual over all steps, for where x or the duals are 0 and so give the step no scale.

@@ -126,8 +126,8 @@ class Scales:
         return (_PROJECTION_ROUNDINGS if block.is_set else _PROX_ROUNDINGS) * _EPS * sizes
 
     def argument_error(self, block: Block) -> Array:
-        """Return that, plus what the rounding of x does to each entry of the block's argument."""
-        return self.prox_error(block) + self.eps * self.of_argument(block) + self._cancelled(block)
+        """Return what the rounding of x does to each entry of a block's argument."""
+        return self.eps * self.of_argument(block) + self._cancelled(block)
 
     def gradient_error(self, block: Block) -> Array:
         """Return what that does to the gradient: ε|∇²h|(|K||x| + |b|).
