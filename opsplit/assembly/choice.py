@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -12,6 +13,7 @@ from opsplit.assembly.start import in_place_of_zero
 from opsplit.assembly.terms_choice import on_terms, parts_on_terms
 from opsplit.certificates.optimality import has_gap_test
 from opsplit.core.arrays import Array, in_double, in_precision_of
+from opsplit.core.costs import products_so_far
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.probes import domain_point
 from opsplit.core.properties import properties_of
@@ -21,7 +23,7 @@ from opsplit.core.traits import needs_short_step, relaxation_of, takes_gradients
 from opsplit.linalg.graph_system import PICTURE
 from opsplit.linalg.ldl import Sparse
 from opsplit.linalg.matrix_free import Iterated
-from opsplit.loop.handover import factorisation_cost
+from opsplit.loop.handover import factorisation_cost, sparse_cost
 from opsplit.methods.bound import Term
 from opsplit.methods.graph.first_step import typical_step
 from opsplit.methods.graph.form import GraphForm
@@ -127,15 +129,36 @@ class Choice:
         return free and self.reform and self._can_be_scaled()
 
     def successor(self, method: Method, state: State) -> Method:
-        """Parts that the user chose are kept. Those that a result's solver names are chosen afresh."""
-        options, model = self.options, self.model
         start = Start(method.iterate(state), method.memory(state), done=state.iteration)
-        scheme = options.scheme if options.scheme not in automatic.SCHEMES else None
-        accelerator = None if self._is_automatic(options.accelerator) else options.accelerator
         scaled = isinstance(method, Direct | OnTerms) or "steps" in start.memory
-        if self._can_be_scaled() and (scaled or self._centred.needs_graph or automatic.has_uneven_columns(model)):
-            return self._graph(scheme, None, accelerator, Balanced(), start)
-        return self._splitting(scheme, None, accelerator, self._fixed_scaling(), start)
+        if self._can_be_scaled() and (scaled or self._centred.needs_graph or automatic.has_uneven_columns(self.model)):
+            return self._graph(*self._kept_parts(), Balanced(), start)
+        return self._splitting(*self._kept_parts(), self._fixed_scaling(), start)
+
+    def _kept_parts(self) -> tuple[SplittingScheme | None, None, Accelerator | None]:
+        """A handover keeps the parts that the user chose. Those that a result's solver names are chosen afresh."""
+        scheme, accelerator = self.options.scheme, self.options.accelerator
+        return (
+            None if scheme in automatic.SCHEMES else scheme,
+            None,
+            None if self._is_automatic(accelerator) else accelerator,
+        )
+
+    def factored(self, method: Method, state: State) -> Method | None:
+        """A transform takes one step for each term. With factors, each entry gets its own, and Newton steps apply."""
+        chosen = method.parts is not None and (method.parts.scheme in automatic.SCHEMES or isinstance(method, Graph))
+        if not (chosen and self.reform and self._can_be_scaled() and self._has_proxes()):
+            return None
+        if (form := self._factored_form) is self._newton_form or not isinstance(form.route, Sparse):
+            return None
+        if sparse_cost(form.route) > products_so_far():
+            return None
+        self._newton_form = form
+        return self._graph(*self._kept_parts(), Balanced(), Start(method.iterate(state), done=state.iteration))
+
+    @cached_property
+    def _factored_form(self) -> GraphForm:
+        return GraphForm(self._centred, self.order, scaled=True, regularised=True, factored=True)
 
     def in_double(self, method: Direct, state: State) -> Method:
         x = in_double(method.solution(state))

@@ -27,6 +27,10 @@ def count_products(count: int = 1) -> None:
         costs.products += count
 
 
+def products_so_far() -> int:
+    return 0 if (costs := _CURRENT.get()) is None else costs.products
+
+
 def count_factorisation() -> None:
     if (costs := _CURRENT.get()) is not None:
         costs.factorisations += 1

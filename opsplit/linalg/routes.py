@@ -1,12 +1,10 @@
 """The choice of a route for the graph form's linear system."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from opsplit.core.arrays import Array
-from opsplit.linalg import as_map
 from opsplit.linalg.action import Action, Space
 from opsplit.linalg.bases import Pixels
 from opsplit.linalg.cholesky import Tall, Wide
@@ -15,12 +13,12 @@ from opsplit.linalg.equilibration import typical
 from opsplit.linalg.graph_system import PICTURE, GraphSystem, NormalEquations, Route
 from opsplit.linalg.ldl import Sparse
 from opsplit.linalg.matrix_free import Iterated, Preconditioned
+from opsplit.linalg.measuring import measured
 from opsplit.linalg.symbols import Symbols, grid_of
 from opsplit.linalg.transformed import Transformed
 
 _TINY = 50  # unknowns up to which SciPy's sparse bookkeeping costs more than a dense matrix
 _FEW = 500  # unknowns up to which no transform is sought, since measuring an operator's matrix costs next to nothing
-_MOST_MEASURED = 20_000_000  # entries of such a matrix. Short of a picture, it takes fewer products than a run's solves
 _FILL = 4  # how many times the entries of the data the dense system may have
 _NEARLY = 0.5  # the misfit below which a transform shows most of a map. That of a random one is 0.7 or more
 _UNEVEN = 1e3  # the largest squared column over a typical one, beyond which a diagonal preconditioner is better
@@ -62,23 +60,9 @@ def _nearest_basis(system: GraphSystem, probed: Symbols) -> Pixels | None:
     return basis if suited and all(each.max() <= _UNEVEN * typical(each) for each in columns) else None
 
 
-def _measured(system: GraphSystem) -> GraphSystem:
-    """Return the system with each map as its real matrix, which is exactly linear and has an exact adjoint."""
-
-    def flat(space: Space) -> Space:
-        return Space((space.size,), is_complex=False)
-
-    def stored(K: Action) -> Action:
-        matrix = None if K.is_identity else as_map("K", K.dense if K.is_matrix_free else K.matrix())
-        return Action(matrix, flat(K.domain), flat(K.range))
-
-    return replace(
-        system,
-        space=flat(system.space),
-        hessians=[(stored(Q), factor) for Q, factor in system.hessians],
-        fits=[(stored(A), weights) for A, weights in system.fits],
-        blocks=[*map(stored, system.blocks)],
-    )
+def sparse_route(system: GraphSystem) -> Sparse | None:
+    """Return the route by a sparse factorisation, even for a picture, or None if some operator is not sparse."""
+    return None if (stored := measured(system, sparse=True)) is None else Sparse(stored)
 
 
 def route_for(system: GraphSystem, probed: Symbols | None = None) -> Route:
@@ -93,8 +77,8 @@ def route_for(system: GraphSystem, probed: Symbols | None = None) -> Route:
             return Preconditioned(system, probed, basis)
     if is_picture(system.space, system.maps):
         return Iterated(system)
-    if rows := sum(K.range.size for K in system.maps if K.is_matrix_free):
-        return route_for(_measured(system)) if rows * system.space.size <= _MOST_MEASURED else Iterated(system)
+    if any(K.is_matrix_free for K in system.maps):  # short of a picture, measuring takes fewer products than solving
+        return Iterated(system) if (stored := measured(system, sparse=False)) is None else route_for(stored)
     size = system.space.size // system.columns
     matrices = [K.matrix(system.columns) for K in system.maps]
     dense = [matrix for matrix in matrices if isinstance(matrix, np.ndarray)]

@@ -5,7 +5,10 @@ from collections.abc import Callable
 from typing import Protocol
 
 from opsplit.core.arrays import norm
+from opsplit.core.costs import products_so_far
 from opsplit.core.state import State
+from opsplit.linalg.ldl import Sparse
+from opsplit.linalg.routes import is_picture
 from opsplit.methods.graph.method import Graph
 from opsplit.methods.method import Method
 from opsplit.methods.newton.method import Newton
@@ -19,6 +22,10 @@ _PATIENCE = 100  # iterations that any run gets with one step for all entries
 _INNER = 3000  # the same for a run on gradients, since in the graph form each prox would be an inner iteration
 _FACTORISATIONS = 15  # about how many factorisations a run with a step for each entry takes
 _DENSE_SPEED = 40  # how much faster an operation is in a dense factorisation than in the products of an iteration
+_SPARSE_SPEED = 200  # the cube of the widest front, for each unknown, that is factored in the time of a product
+_MEASURED = 30  # times the root of a picture's size: the products after which a factorisation may first be worth it
+_LARGEST = 100_000  # entries of a picture beyond which its factors would hold hundreds of copies of it
+_PRODUCTS = 20  # so many count as an iteration, since an iterative prox may take hundreds
 _FIRST_TRY = 10  # iterations on the graph form before Newton steps are first tried
 _FREE = 20  # iterations of splitting that tries may cost from the start, since the set-up has cost as much
 _SHARE = 0.25  # beyond that, failed tries may cost this share of the work of splitting
@@ -35,6 +42,9 @@ class Choices(Protocol):
     def newton(self, method: Method, state: State) -> Newton | None:
         """Return Newton steps from this state, or None if they do not apply to the run."""
 
+    def factored(self, method: Method, state: State) -> Method | None:
+        """Return the graph form on a picture's matrices, if they are sparse and the run has cost as much as it will."""
+
     def in_double(self, method: Direct, state: State) -> Method:
         """Return the same splitting from this state, in 64 bits."""
 
@@ -42,6 +52,11 @@ class Choices(Protocol):
 def factorisation_cost(model: Model) -> float:
     """Return a rough bound on what one factorisation costs, in iterations."""
     return max((min(K.range.entries, K.domain.entries) / _DENSE_SPEED for K in model.maps), default=0.0)
+
+
+def sparse_cost(route: Sparse) -> float:
+    """Return about what a run on a picture's sparse matrices spends on factorisations, in products with its maps."""
+    return _FACTORISATIONS * route.front**3 / (_SPARSE_SPEED * route.size)
 
 
 class Handover:
@@ -52,9 +67,12 @@ class Handover:
         by_gradients = isinstance(method, OnTerms) and any(map(is_black_box, method.model.blocks))
         self.may_leave = (_INNER if by_gradients else 0) if choices.has_successor(method) else math.inf
         self.on_graph = isinstance(method, Graph)
-        self.count, self.next_review = 0, _PATIENCE
+        self.count, self.next_review, self.products_before = 0, _PATIENCE, products_so_far()
         self.next_try = _FIRST_TRY if self.on_graph and accepts else math.inf
         self.spent = 0.0
+        model = method.model
+        may_factor = model.space.size <= _LARGEST and is_picture(model.space, model.maps)
+        self.next_measure = _MEASURED * math.sqrt(model.space.size) if may_factor else math.inf
         self.is_single = accepts is not None and method.eps > Method.eps
 
     def __call__(self, state: State) -> Method | None:
@@ -65,17 +83,23 @@ class Handover:
         # At a short step γ, rounding stops the iterates while the gradient is still off by eps·‖x‖/γ.
         if self.is_single and isinstance(self.method, Direct) and state.residual < self.method.eps * norm(state.z):
             return self.choices.in_double(self.method, state)
-        slow = self.count == self.next_review and not self.on_graph and self._is_slow()
+        if (products := products_so_far()) >= self.next_measure:
+            self.next_measure *= 2
+            if (factored := self.choices.factored(self.method, state)) is not None:
+                return factored
+        slow = not self.on_graph and self._is_slow(products - self.products_before)
         if slow and self.accepts and self.next_try == math.inf:
             self.next_try = self.count
         if self.count >= self.next_try and (newton := self._try(state)):
             return newton
         return self.choices.successor(self.method, state) if slow and self.count >= self.may_leave else None
 
-    def _is_slow(self) -> bool:
+    def _is_slow(self, products: int) -> bool:
         """Whether a splitting has taken as long as the factorisations would."""
-        self.next_review = 2 * self.count
-        return self.method.parts is not None and self.count >= _FACTORISATIONS * factorisation_cost(self.method.model)
+        if (work := max(self.count, products // _PRODUCTS)) < self.next_review:
+            return False
+        self.next_review = 2 * work
+        return self.method.parts is not None and work >= _FACTORISATIONS * factorisation_cost(self.method.model)
 
     def _try(self, state: State) -> Newton | None:
         assert self.accepts is not None

@@ -14,7 +14,7 @@ from opsplit.linalg.action import Action, Space
 from opsplit.linalg.equilibration import filled, typical
 from opsplit.linalg.graph_system import GraphSystem, Route, Weights
 from opsplit.linalg.products import product
-from opsplit.linalg.routes import is_picture, route_for, symbols_of
+from opsplit.linalg.routes import is_picture, route_for, sparse_route, symbols_of
 from opsplit.methods.graph.losses import WithLosses
 from opsplit.methods.graph.pictures import Split, diagonalised
 from opsplit.model.blocks import Block
@@ -96,6 +96,7 @@ class GraphForm:
         regularised: Whether the run takes any step, so that f need not be smooth. Then x may get a block of its own
             to keep the system regular, and the factors may change.
         route: That of an earlier form whose model has the same maps. It is kept if it suits this one.
+        factored: Whether a picture is treated like any other problem, by a sparse factorisation if its maps allow.
 
     Attributes:
         smooth: The model's blocks that f stands for: the quadratics, and the `losses`.
@@ -105,11 +106,18 @@ class GraphForm:
     """
 
     def __init__(
-        self, model: Model, order: Sequence[int], *, scaled: bool, regularised: bool, route: Route | None = None
+        self,
+        model: Model,
+        order: Sequence[int],
+        *,
+        scaled: bool,
+        regularised: bool,
+        route: Route | None = None,
+        factored: bool = False,
     ) -> None:
         self.model, self.order, space = model, order, model.space
         every = in_order(model.parts, order)
-        self.is_picture = is_picture(space, model.maps)
+        self.is_picture = not factored and is_picture(space, model.maps)
         if scaled and not self.is_picture:
             every = in_order(model.rows, order)
         quadratics = [block for block in every if block.hessian is not None]
@@ -117,7 +125,7 @@ class GraphForm:
         self.losses = [] if regularised else _losses_beside_one(others)
         split = Split(quadratics, [block for block in others if block not in self.losses])
         system = system_of(space, *split)
-        symbols = symbols_of(system)
+        symbols = None if factored else symbols_of(system)
         if symbols and scaled and model.is_convex and self.is_picture:
             given, split = split, diagonalised(split, system, partial(system_of, space), symbols)
             system = system if split is given else system_of(space, *split)
@@ -128,8 +136,10 @@ class GraphForm:
         self.system, self.may_change = system, regularised
         if self.losses:
             self.route: Route = WithLosses(system, self.losses)
+        elif route is not None and route.adopt(system):
+            self.route = route
         else:
-            self.route = route if route is not None and route.adopt(system) else route_for(system, symbols)
+            self.route = (sparse_route(system) if factored else None) or route_for(system, symbols)
         self.image_blocks = system.slices if self.route.uniform and self.is_picture else []
         together = self.route.uniform or not scaled
         self.groups = [_Groups(block, together=together, columns=self.route.columns) for block in self.blocks]
