@@ -30,6 +30,7 @@ from opsplit.prox.step_arrays import Step, checked_steps
 Grouping: TypeAlias = Callable[[Shape], Array]
 """From the shape of x to a label for each entry, from 0 up. Entries with one label have to share a step."""
 
+_SINGLE = np.float32, np.complex64
 _PROX_METHODS = {"prox", "_prox", "_project", "workspace"}
 _DEFINITION = _PROX_METHODS | {"__call__", "_value", "gradient", "_gradient", "properties", "_declare"}
 
@@ -85,6 +86,10 @@ class Operator(Part, ABC):
         return takes_steps(self)
 
     @cached_property
+    def _has_single_data(self) -> bool:
+        return any(isinstance(each, np.ndarray) and each.dtype in _SINGLE for each in vars(self).values())
+
+    @cached_property
     def _shape(self) -> Shape | None:
         return None if self.properties.mapped else self.properties.shape  # a map's shape is only a default
 
@@ -100,6 +105,8 @@ class Operator(Part, ABC):
             step, least, greatest = self._step(step, x)
             if not 1e-15 < least <= greatest < 1e15:  # a product with such a step can leave the range of 32 bits
                 point = in_double(x)
+        if self._has_single_data and type(step) is float and point.real.itemsize == 8:
+            step = np.float64(step)  # or its product with the data would be rounded to 32 bits
         result = self._prox(point, step) if x.ndim else self._prox(point.reshape(1), step).reshape(())
         return result if result.dtype is x.dtype else in_precision_of(x, result)
 
