@@ -74,8 +74,12 @@ def _may_be_dependent(matrix: Stored) -> bool:
     if size <= FEW_COLUMNS:
         return bool(rows <= 8 * size or _triangle(_rows(matrix, 4 * size))[2] < size)
     sample = _rows(matrix, 4)
-    for reference in (1.0, sample[:, [np.abs(sample[0]).argmax()]]):  # a constant, and the largest column
-        ratios = sample / reference
+    # Two rows rule out nearly all columns.
+    first, last = sample[0], sample[-1]
+    largest, growth = np.abs(first).argmax(), last / first
+    for reference in (np.ones(len(sample)), sample[:, largest]):  # a constant, and the largest column
+        alike = np.flatnonzero(np.abs(growth * (reference[0] / reference[-1]) - 1) < _NEAR)
+        ratios = sample[:, alike] / reference[:, None]
         spreads = np.abs(ratios / ratios[0] - 1).max(axis=0)
         if ((spreads > 0) & (spreads < _NEAR)).any():
             return True

@@ -12,8 +12,7 @@ from opsplit.linalg.differences import Differences
 from opsplit.linalg.interface import LinearMap
 from opsplit.linalg.spectrum import random_vector
 
-_KEPT = 2_000_000  # entries of a dense matrix whose squares are kept
-_CACHED = 100_000  # entries that fit in the cache: a larger matrix is squared in blocks of this size, for each product
+_CACHED = 60_000  # entries that fit in the cache: a larger matrix is squared in blocks of this size, for each product
 _LARGE = 1000  # rows or columns, beyond which an operator gets few probes
 _CANCELLED = 1e-10  # an estimate that is below this fraction of another is small by cancellation, not by chance
 _REPEATS = 1e-3  # the relative difference within which two products agree
@@ -64,7 +63,7 @@ def _stored(K: LinearMap) -> Squares:
     if not isinstance(matrix, np.ndarray):
         squared = type(matrix)((_squared(matrix.data), matrix.indices, matrix.indptr), shape=matrix.shape)
         return Squares(squared.dot, squared.T.dot)
-    if matrix.size <= _KEPT:
+    if matrix.size <= _CACHED:
         squared = _squared(matrix)
         return Squares(squared.dot, squared.T.dot)
     width = max(1, _CACHED // len(matrix))

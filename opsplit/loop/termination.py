@@ -46,11 +46,13 @@ def _figure(candidate: Candidate, tolerance: float) -> float:
 
 def _is_lost_in_rounding(scales: Scales) -> bool:
     """Whether x is so far along a null vector of all the maps that its rounding hides the data, so that it passes."""
-    for block, u in scales.arguments.items():
-        data = norm(u) + (norm(block.offset) if block.is_shifted else 0.0)
-        if block.K.K is None or _RESOLVED * scales.eps * norm(scales.of_argument(block)) <= data:
-            return False
-    return any(block.is_shifted for block in scales.arguments)
+    blocks = scales.model.blocks
+    if any(block.K.K is None for block in blocks) or not any(block.is_shifted for block in blocks):
+        return False
+    return all(
+        _RESOLVED * scales.eps * norm(scales.of_argument(block)) > norm(u) + norm(np.asarray(block.offset))
+        for block, u in scales.arguments.items()
+    )
 
 
 class Termination:

@@ -64,7 +64,7 @@ class WorkingSets(Method):
         """The step of the proximal Newton method, as a multiple of the step of coordinate descent."""
         self.argument = fit.argument(x)
         self.scan = Scan(fit, x, fit.gradient(x, self.argument))
-        self._done, self._proxes = start.done, 0
+        self._done, self._proxes, self._iterates = start.done, 0, True
         self._best_residual, self._largest_support, self._stalled_rounds = math.inf, 0, 0
         self._final_state: State | None = None
 
@@ -102,7 +102,7 @@ class WorkingSets(Method):
         entries, outside = scan.working_set(wide=continued)
         final = max(min(_FINAL * scan.scale, _FURTHER * scan.worst), scan.rounding)
         goal = max(_EARLY * outside, final)
-        problem = Subproblem(fit, entries)
+        problem = Subproblem(fit, entries, iterates=self._iterates)
         point = problem.at(self.x[entries])
         if fit.is_convex:
             length = max(min(self.length, _RADIUS * scan.size / scan.worst), 1.0)
@@ -116,7 +116,7 @@ class WorkingSets(Method):
             point = pivot(problem, continuation(problem, point) if continued else point, goal)
         x = np.zeros(fit.size)
         x[entries] = point.x
-        self._proxes += scan.proxes + problem.penalty.calls
+        self._proxes, self._iterates = self._proxes + scan.proxes + problem.penalty.calls, problem.iterates
         self.x, self.argument, self.scan = x, point.argument, Scan(fit, x, fit.gradient(x, point.argument))
 
     def _state(self) -> State:

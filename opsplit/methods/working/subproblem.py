@@ -1,6 +1,7 @@
 """A sparse fit on one working set, and the linear systems of its Newton steps."""
 
 import math
+from contextlib import suppress
 from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple, cast
@@ -44,7 +45,7 @@ class Point(NamedTuple):
 class Subproblem:
     """The fit with every other entry held at 0. The entries of a group have to be adjacent."""
 
-    def __init__(self, fit: SparseFit, entries: Array) -> None:
+    def __init__(self, fit: SparseFit, entries: Array, *, iterates: bool) -> None:
         self.fit, self.rows = fit, fit.rows(entries)
         self.columns = self.rows.T
         self.penalty = Restriction(fit.penalty, fit.shape, entries, None if fit.labels is None else fit.labels[entries])
@@ -53,7 +54,8 @@ class Subproblem:
         self.is_quadratic = fit.loss.hessian is not None
         self._offset = np.broadcast_to(fit.loss.offset, fit.loss.K.range.shape).reshape(-1)
         self._roots: Array | None = None
-        self._iterates = True
+        self.iterates = iterates
+        """Whether conjugate gradients are still worth a try."""
 
     def with_penalty_times(self, factor: float) -> "Subproblem":
         other = copy(self)
@@ -117,9 +119,9 @@ class Subproblem:
         side, is_dense = rows.shape[0], isinstance(rows, np.ndarray)
         direct = side**3 + (side * rows.size if is_dense else _SPARSE_SETUP + _SPARSE * rows.nnz**2 // rows.shape[1])
         limit = min(direct // (_PYTHON + _PRODUCTS * (rows.size + rows.shape[1])), side)
-        if side > _LONG or (limit >= _HOPEFUL and self._iterates):
-            solution, self._iterates = _by_products(rows, diagonal, right, accuracy, limit)
-            if self._iterates or side > _LONG:  # an unfinished solve still gives a descent direction
+        if side > _LONG or (limit >= _HOPEFUL and self.iterates):
+            solution, self.iterates = _by_products(rows, diagonal, right, accuracy, limit)
+            if self.iterates or side > _LONG:  # an unfinished solve still gives a descent direction
                 return solution if solution.any() else None
         gram = rows @ rows.T
         return _by_factors(gram if is_dense else gram.toarray(), diagonal, right)
@@ -153,17 +155,18 @@ def _by_products(rows: Stored, diagonal: Any, right: Array, accuracy: float, lim
 
 
 def _by_factors(gram: Array, diagonal: Any, right: Array) -> Array | None:
+    from scipy.linalg.lapack import dposv, dpotrs
+
     count_factorisation()
     gram.reshape(-1, order="A")[:: len(gram) + 1] += diagonal
-    if len(gram) <= _ONE_THREAD:
-        from scipy.linalg.lapack import dposv
-
-        _, solution, failed = dposv(gram.T, right)
-        if not failed:
-            return cast(Array, solution)
-    try:
-        if isinstance(diagonal, np.ndarray) and diagonal.min() < 0:
-            np.linalg.cholesky(gram)
+    if len(gram) > _ONE_THREAD:
+        with suppress(np.linalg.LinAlgError):
+            return cast(Array, dpotrs(np.linalg.cholesky(gram).T, right)[0])
+    elif not (found := dposv(gram.T, right, lower=True))[2]:
+        return cast(Array, found[1])
+    if isinstance(diagonal, np.ndarray) and diagonal.min() < 0:
+        return None
+    try:  # it is definite, but for rounding
         return np.linalg.solve(gram, right)
     except np.linalg.LinAlgError:
         return None
