@@ -128,10 +128,11 @@ class Candidate:
         point = self._prox(block, u, step)
         if not math.isfinite(norm(point)):
             point = self._prox(block, u, step := step / LONG)
-        # A prox's rounding is bounded only in norm. So it excuses a residual, but not its effect on the objective.
         residual = soft_threshold(u - point, scales.argument_error(block))
         move = soft_threshold(residual, scales.prox_error(block))
         primal = worst_ratio(np.abs(move), scales.of_argument(block) + np.abs(point))
+        # A prox's rounding is bounded only in norm, so it excuses no residual in the gap that a dual puts a price on.
+        residual = residual if y.any() else move
         if not block.facts.convex:  # so short a step would magnify a primal residual into s, so it is taken twice
             before, point = point, self._prox(block, point, step)
             move = soft_threshold(before - point, scales.prox_error(block))
@@ -176,7 +177,8 @@ class Candidate:
         """Return Σ Kᴴs over its scale, in each entry and along x; or some figure above `enough`."""
         scales = self.scales
         residual, scale = np.abs(self._total(subgradients)), scales.of_dual
-        np.maximum(residual, _EPS * (scales.dual_sizes[0] - scale), out=residual)  # what vast multipliers round away
+        # Multipliers that are vast beside the scale would hide a residual in their own error.
+        np.maximum(residual, scales.subgradient_error * (scales.dual_sizes[0] - scale), out=residual)
         acting = {block: s for block, s in zip(self._blocks, subgradients, strict=True) if s.any()}
         if (ratio := worst_ratio(residual, scale)) > scales.eps:
             error = scales.residual_error(acting)

@@ -129,6 +129,11 @@ class Scales:
         """Return what the rounding of x does to each entry of a block's argument."""
         return self.eps * self.of_argument(block) + self._cancelled(block)
 
+    @property
+    def subgradient_error(self) -> float:
+        """The relative error in a dual that those two excuse. A short step magnifies that of the prox."""
+        return self.eps if self.model.is_convex else max(self.eps, LONG * _PROX_ROUNDINGS * _EPS)
+
     def gradient_error(self, block: Block) -> Array:
         """Return what that does to the gradient: ε|∇²h|(|K||x| + |b|).
 

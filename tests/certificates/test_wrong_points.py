@@ -40,3 +40,21 @@ def test_a_run_that_an_extreme_step_keeps_there(name, step):
     problem = Problem(*PROBLEMS[name])
     result = solve(problem, Solver(DouglasRachford(), step), x0=np.zeros(4), max_iterations=500)
     assert not result.converged or result.objective == pytest.approx(solve(problem, x0=np.zeros(4)).objective, abs=1e-6)
+
+
+@pytest.mark.parametrize("declared", [True, False])
+def test_the_rounding_of_a_large_entry_does_not_excuse_a_small_one(declared):
+    lower, cost = np.array([4096.0, 5e8]), np.array([1.0, 0.0])
+    box = P.from_functions(own := P.Box(lower, lower + 1), own.prox, convex=declared or None)
+    problem = Problem(P.translate(P.Linear(cost), lower - 0.01), box)
+    assert certify(problem, lower, [cost, -cost]).optimality < 1e-8
+    assert certify(problem, lower + [1e-6, 0], [cost, -cost]).optimality > 1e-5  # the objective is off by 1e-4
+
+
+@pytest.mark.parametrize("size", [1e6, 1e10, 1e14])
+@pytest.mark.parametrize("declared", [True, False])
+def test_vast_multipliers_that_cancel_do_not_hide_a_gradient(declared, size):
+    """Both sets are the line x₁ = 0, along which |x₀| falls. A part of one multiplier along it is no normal."""
+    line = Plain(P.Box([-np.inf, 0], [np.inf, 0]), declared)
+    duals = [np.array([1.0, 0]), np.array([-1, size]), np.array([0, -size])]
+    assert certify(Problem(P.L1([1, 0]), line, line), np.array([5.0, 0]), duals).optimality > 1e-7
