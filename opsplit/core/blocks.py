@@ -15,7 +15,7 @@ class Summand(NamedTuple):
     Attributes:
         shape: That of Kx, where the term fixes it.
         holds_dual: Whether `result.duals` has the term's dual in the range of this K.
-        joins_maps: Whether a map inside a smooth op joins K, although op has a prox.
+        joins_maps: Whether a map inside a smooth op, or that of its equations, joins K, although op has a prox.
     """
 
     op: ProxOperator

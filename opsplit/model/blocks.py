@@ -20,6 +20,7 @@ from opsplit.linalg.action import Action, Space
 from opsplit.linalg.differences import Differences
 from opsplit.linalg.fitting import action_of, chained
 from opsplit.prox.base import Operator, is_redefined, shape_of
+from opsplit.prox.convex_sets import Point
 from opsplit.prox.smooth import Zero
 from opsplit.prox.step_arrays import Step
 from opsplit.prox.ties import ties_of
@@ -157,7 +158,7 @@ def _can_join(K: Action, block: Block) -> bool:
     """Whether a block may go behind a further map. The linear system needs a Hessian there as the matrix KᴴQK."""
     if isinstance(Q := block.hessian, Action):
         return not (K.is_matrix_free or Q.is_matrix_free or K.domain.is_complex or K.range.is_complex)
-    return block.has_gradient
+    return block.has_gradient or type(block.op) is Point  # a projection would round small rows like the largest
 
 
 def has_map(block: Block) -> bool:
