@@ -31,7 +31,7 @@ from opsplit.methods.graph.method import Graph, run_on
 from opsplit.methods.graph.metric import Metric
 from opsplit.methods.method import Method, Start
 from opsplit.methods.newton.method import Newton
-from opsplit.methods.newton.steps import applies_to
+from opsplit.methods.newton.steps import applies_to, is_small
 from opsplit.methods.pair import Direct, pair_of, spread, terms_in, with_arrays
 from opsplit.methods.terms.method import OnTerms
 from opsplit.methods.working.method import WorkingSets, first_point
@@ -43,6 +43,9 @@ from opsplit.scalings import Balanced, Equilibrated, Unscaled
 from opsplit.schemes import DouglasRachford
 
 _WARM_BUDGET = 150  # iterations of splitting that Newton steps from a warm start may cost
+# A differenced prox shows second derivatives only within some orders of 1/step. So once a few tries at the run's own
+# step have failed, they go round these multiples of the data's. None is the run's again.
+_OWN_TRIES, _OTHER_STEPS = 3, (1e3, 1e6, 1.0, None)
 _COSTLY = 250  # front³ over the nonzeros of the system: a factorisation of some 50 primal-dual iterations
 _FEW = 500  # entries, up to which a term that holds an intercept may go behind the map that centres the others
 
@@ -165,7 +168,7 @@ class Choice:
         start = Start(Iterate(x), state=with_arrays(in_double, state), done=state.iteration)
         return Direct(self.model, self.order, replace(self.outline(x), scheme=method.parts.scheme), method.parts, start)
 
-    def newton(self, method: Method, state: State) -> Newton | None:
+    def newton(self, method: Method, state: State, failures: int) -> Newton | None:
         if isinstance(method, OnTerms) and method.parts.scheme not in automatic.SCHEMES:
             return None
         if not (self.reform and self.model.is_exact) or self.model.is_remote or self.model.is_nonconvex:
@@ -174,7 +177,12 @@ class Choice:
             form, step = method.form, method.form.typical_step(method.steps(state))
         else:
             form, step = self._form_for_newton(), method.typical_step(state)
-        return Newton(form, step, state.iteration, method, state) if applies_to(form) else None
+        if not applies_to(form):
+            return None
+        factor = _OTHER_STEPS[(failures - _OWN_TRIES) % len(_OTHER_STEPS)]
+        if factor and failures >= _OWN_TRIES and is_small(form):
+            step = factor * typical_step(Metric(form, form.equilibrated), form.model.centre(method.solution(state)))
+        return Newton(form, step, state.iteration, method, state)
 
     def _warm_newton(self, start: Start, accepts: Callable[[Iterate], bool]) -> Newton | None:
         model = self.model

@@ -39,8 +39,8 @@ class Choices(Protocol):
 
     def successor(self, method: Method, state: State) -> Method: ...
 
-    def newton(self, method: Method, state: State) -> Newton | None:
-        """Return Newton steps from this state, or None if they do not apply to the run."""
+    def newton(self, method: Method, state: State, failures: int) -> Newton | None:
+        """Return Newton steps from this state, after so many tries that failed, or None if they do not apply."""
 
     def factored(self, method: Method, state: State) -> Method | None:
         """Return the graph form on a picture's matrices, if they are sparse and the run has cost as much as it will."""
@@ -69,7 +69,7 @@ class Handover:
         self.on_graph = isinstance(method, Graph)
         self.count, self.next_review, self.products_before = 0, _PATIENCE, products_so_far()
         self.next_try = _FIRST_TRY if self.on_graph and accepts else math.inf
-        self.spent = 0.0
+        self.spent, self.failures = 0.0, 0
         model = method.model
         may_factor = model.space.size <= _LARGEST and is_picture(model.space, model.maps)
         self.next_measure = _MEASURED * math.sqrt(model.space.size) if may_factor else math.inf
@@ -103,7 +103,7 @@ class Handover:
 
     def _try(self, state: State) -> Newton | None:
         assert self.accepts is not None
-        if (newton := self.choices.newton(self.method, state)) is None:
+        if (newton := self.choices.newton(self.method, state, self.failures)) is None:
             self.accepts, self.next_try = None, math.inf
             return None
         budget = _FREE + _SHARE * self.count - self.spent
@@ -111,6 +111,6 @@ class Handover:
             if newton.attempt(self.method.iterate(state), budget, self.accepts):
                 self.accepts, self.next_try = None, math.inf
                 return newton
-            self.spent += newton.full_cost
+            self.spent, self.failures = self.spent + newton.full_cost, self.failures + 1
         self.next_try = max(1.25 * self.count, (self.spent + _STEPS * newton.step_cost - _FREE) / _SHARE)
         return None

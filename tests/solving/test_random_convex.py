@@ -130,6 +130,9 @@ HARD = {
     "a quasi-Newton model of almost no curvature": (6008977,),
     "sets in 32 bits, away from the origin": (7008773,),
     "a narrow valley far from the origin": (4302561,),
+    "equations on several unknowns, far from the origin and in uneven units": (23005990,),
+    "a user's own terms, whose curvature is far below that of the run's step": (21013808, 21015112, 21024487),
+    "a user's own term with data in 32 bits": (20003555,),
     "terms that are all translated far away": (4300517, 4303008),
     "an iterative projection that falls short of its set": (4203644,),
     "an exponential that is probed far out": (3000428, 3003544),
@@ -150,6 +153,7 @@ ASTRAY = {
     "a loss on an empty row": 10001952,
     "a lone gradient that is constant in one entry and steep in others": 9008959,
     "sets that only touch, on one unknown of several": 8005402,
+    "a user's own box, whose entries differ widely in size": 11000916,
     "a start high up an exponential": 7001243,
     "a drift along a null vector of an operator in 32 bits": 6007237,
 }

@@ -13,8 +13,10 @@ from random_convex import case, run
 from opsplit import Problem, Solver, solve
 from opsplit.prox import (
     L0,
+    L1,
     MCP,
     Box,
+    ElasticNet,
     Huber,
     LeastSquares,
     Linear,
@@ -23,6 +25,7 @@ from opsplit.prox import (
     Sparse,
     SquaredNorm,
     compose,
+    tilt,
     translate,
 )
 
@@ -87,3 +90,10 @@ def test_a_wide_nonconvex_fit_in_32_bits_converges(penalty):
     assert (result.converged, result.solution.dtype) == (True, np.float32)
     gradient = A.T @ (A @ result.solution.astype(float) - b)
     assert np.abs(gradient[np.abs(result.solution) > 0.3]).max() < 1e-3
+
+
+@pytest.mark.parametrize("make", [L1, Linear, SquaredNorm, lambda c: ElasticNet(c, c), lambda c: tilt(Huber(), c)])
+def test_data_in_32_bits_leave_a_prox_its_64(make):
+    rng = np.random.default_rng(0)
+    data, x = rng.random(5).astype(np.float32), 3 + rng.random(5)
+    np.testing.assert_allclose(make(data).prox(x, 0.137), make(data.astype(float)).prox(x, 0.137), rtol=1e-14)

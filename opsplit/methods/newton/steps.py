@@ -46,7 +46,7 @@ class Point(NamedTuple):
     factored: bool
 
 
-def is_small(form: GraphForm, limit: int) -> bool:
+def is_small(form: GraphForm, limit: int = _SMALL) -> bool:
     return bool(form.system.space.size + form.system.slices[-1].stop <= limit)
 
 
@@ -65,7 +65,7 @@ def _is_entrywise(form: GraphForm) -> bool:
 
 
 def applies_to(form: GraphForm) -> bool:
-    return is_small(form, _SMALL) or _is_entrywise(form)
+    return is_small(form) or _is_entrywise(form)
 
 
 class Steps:
