@@ -48,7 +48,7 @@ def test_the_rounding_of_a_large_entry_does_not_excuse_a_small_one(declared):
     box = P.from_functions(own := P.Box(lower, lower + 1), own.prox, convex=declared or None)
     problem = Problem(P.translate(P.Linear(cost), lower - 0.01), box)
     assert certify(problem, lower, [cost, -cost]).optimality < 1e-8
-    assert certify(problem, lower + [1e-6, 0], [cost, -cost]).optimality > 1e-5  # the objective is off by 1e-4
+    assert certify(problem, lower + 1e-6 * cost, [cost, -cost]).optimality > 1e-5  # the objective is off by 1e-4
 
 
 @pytest.mark.parametrize("size", [1e6, 1e10, 1e14])
