@@ -30,7 +30,7 @@ from opsplit.methods.graph.form import GraphForm
 from opsplit.methods.graph.method import Graph, run_on
 from opsplit.methods.graph.metric import Metric
 from opsplit.methods.method import Method, Start
-from opsplit.methods.newton.method import Newton
+from opsplit.methods.newton.method import Newton, balanced_step
 from opsplit.methods.newton.steps import applies_to, is_small
 from opsplit.methods.pair import Direct, pair_of, spread, terms_in, with_arrays
 from opsplit.methods.terms.method import OnTerms
@@ -44,8 +44,8 @@ from opsplit.schemes import DouglasRachford
 
 _WARM_BUDGET = 150  # iterations of splitting that Newton steps from a warm start may cost
 # A differenced prox shows second derivatives only within some orders of 1/step. So once a few tries at the run's own
-# step have failed, they go round these multiples of the data's. None is the run's again.
-_OWN_TRIES, _OTHER_STEPS = 3, (1e3, 1e6, 1.0, None)
+# step have failed, they go round these multiples of the balanced one. None is the run's again.
+_OWN_TRIES, _OTHER_STEPS = 3, (1.0, 1e2, 1e-2, None)
 _COSTLY = 250  # front³ over the nonzeros of the system: a factorisation of some 50 primal-dual iterations
 _FEW = 500  # entries, up to which a term that holds an intercept may go behind the map that centres the others
 
@@ -181,7 +181,8 @@ class Choice:
             return None
         factor = _OTHER_STEPS[(failures - _OWN_TRIES) % len(_OTHER_STEPS)]
         if factor and failures >= _OWN_TRIES and is_small(form):
-            step = factor * typical_step(Metric(form, form.equilibrated), form.model.centre(method.solution(state)))
+            balanced = balanced_step(form, method.iterate(state))
+            step = factor * balanced if balanced else step
         return Newton(form, step, state.iteration, method, state)
 
     def _warm_newton(self, start: Start, accepts: Callable[[Iterate], bool]) -> Newton | None:

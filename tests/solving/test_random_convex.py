@@ -133,6 +133,7 @@ HARD = {
     "equations on several unknowns, far from the origin and in uneven units": (23005990,),
     "a user's own terms, whose curvature is far below that of the run's step": (21013808, 21015112, 21024487),
     "a user's own term with data in 32 bits": (20003555,),
+    "a kink far from the origin, which takes one more Newton step": (24003585,),
     "terms that are all translated far away": (4300517, 4303008),
     "an iterative projection that falls short of its set": (4203644,),
     "an exponential that is probed far out": (3000428, 3003544),
@@ -154,6 +155,8 @@ ASTRAY = {
     "a lone gradient that is constant in one entry and steep in others": 9008959,
     "sets that only touch, on one unknown of several": 8005402,
     "a user's own box, whose entries differ widely in size": 11000916,
+    "a Newton step along a null vector of all the data": 24000781,
+    "Newton steps far out, where parallel planes meet to rounding": 24010786,
     "a start high up an exponential": 7001243,
     "a drift along a null vector of an operator in 32 bits": 6007237,
 }

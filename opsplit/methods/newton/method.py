@@ -18,10 +18,25 @@ from opsplit.model.iterate import Iterate, dual_of, duals_on
 _OVERHEAD = 3  # the cost of a Newton step without its factorisation, in iterations of splitting
 _DIFFERENCE = 0.1  # the same for one more prox of a small block
 _PATIENCE = 4  # steps without a new least residual
-_GROWTH = 100  # of the first point: the largest size against which a residual is measured
+_GROWTH = 100  # how many times larger than the first a point may be, and the size against which a residual is measured
 _SETTLED = 1e-11  # a point is put to the termination check at this residual, relative to the point and the duals
-_SPREAD = 100  # how far below that size the duals alone may set it
+_SPREAD = 100  # times the duals alone: the most that counts as that size
 _NEAR = 1e-6  # or at this one, once the steps stop gaining
+
+
+def _flat(form: GraphForm, iterate: Iterate) -> tuple[Array, Array]:
+    """Return x, and the duals of the form's blocks laid end to end."""
+    model = form.model
+    x = model.centre(iterate.x)
+    duals = duals_on(model, form.blocks, iterate._replace(x=x))
+    return model.space.flat(x), form.stacked({h.key: dual_of(h, duals, x) for h in form.blocks if h.term >= 0})
+
+
+def balanced_step(form: GraphForm, iterate: Iterate) -> float | None:
+    """Return ‖Kx‖/‖y‖ in the equilibrated variable, the step at which a prox loses the digits of neither."""
+    (x, duals), roots = _flat(form, iterate), Steps(form, 1.0).roots
+    step = norm(form.system.products(x) / roots) / (norm(duals * roots) or math.inf)
+    return step if 0 < step < math.inf else None
 
 
 class Newton(Method):
@@ -53,23 +68,19 @@ class Newton(Method):
 
     def attempt(self, start: Iterate, budget: float, accepts: Callable[[Iterate], bool]) -> bool:
         """Take steps until one is accepted, they stop gaining, or they have cost so many iterations of splitting."""
-        form = self.form
-        x = self.model.centre(start.x)
-        duals = duals_on(self.model, form.blocks, start._replace(x=x))
-        duals = {block.key: dual_of(block, duals, x) for block in form.blocks if block.term >= 0}
-        least, before, stale, largest = math.inf, math.inf, 0, 0.0
+        least, before, stale, radius, largest = math.inf, math.inf, 0, 0.0, 0.0
         with np.errstate(all="ignore"), suppress(OpsplitError, ArithmeticError, np.linalg.LinAlgError):
-            for point in self._steps.from_(self.model.space.flat(x), form.stacked(duals)):
+            for point in self._steps.from_(*_flat(self.form, start)):
                 self.cost += self.step_cost if point.factored else _OVERHEAD
                 self.evaluations = self.proxes = self._steps.proxes
                 primal, dual = norm(point.points / self._steps.roots), norm(point.subgradients * self._steps.roots)
-                size = primal + dual
-                # With no solution a step goes far out, where any residual is relatively small.
-                largest = largest or _GROWTH * (size + point.residual)
-                size = min(size, largest)
+                # With no solution, or along a null vector, a step may go so far out that rounding hides the data.
+                if primal > (radius := radius or _GROWTH * (primal + point.residual)):
+                    break
+                size = min(primal + dual, largest := largest or _GROWTH * (primal + dual + point.residual))
                 resting = point.residual > before / 10
                 # Far from the origin, the size of the point says nothing of how near it has to be.
-                level = _NEAR * size if resting else _SETTLED * min(size, max(_SPREAD * dual, size / _SPREAD))
+                level = _NEAR * size if resting else _SETTLED * min(size, _SPREAD * dual)
                 if point.residual <= level and accepts(self._found(point)):
                     return True
                 stale = 0 if point.residual < least / 2 else stale + 1
