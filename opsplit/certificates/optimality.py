@@ -95,13 +95,17 @@ class Candidate:
         """What the fresh proxes have made of the duals."""
         return {block.key: self._residuals_of(block).subgradient for block in self._blocks}
 
-    @property
-    def unpriced_violation(self) -> float:
-        """The constraints' primal residual if the gap is blind to it, with no objective or no multiplier; or else 0."""
+    def unpriced_violation(self, tolerance: float) -> float:
+        """Return the constraints' primal residual if the gap is blind to it, or else 0.
+
+        It is blind with no objective, or with no multiplier that a dual residual of this size could tell from 0.
+        """
         scales = self.scales
         constraints = [block for block in self._blocks if scales.is_constraint(block)]
         if any(scales.duals[block].any() for block in constraints) and scales.objective:
-            return 0.0
+            every, functions = scales.dual_sizes
+            if (every - functions > tolerance * scales.of_dual).any():
+                return 0.0
         return max((self._residuals_of(block).primal for block in constraints), default=0.0)
 
     def _prox(self, block: Block, u: Array, step: Step) -> Array:

@@ -129,7 +129,7 @@ class Termination:
                 return False
             if _is_lost_in_rounding(candidate.scales):
                 return False
-            return kkt != self.default or candidate.unpriced_violation <= self._of_sets
+            return kkt != self.default or candidate.unpriced_violation(kkt) <= self._of_sets
 
         found, figure = first, 0.0 if gap > 0 and first.gap_optimality <= gap else _figure(first, kkt)
         if figure > kkt or not passes(first):

@@ -123,7 +123,7 @@ HARD = {
     "a slow drift along a nearly flat face": (16453,),
     "a smooth callable whose largest entry is not its stiffest": (17178, 17346),
     "small sets far from the origin": (4001172,),
-    "constraints with no multiplier, far from the origin": (5006129, 5006646),
+    "constraints with no multiplier, far from the origin": (5006129, 5006646, 24069588),
     "the value of a singular quadratic, far along its null space": (5003624,),
     "an operator whose empty columns hold the rounding error of an FFT": (5007572, 5008760),
     "a column whose scale is hidden behind named unknowns": (6008556,),
