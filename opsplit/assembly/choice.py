@@ -150,11 +150,12 @@ class Choice:
     def factored(self, method: Method, state: State) -> Method | None:
         """A transform takes one step for each term. With factors, each entry gets its own, and Newton steps apply."""
         chosen = method.parts is not None and (method.parts.scheme in automatic.SCHEMES or isinstance(method, Graph))
-        if not (chosen and self.reform and self._can_be_scaled() and self._has_proxes()):
+        free = self.reform and self.options.scaling in (None, Balanced())
+        if not (chosen and free and self._can_be_scaled() and self._has_proxes()):
             return None
         if (form := self._factored_form) is self._newton_form or not isinstance(form.route, Sparse):
             return None
-        if sparse_cost(form.route) > products_so_far():
+        if sparse_cost(form.route) > products_so_far() or not form.route.is_affordable():
             return None
         self._newton_form = form
         return self._graph(*self._kept_parts(), Balanced(), Start(method.iterate(state), done=state.iteration))

@@ -5,7 +5,6 @@ at once, and again with each of them times its own number. A row that meets just
 """
 
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 
@@ -24,20 +23,16 @@ _MOST_DENSE = 20_000_000  # entries of a matrix that is measured column by colum
 
 
 def measured(system: GraphSystem, *, sparse: bool) -> GraphSystem | None:
-    """Return the system with each map as its real matrix, or None if one is too large, or has to be `sparse`."""
+    """Return the system with each map as its real matrix, or None if one is too large, or not `sparse` as asked."""
 
     def flat(space: Space) -> Space:
         return Space((space.size,), is_complex=False)
 
-    stored: dict[Action, Action] = {}
-    for K in chain(system.maps, system.blocks):
-        matrix = None if K.is_identity or K in stored else _matrix(K, sparse=sparse)
-        if matrix is not None:
-            stored[K] = Action(as_map("K", matrix), flat(K.domain), flat(K.range))
-        elif K.is_identity:
-            stored[K] = Action(None, flat(K.domain), flat(K.range))
-        elif K not in stored:
+    stored = {K: Action(None, flat(K.domain), flat(K.range)) for K in system.blocks if K.is_identity}
+    for K in system.maps:
+        if (matrix := _matrix(K, sparse=sparse)) is None:
             return None
+        stored[K] = Action(as_map("K", matrix), flat(K.domain), flat(K.range))
     return replace(
         system,
         space=flat(system.space),
@@ -49,7 +44,8 @@ def measured(system: GraphSystem, *, sparse: bool) -> GraphSystem | None:
 
 def _matrix(K: Action, *, sparse: bool) -> Stored | None:
     if not K.is_matrix_free:
-        return K.matrix()
+        dense = isinstance(stored := K.matrix(), np.ndarray) and len(stored) > _LONG_ROWS
+        return None if sparse and dense else stored
     if K.domain.size > _FEW and (matrix := sparse_matrix(K)) is not None:
         return matrix
     return None if sparse or K.range.size * K.domain.size > _MOST_DENSE else K.dense
@@ -70,8 +66,8 @@ def sparse_matrix(K: Action) -> Stored | None:
         else:
             rows, columns, values = map(np.concatenate, zip(*found, strict=True))
             matrix = sparse.csr_array((values, (rows, columns)), shape=(K.range.size, size))
-            if (matrix := _completed(K, matrix)) is not None:
-                return matrix
+            if (complete := _completed(K, matrix)) is not None:
+                return complete
     return None
 
 
@@ -108,7 +104,7 @@ def _completed(K: Action, matrix: Stored) -> Stored | None:
         return None
     if not rows.size:
         return matrix
-    long = (K.backward(np.eye(1, wrong.size, row)[0]) for row in rows)
+    long = (K.backward(np.eye(1, wrong.size, row)[0]) for row in rows.tolist())
     exact = sparse.vstack([sparse.csr_array((each * _is_clear(K, each))[None]) for each in long])
     identity = sparse.eye_array(wrong.size, format="csc")
     return sparse.csr_array(identity[:, ~wrong] @ matrix[~wrong] + identity[:, rows] @ exact)
