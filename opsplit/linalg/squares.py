@@ -1,6 +1,6 @@
 """The sizes of a map's entries, which give the scales of its rows and columns and the size of a product's terms."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -12,7 +12,8 @@ from opsplit.linalg.differences import Differences
 from opsplit.linalg.interface import LinearMap
 from opsplit.linalg.spectrum import random_vector
 
-_CACHED = 60_000  # entries that fit in the cache: a larger matrix is squared in blocks of this size, for each product
+_CACHED = 60_000  # entries that fit in the cache
+_KEPT, _SEVERAL = 5_000_000, 10  # entries of a dense matrix whose squares are kept, once they have had so many products
 _LARGE = 1000  # rows or columns, beyond which an operator gets few probes
 _CANCELLED = 1e-10  # an estimate that is below this fraction of another is small by cancellation, not by chance
 _REPEATS = 1e-3  # the relative difference within which two products agree
@@ -66,12 +67,28 @@ def _stored(K: LinearMap) -> Squares:
     if matrix.size <= _CACHED:
         squared = _squared(matrix)
         return Squares(squared.dot, squared.T.dot)
-    width = max(1, _CACHED // len(matrix))
-    blocks = [np.s_[start : start + width] for start in range(0, matrix.shape[1], width)]
+    blocks = _SquaredBlocks(matrix)
     return Squares(
-        lambda x: np.sum([_squared(matrix[:, block]) @ x[block] for block in blocks], axis=0),
-        lambda v: np.concatenate([_squared(matrix[:, block]).T @ v for block in blocks]),
+        lambda x: np.sum([squared @ x[columns] for columns, squared in blocks], axis=0),
+        lambda v: np.concatenate([squared.T @ v for _, squared in blocks]),
     )
+
+
+class _SquaredBlocks:
+    """Some columns at a time, with their squares. Fresh memory to keep them all pays only after several products."""
+
+    def __init__(self, matrix: Array) -> None:
+        width = max(1, _CACHED // len(matrix))
+        self.columns = [np.s_[start : start + width] for start in range(0, matrix.shape[1], width)]
+        self.matrix, self.products = matrix, 0
+        self.kept: list[Array] = []
+
+    def __iter__(self) -> Iterator[tuple[slice, Array]]:
+        self.products += 1
+        squares = (_squared(self.matrix[:, columns]) for columns in self.columns)
+        if not self.kept and self.products > _SEVERAL and self.matrix.size <= _KEPT:
+            self.kept = [*squares]
+        return zip(self.columns, self.kept or squares, strict=True)
 
 
 def _probed(K: LinearMap) -> Squares:

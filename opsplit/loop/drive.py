@@ -80,6 +80,7 @@ class Driver:
         handover: Handover,
     ) -> Method | Ending:
         termination, ceiling = self.termination, float(np.finfo(method.model.like.dtype).max) * _HEADROOM
+        is_free = self.choices.reform
         while True:
             state = method.step()
             sound = state.residual < ceiling
@@ -104,7 +105,7 @@ class Driver:
                 return Ending(Status.STOPPED, f"Stopped by the callback at iteration {state.iteration}.")
             if status and (status is not Status.CONVERGED or state.iteration >= limit):
                 return by_criterion(status, state.iteration)
-            if (following := handover(state) or self.refutation(state.iteration)) is not None:
+            if is_free and (following := handover(state) or self.refutation(state.iteration)) is not None:
                 return following
 
 

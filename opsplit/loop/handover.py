@@ -33,7 +33,9 @@ _STEPS = 3  # Newton steps, for which there has to be room before a try begins
 
 
 class Choices(Protocol):
-    """The methods that a run may turn to."""
+    """The methods that a run may turn to, if it is free to `reform`."""
+
+    reform: bool
 
     def has_successor(self, method: Method) -> bool: ...
 
