@@ -102,11 +102,13 @@ class Candidate:
         """
         scales = self.scales
         constraints = [block for block in self._blocks if scales.is_constraint(block)]
-        if any(scales.duals[block].any() for block in constraints) and scales.objective:
-            every, functions = scales.dual_sizes
-            if (every - functions > tolerance * scales.of_dual).any():
-                return 0.0
-        return max((self._residuals_of(block).primal for block in constraints), default=0.0)
+        if not (scales.objective and any(scales.duals[block].any() for block in constraints)):
+            return max((self._residuals_of(block).primal for block in constraints), default=0.0)
+        every, functions = scales.dual_sizes
+        if (every - functions > tolerance * scales.of_dual).any():
+            return 0.0
+        zeros = {block.key: block.K.range.zeros() for block in constraints}
+        return Candidate(self.model, self.x, {**self.duals, **zeros}).unpriced_violation(tolerance)
 
     def _prox(self, block: Block, u: Array, step: Step) -> Array:
         """Return prox(h, u + ty, t), or NaN if the term refuses that step, which may be far from any run's."""
