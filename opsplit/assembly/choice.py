@@ -147,11 +147,22 @@ class Choice:
             None if self._is_automatic(accelerator) else accelerator,
         )
 
-    def factored(self, method: Method, state: State) -> Method | None:
-        """A transform takes one step for each term. With factors, each entry gets its own, and Newton steps apply."""
+    def _may_restart(self, method: Method) -> bool:
+        """Whether a splitting may give way to a new one on the graph form."""
         chosen = method.parts is not None and (method.parts.scheme in automatic.SCHEMES or isinstance(method, Graph))
         free = self.reform and self.options.scaling in (None, Balanced())
-        if not (chosen and free and self._can_be_scaled() and self._has_proxes()):
+        return chosen and free and self._can_be_scaled() and self._has_proxes()
+
+    def afresh(self, method: Method, state: State) -> Method | None:
+        if not (isinstance(method, Graph) and self._may_restart(method) and is_small(method.form)):
+            return None
+        return self._graph(
+            *self._kept_parts(), Balanced(), Start(Iterate(method.solution(state)), done=state.iteration)
+        )
+
+    def factored(self, method: Method, state: State) -> Method | None:
+        """A transform takes one step for each term. With factors, each entry gets its own, and Newton steps apply."""
+        if not self._may_restart(method):
             return None
         if (form := self._factored_form) is self._newton_form or not isinstance(form.route, Sparse):
             return None

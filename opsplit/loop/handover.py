@@ -26,6 +26,7 @@ _SPARSE_SPEED = 100  # the cube of the widest front, for each unknown, that is f
 _MEASURED = 60  # times the root of a picture's size: the products after which a factorisation may first be worth it
 _LARGEST = 100_000  # entries of a picture beyond which its factors would hold hundreds of copies of it
 _PRODUCTS = 20  # so many count as an iteration, since an iterative prox may take hundreds
+_AFRESH = 1500  # iterations after which a small run is more likely held up by duals or steps gone astray than just slow
 _FIRST_TRY = 10  # iterations on the graph form before Newton steps are first tried
 _FREE = 20  # iterations of splitting that tries may cost from the start, since the set-up has cost as much
 _SHARE = 0.25  # beyond that, failed tries may cost this share of the work of splitting
@@ -46,6 +47,9 @@ class Choices(Protocol):
 
     def factored(self, method: Method, state: State) -> Method | None:
         """Return the graph form on a picture's matrices, if they are sparse and the run has cost as much as it will."""
+
+    def afresh(self, method: Method, state: State) -> Method | None:
+        """Return the graph form from this point alone, with new duals and steps, if the problem is small."""
 
     def in_double(self, method: Direct, state: State) -> Method:
         """Return the same splitting from this state, in 64 bits."""
@@ -89,6 +93,8 @@ class Handover:
             self.next_measure *= 2
             if (factored := self.choices.factored(self.method, state)) is not None:
                 return factored
+        if state.iteration == _AFRESH and (afresh := self.choices.afresh(self.method, state)) is not None:
+            return afresh
         slow = not self.on_graph and self._is_slow(products - self.products_before)
         if slow and self.accepts and self.next_try == math.inf:
             self.next_try = self.count

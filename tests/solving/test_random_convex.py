@@ -134,6 +134,7 @@ HARD = {
     "a user's own terms, whose curvature is far below that of the run's step": (21013808, 21015112, 21024487),
     "a user's own term with data in 32 bits": (20003555,),
     "a kink far from the origin, which takes one more Newton step": (24003585,),
+    "duals that a far start has left vast, from which the run starts afresh": (30000720, 30002965, 30009768),
     "terms that are all translated far away": (4300517, 4303008),
     "an iterative projection that falls short of its set": (4203644,),
     "an exponential that is probed far out": (3000428, 3003544),
