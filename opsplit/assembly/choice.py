@@ -10,7 +10,7 @@ import numpy as np
 from opsplit.assembly import automatic
 from opsplit.assembly.setup import Setup
 from opsplit.assembly.start import in_place_of_zero
-from opsplit.assembly.terms_choice import on_terms, parts_on_terms
+from opsplit.assembly.terms_choice import InfiniteAtStartError, on_terms, parts_on_terms
 from opsplit.certificates.optimality import has_gap_test
 from opsplit.core.arrays import Array, in_double, in_precision_of
 from opsplit.core.costs import products_so_far
@@ -101,7 +101,11 @@ class Choice:
         if own is None and automatic_only and options.scheme is None and self._suits_primal_dual():
             own = automatic.PRIMAL_DUAL, None, None
         if own is not None:
-            return on_terms(model, self.order, *own, options.scaling, start)
+            try:
+                return on_terms(model, self.order, *own, options.scaling, start)
+            except InfiniteAtStartError:  # a prox can start anywhere
+                if options.step is not None or not self._has_proxes():
+                    raise
         if self.reform and not start.warm and model.only_sets and model.is_convex and not model.needs_graph:
             start = start._replace(iterate=Iterate(self._near_the_sets(start.iterate.x)))
         given = options.scheme, options.step, options.accelerator

@@ -40,6 +40,10 @@ from opsplit.steps.scale import natural_step
 _FRACTION = 0.9  # the share taken of a bound such as 2/L, at which the mode of curvature L would never decay
 
 
+class InfiniteAtStartError(OpsplitValueError):
+    """Gradient steps cannot begin, since a smooth term is outside its domain or overflows."""
+
+
 def parts_on_terms(
     model: Model,
     scheme: SplittingScheme | None,
@@ -122,7 +126,7 @@ def _inside(run: Run) -> Array:
     for term in (term for term in run.terms if term.plain and not term.smooth):
         x = x if (point := domain_point(term, x)) is None else point
     if not math.isfinite(value := run.f(x)):
-        raise OpsplitValueError(f"{run.f!r} is {value} at the start. Pass an x0 inside its domain.")
+        raise InfiniteAtStartError(f"{run.f!r} is {value} at the start. Pass an x0 inside its domain.")
     return x
 
 

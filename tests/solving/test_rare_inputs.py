@@ -20,8 +20,10 @@ from opsplit.prox import (
     Huber,
     LeastSquares,
     Linear,
+    LogPoissonLoss,
     NonNegative,
     PSDCone,
+    Smooth,
     Sparse,
     SquaredNorm,
     compose,
@@ -97,3 +99,10 @@ def test_data_in_32_bits_leave_a_prox_its_64(make):
     rng = np.random.default_rng(0)
     data, x = rng.random(5).astype(np.float32), 3 + rng.random(5)
     np.testing.assert_allclose(make(data).prox(x, 0.137), make(data.astype(float)).prox(x, 0.137), rtol=1e-14)
+
+
+def test_a_loss_that_overflows_at_the_start_is_taken_by_its_prox():
+    fit = Smooth(lambda x: float(np.sum((x + 1000) ** 2)) / 2, lambda x: x + 1000, 1.0, convex=True)
+    result = solve(Problem(fit, compose(LogPoissonLoss([1, 1]), np.eye(2), [-1000, -1000])))
+    assert result.converged
+    np.testing.assert_allclose(result.solution, -1000, atol=1e-4)
