@@ -102,7 +102,7 @@ class Candidate:
         """
         scales = self.scales
         constraints = [block for block in self._blocks if scales.is_constraint(block)]
-        if not (scales.objective and any(scales.duals[block].any() for block in constraints)):
+        if not (any(scales.duals[block].any() for block in constraints) and scales.objective):
             return max((self._residuals_of(block).primal for block in constraints), default=0.0)
         every, functions = scales.dual_sizes
         if (every - functions > tolerance * scales.of_dual).any():

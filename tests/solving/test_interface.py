@@ -191,7 +191,7 @@ def test_what_nobody_asked_for_is_not_computed():
             return self.term(x)
 
     f = Counting(LASSO.f)
-    result = solve(Problem(f, LASSO.g), Solver(DR, 1), record=("residual", "step"))
+    result = solve(Problem(f, LASSO.g), Solver(DR, 0.1), record=("residual", "step"))
     assert list(result.history) == ["residual", "step"]
     assert f.values < result.iterations / 10  # only the checks of optimality read it
 
