@@ -11,7 +11,7 @@ import numpy as np
 from opsplit.certificates.optimality import Candidate
 from opsplit.certificates.smoothness import contradiction
 from opsplit.core import checks
-from opsplit.core.arrays import Array, in_double, norm
+from opsplit.core.arrays import Array, in_double, inner, norm
 from opsplit.core.errors import OpsplitError, ProxError
 from opsplit.core.probes import domain_point
 from opsplit.core.properties import properties_of
@@ -79,9 +79,16 @@ def _sum_at(blocks: Sequence[Block], x: Array, iterate: Iterate) -> tuple[float,
         point = None if block.has_gradient else iterate.points.get(block.key)
         if point is None and (point := domain_point(block.op, u)) is None:
             return math.inf, math.inf
-        value += 0.0 if block.is_set else block.value(point)
+        value += 0.0 if block.is_set else _value_beside(block, u, point, iterate.duals.get(block.key))
         distance = max(distance, float(np.abs(u - point).max()))
     return value, distance
+
+
+def _value_beside(block: Block, u: Array, point: Array, dual: Array | None) -> float:
+    """Return the value at u, unless it jumps on the way from the prox's point by more than the dual accounts for."""
+    at_u, at_point = block.value(u), block.value(point)
+    continuous = dual is not None and abs(at_u - at_point) <= 2 * inner(np.abs(dual), np.abs(u - point))
+    return at_u if continuous else at_point
 
 
 def _final_candidate(driver: Driver, state: State, iterate: Iterate, *, converged: bool) -> Candidate | None:

@@ -158,6 +158,7 @@ ASTRAY = {
     "a user's own box, whose entries differ widely in size": 11000916,
     "a Newton step along a null vector of all the data": 24000781,
     "Newton steps far out, where parallel planes meet to rounding": 24010786,
+    "the objective of a user's steep term behind a map, far from the origin": 32008549,
     "a start high up an exponential": 7001243,
     "a drift along a null vector of an operator in 32 bits": 6007237,
 }
