@@ -14,7 +14,8 @@ SOLVERS = {type(scheme).__name__: Solver(scheme, 1.0, MaxIterations(7)) for sche
 def test_three_terms_take_three_an_iteration(tmp_path):
     study = compare(PROBLEMS, SOLVERS, record=["objective", "proxes"], results=tmp_path / "study.jsonl")
     assert [row["proxes"] for row in study.rows()] == [21, 21]
-    assert study.plot_convergence("objective", against="proxes").axes[0].lines[0].get_xdata()[-1] == 21
+    figure = study.plot_convergence(quantity="objective", against="proxes")
+    assert figure.axes[0].lines[0].get_xdata()[-1] == 21
     assert Comparison.load(tmp_path / "study.jsonl").rows() == study.rows()
 
 
