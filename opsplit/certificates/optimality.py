@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from opsplit.certificates.resolution import hides_the_data
 from opsplit.certificates.scales import FLOOR, LENGTHS, LONG, UNCANCELLED, Scales, worst_ratio
 from opsplit.core.arrays import Array, inner, norm
 from opsplit.linalg.graph_system import PICTURE
@@ -226,7 +227,10 @@ class Candidate:
         if gap:  # less what the rounding of x does to the objective
             gap = max(gap - scales.eps * inner(scales.of_x, scales.dual_sizes[1]), 0.0)
         gap = gap and (gap / scales.objective if scales.objective and gap < math.inf else math.inf)
-        return None if gap > enough else (max(own.primal for own in each), dual, gap)
+        if gap > enough:
+            return None
+        primal = max(own.primal for own in each)
+        return 1.0 if hides_the_data(scales, max(primal, dual, gap)) else primal, dual, gap
 
     @cached_property
     def _gap_test(self) -> _Figures | None:

@@ -205,28 +205,24 @@ class Scales:
         dual_scale: Array = np.maximum(np.abs(self.duals[block]), least / self.model.row_scaling(block))
         return dual_scale
 
+    def balanced_step(self, block: Block, least: float) -> Step:
+        """Return the size of a block's argument over that of its dual, whose floor is `least`. No digit is lost at it."""
+        if not (0 < least < math.inf and (sizes := self.of_argument(block)).any()):
+            return (_ENDLESS if block.facts.convex else 1.0) / (float(np.abs(self.duals[block]).max()) or 1.0)
+        sizes, dual_scale = filled(sizes), self.of_block_dual(block, least)
+        if block.takes_one_step:
+            return norm(sizes) / norm(dual_scale)
+        return sizes / dual_scale if block.ties is None else block.group_norms(sizes) / block.group_norms(dual_scale)
+
     def step(self, block: Block) -> Step:
-        """Return the step of a block's prox: the size of its argument over that of its dual, so no digit is lost."""
-        least, sizes = FLOOR * self.largest_dual, self.of_argument(block)
-        if not block.facts.convex:  # its prox stays local only at a step that is short beside the curvature too
-            by_value = min(FLOOR * self._value_per_size([block]), LONG * least or math.inf)  # or rounding would hide y
-            least = max(least, FLOOR * self._uncancelled, by_value)
-        if not (0 < least < math.inf and sizes.any()):
-            step: Step = (_ENDLESS if block.facts.convex else 1.0) / (float(np.abs(self.duals[block]).max()) or 1.0)
-        else:
-            sizes, dual_scale = filled(sizes), self.of_block_dual(block, least)
-            if block.takes_one_step:
-                step = norm(sizes) / norm(dual_scale)
-            else:
-                step = (
-                    sizes / dual_scale
-                    if block.ties is None
-                    else block.group_norms(sizes) / block.group_norms(dual_scale)
-                )
+        """Return the step of a block's prox. A nonconvex one stays local only at a step short beside its curvature."""
+        least = FLOOR * self.largest_dual
         if block.facts.convex:
-            return step
+            return self.balanced_step(block, least)
+        by_value = min(FLOOR * self._value_per_size([block]), LONG * least or math.inf)  # or rounding would hide y
+        step = self.balanced_step(block, max(least, FLOOR * self._uncancelled, by_value)) / LONG
         concavity = -block.factor * (block.facts.curvature or 0)
-        return np.minimum(step / LONG, 0.5 / concavity) if concavity > 0 else step / LONG
+        return np.minimum(step, 0.5 / concavity) if concavity > 0 else step
 
     def residual_error(self, blocks: Iterable[Block]) -> Array:
         """Return the rounding error that the gradients of these blocks leave in each entry of Σ Kᴴy."""

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from opsplit.certificates.optimality import Candidate, has_gap_test
-from opsplit.certificates.scales import Scales
 from opsplit.core.arrays import HUGE, norm
 from opsplit.core.errors import ProxError
 from opsplit.core.state import State
@@ -28,7 +27,6 @@ _NEAR = 1e3  # times the residual that promises success
 _SMALL = 1e-4  # a solution below this fraction of the run's largest point may be 0
 _STEEPEST = 4  # the power of the iterations by which a picture's error falls, at most. It times the next check
 _FIRST_FEW = 4  # iterations after which that error is about 1
-_RESOLVED = 100  # the data have to be so many times the error that the rounding of x leaves in Kx
 _POLISHES = 3  # polishing may spoil a certificate, and send the run on, so many times before a point is taken as it is
 
 
@@ -42,17 +40,6 @@ class Accepted(NamedTuple):
 def _figure(candidate: Candidate, tolerance: float) -> float:
     """Return the KKT test's figure, or 1 if it is far off."""
     return min(candidate.kkt_optimality(max(_FAR_OFF, tolerance)), 1.0)
-
-
-def _is_lost_in_rounding(scales: Scales) -> bool:
-    """Whether x is so far along a null vector of all the maps that its rounding hides the data, so that it passes."""
-    blocks = scales.model.blocks
-    if any(block.K.K is None for block in blocks) or not any(block.is_shifted for block in blocks):
-        return False
-    return all(
-        _RESOLVED * scales.eps * norm(scales.of_argument(block)) > norm(u) + norm(np.asarray(block.offset))
-        for block, u in scales.arguments.items()
-    )
 
 
 class Termination:
@@ -126,8 +113,6 @@ class Termination:
         def passes(candidate: Candidate) -> bool:
             by_gap = gap > 0 and candidate.gap_optimality <= gap
             if not (by_gap or (candidate.kkt_optimality(kkt) <= kkt and candidate.certificate.optimality <= kkt)):
-                return False
-            if _is_lost_in_rounding(candidate.scales):
                 return False
             return kkt != self.default or candidate.unpriced_violation(kkt) <= self._of_sets
 

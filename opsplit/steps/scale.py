@@ -99,18 +99,21 @@ def moving_step(term: ProxOperator, point: Array) -> float | None:
     while size and step < 1e30 and (moved := try_prox(term, start, step)) is not None:
         share = norm(moved - start) / size
         if share > NOISE:
-            return _grown(term, start, size, step / (3 * share), share)
+            return _grown(term, start, size, step, share)
         step *= 1e7
     return None
 
 
 def _grown(term: ProxOperator, start: Array, size: float, step: float, share: float) -> float:
-    """On a barrier's edge the move grows only like the root of the step, so a first guess falls far short."""
-    while (moved := try_prox(term, start, step)) is not None:
+    """Extrapolate from a step that moves the point by this share, but not beyond where the prox can be computed.
+
+    On a barrier's edge the move grows only like the root of the step, so a first guess falls far short.
+    """
+    while (moved := try_prox(term, start, step / (3 * share))) is not None:
+        step /= 3 * share
         before, share = share, norm(moved - start) / size
         if not 2 * before < share < _SHORT_MOVE:
             break
-        step /= 3 * share
     return step
 
 

@@ -58,3 +58,41 @@ def test_vast_multipliers_that_cancel_do_not_hide_a_gradient(declared, size):
     line = Plain(P.Box([-np.inf, 0], [np.inf, 0]), declared)
     duals = [np.array([1.0, 0]), np.array([-1, size]), np.array([0, -size])]
     assert certify(Problem(P.L1([1, 0]), line, line), np.array([5.0, 0]), duals).optimality > 1e-7
+
+
+NULL = np.array([1.0, 3.0, -2.0])
+ROWS = np.array([[0.3, 0.7, 1.2], [1.1, -0.1, 0.4]])  # to rounding, each is orthogonal to NULL
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("declared", [True, False, None])
+def test_a_point_so_far_along_a_ray_that_rounding_hides_the_data(declared, dtype):
+    """The objective falls along NULL. Far out, the fit's gradient is rounding error, and dwarfs that of the cost."""
+    fit = P.LeastSquares(ROWS, [1.0, 2.0])
+    plane = P.Affine(ROWS, [3.0, 1.0])
+    problem = Problem(*(h if declared is None else Plain(h, declared) for h in (fit, plane, P.Linear(-NULL))))
+    for length in 10.0 ** np.arange(0, 18, 0.5) / np.sqrt(np.finfo(dtype).eps):
+        x = (length * NULL).astype(dtype)
+        for size in 10.0 ** np.arange(0, 18, 2):
+            y = size * np.array([1.0, 0.0])
+            duals = [y, -y, -NULL] if declared is None else [ROWS.T @ y, -ROWS.T @ y, -NULL]
+            assert certify(problem, x, duals).optimality > 1e-5, (length, size)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(
+    "terms",
+    [
+        [P.Box(1, np.inf)],
+        [P.HingeLoss(np.ones(3))],
+        [P.HalfSpace(-np.ones(3), -1.0)],
+        [P.Inequalities(np.ones((1, 3)), lower=1)],
+        [P.Box(1, np.inf), P.TotalVariation()],
+        [P.Box(1, np.inf), P.SquaredNorm(2.0**-50), P.Linear(-np.ones(3))],
+    ],
+    ids=repr,
+)
+def test_a_minimiser_that_is_far_from_data_which_play_no_part_passes(terms, dtype):
+    x = np.full(3, 2.0**50, dtype)
+    duals = [None if term.properties.smooth else np.zeros(3) for term in terms]
+    assert certify(Problem(*terms), x, duals).optimality < 1e-12
