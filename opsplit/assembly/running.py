@@ -17,6 +17,7 @@ from opsplit.assembly.result import Certified, Result
 from opsplit.assembly.setup import Setup
 from opsplit.assembly.solver import Solver
 from opsplit.assembly.start import with_flat_solution
+from opsplit.assembly.successors import Successors
 from opsplit.core.arrays import Array, Shape, in_double, in_precision_of
 from opsplit.core.costs import Costs, charged_to
 from opsplit.core.errors import OpsplitError
@@ -59,7 +60,8 @@ class Running:
         termination = Termination(model, polishes=self.choice.arrange, expired=lambda: costs.elapsed() >= allowed)
         residual = automatic.residual_in(stop) if self.choice.reform else None
         self.accepts = None if residual is None else partial(termination.accepts, tolerance=residual.rtol)
-        self.driver = Driver(self.choice.first(start, self.accepts), self.choice, termination, self._refutations())
+        first = self.choice.first(start, self.accepts)
+        self.driver = Driver(first, Successors(self.choice), termination, self._refutations())
 
     def _shown(self, state: State) -> State:
         return with_flat_solution(self.model, self.driver.method.shown(state))

@@ -9,6 +9,7 @@ from opsplit.assembly import spec
 from opsplit.assembly.choice import Choice
 from opsplit.assembly.problem import Point, Problem
 from opsplit.assembly.start import Earlier, begin, with_flat_solution
+from opsplit.assembly.successors import Successors
 from opsplit.core import checks
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError, suggest
 from opsplit.core.part import Part, arguments
@@ -96,7 +97,7 @@ class Solver(Part):
         """Yield states without end. `stop` plays no part."""
         model, start, _ = begin(problem, x0)
         choice = Choice(model, self)
-        return (with_flat_solution(model, state) for state in states(choice.first(start), choice))
+        return (with_flat_solution(model, state) for state in states(choice.first(start), Successors(choice)))
 
 
 def as_solver(value: Any) -> Solver:

@@ -139,12 +139,13 @@ class Candidate:
         move = soft_threshold(residual, scales.prox_error(block))
         primal = worst_ratio(np.abs(move), scales.of_argument(block) + np.abs(point))
         # A prox's rounding is bounded only in norm, so it excuses no residual in the gap that a dual puts a price on.
-        residual = residual if y.any() else move
+        residual, least = residual if y.any() else move, scales.least_cost(block, move)
         if not block.facts.convex:  # so short a step would magnify a primal residual into s, so it is taken twice
             before, point = point, self._prox(block, point, step)
             move = soft_threshold(before - point, scales.prox_error(block))
         if block.is_set:  # 0 is a normal everywhere
-            return _Residuals(y + move / step if y.any() else y, primal, inner(np.abs(y), np.abs(u - point)))
+            gap = max(inner(np.abs(y), np.abs(u - point)), least)
+            return _Residuals(y + move / step if y.any() else y, primal, gap)
         subgradient = y + move / step
         if primal < FLOOR and not scales.dual_sizes[0].any():  # their scale was inferred, and may be far too large
             primal = max(primal, self._at_every_length(block))
@@ -152,7 +153,7 @@ class Candidate:
             return _Residuals(subgradient, primal)
         if block.facts.convex and (gap := _fenchel_gap(block, point + residual, point, subgradient)) < math.inf:
             return _Residuals(subgradient, primal, gap)
-        return _Residuals(subgradient, primal, inner(np.abs(subgradient), np.abs(residual)))
+        return _Residuals(subgradient, primal, max(inner(np.abs(subgradient), np.abs(residual)), least))
 
     def _at_every_length(self, block: Block) -> float:
         """Return the worst residual over all steps, for where x or the duals are 0 and so give the step no scale.
@@ -177,7 +178,7 @@ class Candidate:
         return max(figures, default=math.inf)
 
     def _total(self, subgradients: list[Array]) -> Array:
-        parts = (block.K.adjoint(s) for block, s in zip(self._blocks, subgradients, strict=True))
+        parts = (block.K.adjoint_again(s) for block, s in zip(self._blocks, subgradients, strict=True))
         return sum(parts, np.zeros_like(self.scales.x))
 
     def _dual_residual(self, subgradients: list[Array], enough: float) -> float:

@@ -1,8 +1,8 @@
 """Whether the scales of a candidate still resolve the data of its problem.
 
-Far along a ray, or a null vector of the maps, the scales grow and the data do not. At last even the origin would pass on
-those scales, and so small residuals show nothing. The data are measured as the origin's residuals, so that a term need
-show no more than its prox.
+Far along a ray, or a null vector of the maps, the scales grow and the data do not. At last even the origin would pass
+on those scales, and so small residuals show nothing. The data are measured as the origin's residuals, so that a term
+need show no more than its prox.
 """
 
 import math
@@ -19,8 +19,8 @@ _MARGIN = math.sqrt(LONG)
 
 
 def hides_the_data(scales: Scales, residual: float) -> bool:
-    """Whether no block's data stand clear of this relative residual and of rounding error, though some block needs to."""
-    if scales.is_at_zero or not scales.model.is_exact:
+    """Whether this relative residual, or rounding error, swamps the data of every block, and some of those matter."""
+    if residual > FLOOR or scales.is_at_zero or not scales.model.is_exact:
         return False
     least, hidden = min(_MARGIN * max(residual, scales.eps), FLOOR), []
     for block in sorted(scales.model.blocks, key=lambda block: not block.has_gradient):

@@ -113,6 +113,16 @@ class Scales:
             self._sizes[block] = sizes + np.abs(block.offset) if block.is_shifted else sizes
         return self._sizes[block]
 
+    def least_cost(self, block: Block, move: Array) -> float:
+        """Return what the objective's largest gradient makes of a constraint's worst violation.
+
+        Far from the origin a violation is relatively small, and one with no multiplier would add nothing to the gap.
+        """
+        if not (self.is_constraint(block) and move.any()):
+            return 0.0
+        steepest = (self.dual_sizes[1] * self.model.even_scaling).max()
+        return float(steepest * (np.abs(move) / self.model.row_scaling(block)).max())
+
     def _cancelled(self, block: Block) -> Array | float:
         """Return the error in a block's argument from the rounding of an intercept that has absorbed large means."""
         centring = self.model.centring
@@ -206,7 +216,7 @@ class Scales:
         return dual_scale
 
     def balanced_step(self, block: Block, least: float) -> Step:
-        """Return the size of a block's argument over that of its dual, whose floor is `least`. No digit is lost at it."""
+        """Return the size of a block's argument over that of its dual, whose floor is `least`. It loses no digit."""
         if not (0 < least < math.inf and (sizes := self.of_argument(block)).any()):
             return (_ENDLESS if block.facts.convex else 1.0) / (float(np.abs(self.duals[block]).max()) or 1.0)
         sizes, dual_scale = filled(sizes), self.of_block_dual(block, least)

@@ -137,6 +137,21 @@ class Action:
             v = (self.stored.T @ v.conj()).conj()
         return (v if self.domain.is_complex else v.real).reshape(self.domain.shape)
 
+    def adjoint_again(self, v: Array) -> Array:
+        """Return `adjoint`, from memory if a stored map was last asked the same. It must not be written to.
+
+        A method, the certificate, the result and the next warm start each need the gradient at one point.
+        """
+        if self.stored is None:
+            return self.adjoint(v)
+        memory: list[tuple[bytes, Array]] = self.once("last adjoint", lambda: [(b"", v)])
+        asked, (known, product) = v.tobytes(), memory[0]
+        if asked and asked == known:
+            count_products()  # so that a run's counts do not depend on earlier runs
+            return product
+        memory[0] = asked, (product := self.adjoint(v))
+        return product
+
     def forward(self, x: Array) -> Array:
         """Return `apply` on flat real vectors."""
         return x if self.is_identity else self.range.flat(self.apply(self.domain.shaped(x)))

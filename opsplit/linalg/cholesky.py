@@ -12,19 +12,20 @@ from opsplit.linalg.action import Action
 from opsplit.linalg.basis import Stored
 from opsplit.linalg.equilibration import filled
 from opsplit.linalg.graph_system import GraphSystem, NormalEquations, Weights
+from opsplit.linalg.interface import EPS
 
 _RIDGE = 1e-14  # relative to the diagonal: enough for a singular matrix to factor, and later solves correct for it
-_WIDE_RIDGE = 1e-13  # the same for Woodbury's identity, whose error would otherwise grow from one solve to the next
+_WIDE_RIDGE = 10 * EPS  # times the columns: the same for Woodbury's identity, whose error would otherwise grow
 _SPEED = 10  # how much faster an operation is in a factorisation than in a product with a vector
 _OVERHEAD = 100_000  # the interpreter's overhead in one iteration, in floating-point operations
 
 
-def factored(matrix: Array) -> Callable[[Array], Array]:
+def factored(matrix: Array, ridge: float = _RIDGE) -> Callable[[Array], Array]:
     """Return the inverse of a positive semidefinite matrix, after the least ridge that makes it definite."""
     from scipy.linalg.lapack import dpotrf, dpotrs
 
     count_factorisation()
-    diagonal, ridge = matrix.diagonal().copy(), _RIDGE
+    diagonal = matrix.diagonal().copy()
     while True:
         np.fill_diagonal(matrix, diagonal + ridge * filled(diagonal))
         factor, failed = dpotrf(matrix.T, lower=True, clean=False)
@@ -108,11 +109,11 @@ class Wide(_Dense):
     def prepare(self) -> None:
         weights = map(self.of_column, [*(self.weights[i] for i in self.matrices), *(w for _, w in self.system.fits)])
         rows = np.sqrt(np.concatenate([np.broadcast_to(w, n) for w, n in zip(weights, self.heights, strict=True)]))
-        ridge = _WIDE_RIDGE * np.einsum("i,ij,ij->j", rows * rows, self.stack, self.stack)
+        ridge = _WIDE_RIDGE * self.size * np.einsum("i,ij,ij->j", rows * rows, self.stack, self.stack)
         steps = 1 / (self.of_column(self.diagonal(self.weights)) + ridge)
         normal = rows[:, None] * _gram(self.stack.T, steps) * rows
         normal.reshape(-1)[:: len(normal) + 1] += 1
-        self.substitute = factored(normal)
+        self.substitute = factored(normal, EPS)
         self.rows, self.steps = (v if self.columns == 1 else v[:, None] for v in (rows, steps))
 
     def inverse(self, residual: Array) -> Array:

@@ -15,10 +15,10 @@ from opsplit.linalg.basis import Stored
 from opsplit.linalg.graph_system import GraphSystem
 from opsplit.linalg.spectrum import random_weights
 
+FEW_COLUMNS = 500  # up to which a product for each costs next to nothing
 _STRIDES = 13, 31, 43, 61, 83, 113, 157, 211, 293, 401  # primes, so that few stencils repeat at their distance
 _LONG_ROWS = 100  # rows that may meet several of the columns. Each takes a product with the adjoint
 _ROUNDINGS = 10  # the error of a product, in roundings of its largest entry: an FFT leaves that where it should be 0
-_FEW = 500  # columns, up to which a product for each costs next to nothing
 _MOST_DENSE = 20_000_000  # entries of a matrix that is measured column by column
 
 
@@ -46,7 +46,7 @@ def _matrix(K: Action, *, sparse: bool) -> Stored | None:
     if not K.is_matrix_free:
         dense = isinstance(stored := K.matrix(), np.ndarray) and len(stored) > _LONG_ROWS
         return None if sparse and dense else stored
-    if K.domain.size > _FEW and (matrix := sparse_matrix(K)) is not None:
+    if K.domain.size > FEW_COLUMNS and (matrix := sparse_matrix(K)) is not None:
         return matrix
     return None if sparse or K.range.size * K.domain.size > _MOST_DENSE else K.dense
 

@@ -13,12 +13,11 @@ from opsplit.linalg.equilibration import typical
 from opsplit.linalg.graph_system import PICTURE, GraphSystem, NormalEquations, Route
 from opsplit.linalg.ldl import Sparse
 from opsplit.linalg.matrix_free import Iterated, Preconditioned
-from opsplit.linalg.measuring import measured
+from opsplit.linalg.measuring import FEW_COLUMNS, measured
 from opsplit.linalg.symbols import Symbols, grid_of
 from opsplit.linalg.transformed import Transformed
 
 _TINY = 50  # unknowns up to which SciPy's sparse bookkeeping costs more than a dense matrix
-_FEW = 500  # unknowns up to which no transform is sought, since measuring an operator's matrix costs next to nothing
 _FILL = 4  # how many times the entries of the data the dense system may have
 _NEARLY = 0.5  # the misfit below which a transform shows most of a map. That of a random one is 0.7 or more
 _UNEVEN = 1e3  # the largest squared column over a typical one, beyond which a diagonal preconditioner is better
@@ -46,7 +45,7 @@ def symbols_of(system: GraphSystem) -> Symbols | None:
     if is_picture(system.space, system.maps):
         return Symbols(system)
     is_small_picture = any(K.is_matrix_free for K in system.maps) and len(grid_of(system).shape) > 1
-    return Symbols(system) if is_small_picture and system.space.size > _FEW else None
+    return Symbols(system) if is_small_picture and system.space.size > FEW_COLUMNS else None
 
 
 def _nearest_basis(system: GraphSystem, probed: Symbols) -> Pixels | None:

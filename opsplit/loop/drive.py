@@ -1,13 +1,15 @@
 """The loop: it steps a method, asks the criterion, notices stalls, and hands over to the next method."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 
-from opsplit.core.errors import ProxError
+from opsplit.core.costs import Costs, charged_to
+from opsplit.core.errors import OpsplitError, ProxError
 from opsplit.core.protocols import Check
 from opsplit.core.state import State, Status
-from opsplit.loop.endings import OVERFLOW, Ending, by_criterion
+from opsplit.loop.endings import OVERFLOW, Ending, by_criterion, failed_prox
 from opsplit.loop.handover import Choices, Handover
 from opsplit.loop.stalls import Stalls
 from opsplit.loop.termination import Termination
@@ -33,7 +35,7 @@ class Driver:
         self.state: State | None = None
         self.stalls = Stalls(method)
         self.names, self.parts = [method.name], method.parts
-        self._before = 0, 0
+        self._before, self._has_recovered = (0, 0), False
 
     @property
     def evaluations(self) -> int:
@@ -51,20 +53,25 @@ class Driver:
         accepts: Callable[[Iterate], bool] | None,
     ) -> Ending:
         """`limit` is the iteration by which `check` ends the run, and `accepts` tests the result of Newton steps."""
-        try:
-            with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-                method: Method | Ending = self.method
-                while isinstance(method, Method):
+        method: Method | Ending = self.method
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            while isinstance(method, Method):
+                try:
                     method = self._run_method(method, check, limit, observers, Handover(method, self.choices, accepts))
-                return method
-        except (OverflowError, FloatingPointError):
-            if self.state is None:
-                raise
-            return OVERFLOW
-        except ProxError as error:
-            if self.state is None:
-                raise
-            return Ending(Status.DIVERGED, f"A prox failed in iteration {self.state.iteration + 1}: {error}")
+                except (OverflowError, FloatingPointError, ProxError) as error:
+                    if self.state is None:
+                        raise
+                    method = self._recovered(self.state, error)
+        return method
+
+    def _recovered(self, state: State, error: Exception) -> Method | Ending:
+        """A breakdown may be the fault of steps that the run chose. So it starts once more, from its best point."""
+        if not self._has_recovered and self.stalls.best is not None:
+            self._has_recovered = True
+            with suppress(OpsplitError, ArithmeticError):
+                if (method := self.choices.afresh(self.method, self.stalls.best, state.iteration)) is not None:
+                    return method
+        return failed_prox(state.iteration + 1, error) if isinstance(error, ProxError) else OVERFLOW
 
     def _take_over(self, method: Method) -> None:
         self._before = self.evaluations, self.proxes
@@ -85,7 +92,7 @@ class Driver:
             state = method.step()
             sound = state.residual < ceiling
             if not sound and self.state is not None:
-                return OVERFLOW
+                raise OverflowError
             if method is not self.method:
                 self._take_over(method)
             self.state = termination.state = state
@@ -94,7 +101,7 @@ class Driver:
                 answer = observer(state)
                 stopped = stopped or answer is True or answer is np.True_
             if not sound:
-                return OVERFLOW
+                raise OverflowError
             status = check(state)
             if status is Status.CONVERGED and not method.is_about_to_be_proven(state):
                 against = None if termination.accepted_at is state else self.stalls.behind_convergence(state)
@@ -111,9 +118,13 @@ class Driver:
 
 def states(method: Method, choices: Choices) -> Iterator[State]:
     """Yield the states that a user sees, without end."""
-    handover = Handover(method, choices, None)
+    costs = Costs()  # handovers rest on its counts. The user's own work between two states is not charged to it
+    with charged_to(costs):
+        handover = Handover(method, choices, None)
     while True:
-        state = method.step()
+        with charged_to(costs):
+            state = method.step()
         yield method.shown(state)
-        if (following := handover(state)) is not None:
-            method, handover = following, Handover(following, choices, None)
+        with charged_to(costs):
+            if (following := handover(state)) is not None:
+                method, handover = following, Handover(following, choices, None)

@@ -33,6 +33,10 @@ _BY_CRITERION = {
 }
 
 
+def failed_prox(iteration: int, error: Exception) -> Ending:
+    return Ending(Status.DIVERGED, f"A prox failed in iteration {iteration}: {error}")
+
+
 def infeasible(farkas: tuple[Array, ...], gap: float | None = None) -> Ending:
     message = (
         "The problem is infeasible: the sets on which the terms are finite do not meet. "

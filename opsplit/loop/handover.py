@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Protocol
 
-from opsplit.core.arrays import norm
+from opsplit.core.arrays import Array, norm
 from opsplit.core.costs import products_so_far
 from opsplit.core.state import State
 from opsplit.linalg.ldl import Sparse
@@ -48,8 +48,11 @@ class Choices(Protocol):
     def factored(self, method: Method, state: State) -> Method | None:
         """Return the graph form on a picture's matrices, if they are sparse and the run has cost as much as it will."""
 
-    def afresh(self, method: Method, state: State) -> Method | None:
-        """Return the graph form from this point alone, with new duals and steps, if the problem is small."""
+    def is_small(self, method: Method) -> bool:
+        """Whether it is on the graph form of a small convex problem."""
+
+    def afresh(self, method: Method, x: Array, done: int) -> Method | None:
+        """Return a splitting from a point alone, with new duals and steps, unless the user chose the parts."""
 
     def in_double(self, method: Direct, state: State) -> Method:
         """Return the same splitting from this state, in 64 bits."""
@@ -93,8 +96,8 @@ class Handover:
             self.next_measure *= 2
             if (factored := self.choices.factored(self.method, state)) is not None:
                 return factored
-        if state.iteration == _AFRESH and (afresh := self.choices.afresh(self.method, state)) is not None:
-            return afresh
+        if state.iteration == _AFRESH and self.choices.is_small(self.method):
+            return self.choices.afresh(self.method, self.method.solution(state), state.iteration)
         slow = not self.on_graph and self._is_slow(products - self.products_before)
         if slow and self.accepts and self.next_try == math.inf:
             self.next_try = self.count

@@ -48,6 +48,8 @@ class Stalls:
         self.returns: list[int] = []
         self.origin: Array | None = None
         self.farthest = 0.0
+        self.best: Array | None = None
+        """The solution at the mark with the least residual, unless it is huge."""
         self.past: list[tuple[int, float]] = []
         """The iteration and the residual of each mark."""
 
@@ -61,6 +63,8 @@ class Stalls:
             self.first_residual = residual
         x = state.x if state.iteration > self.method.horizon else np.empty(0)  # only a cycle is compared with it
         mark, self.mark = self.mark, _Mark(state.iteration, x, state.step, residual)
+        if state.x.size <= HUGE and all(residual < each for _, each in self.past):
+            self.best = self.method.solution(state)
         self.past.append((state.iteration, residual))
         self.marked_residual, self.tolerance = residual, max(1e-10, 10 * self.method.eps) * residual
         self.next_mark, self.returns = max(state.iteration + 1, int(1.5 * state.iteration)), []

@@ -167,6 +167,6 @@ def as_released(model: Model, duals: Duals) -> tuple[Array, ...]:
     for own in model.parts:
         in_range = all(block.inner is not None for block in own)
         maps = [block.inner if in_range and block.inner else block.K for block in own]
-        parts = [K.adjoint(duals[block.key]) for K, block in zip(maps, own, strict=True)]
+        parts = [K.adjoint_again(duals[block.key]) for K, block in zip(maps, own, strict=True)]
         found.append(_own_shape(own, sum(parts[1:], parts[0])))
     return _parted(model, found)

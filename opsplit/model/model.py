@@ -13,6 +13,7 @@ from opsplit.linalg import LinearMap
 from opsplit.linalg.action import Action, Space
 from opsplit.linalg.equilibration import filled, hessian_diagonal, squared_scaling
 from opsplit.linalg.routes import is_picture
+from opsplit.model.black_boxes import is_black_box
 from opsplit.model.blocks import Block, blocks_of, has_complex_data, whole
 from opsplit.model.centring import Centring, centring_of
 from opsplit.model.expression_terms import Mapped, WithProducts
@@ -127,6 +128,11 @@ class Model:
     def is_exact(self) -> bool:
         """Whether no term declares its prox inexact."""
         return not any(properties_of(term).inexact for term in self.terms)
+
+    @property
+    def has_proxes(self) -> bool:
+        """Whether every prox can start anywhere. One that is found from gradients cannot, outside an open domain."""
+        return not any(is_black_box(block) and not block.facts.smooth for block in self.blocks)
 
     @cached_property
     def is_remote(self) -> bool:

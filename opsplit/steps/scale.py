@@ -99,22 +99,20 @@ def moving_step(term: ProxOperator, point: Array) -> float | None:
     while size and step < 1e30 and (moved := try_prox(term, start, step)) is not None:
         share = norm(moved - start) / size
         if share > NOISE:
-            return _grown(term, start, size, step, share)
+            return _grown(term, start, size, step / (3 * share), share)
         step *= 1e7
     return None
 
 
 def _grown(term: ProxOperator, start: Array, size: float, step: float, share: float) -> float:
-    """Extrapolate from a step that moves the point by this share, but not beyond where the prox can be computed.
-
-    On a barrier's edge the move grows only like the root of the step, so a first guess falls far short.
-    """
-    while (moved := try_prox(term, start, step / (3 * share))) is not None:
-        step /= 3 * share
-        before, share = share, norm(moved - start) / size
+    """On a barrier's edge the move grows only like the root of the step, so a first guess falls far short."""
+    known = 3 * share * step
+    while (moved := try_prox(term, start, step)) is not None:
+        known, before, share = step, share, norm(moved - start) / size
         if not 2 * before < share < _SHORT_MOVE:
-            break
-    return step
+            return step
+        step /= 3 * share
+    return step if (properties_of(term).curvature or 0) < 0 else known  # `longest_step` bounds the former
 
 
 def longest_step(run: Run) -> float:

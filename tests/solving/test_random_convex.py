@@ -137,6 +137,8 @@ HARD = {
     "duals that a far start has left vast, from which the run starts afresh": (30000720, 30002965, 30009768),
     "terms that are all translated far away": (4300517, 4303008),
     "an iterative projection that falls short of its set": (4203644,),
+    "a step at which a user's prox fails, from which the run starts afresh": (40002321,),
+    "a narrow constraint with a small multiplier, far from the origin": (41000749,),
     "an exponential that is probed far out": (3000428, 3003544),
     "a wide map whose rounding in 32 bits has full rank": (3006480,),
     "an operator on a small picture, with which conjugate gradients are slow": (3000131,),
@@ -159,6 +161,10 @@ ASTRAY = {
     "a Newton step along a null vector of all the data": 24000781,
     "Newton steps far out, where parallel planes meet to rounding": 24010786,
     "the objective of a user's steep term behind a map, far from the origin": 32008549,
+    "a drift along a ray, until the value of a user's fit is rounding error": 33008159,
+    "the same in 32 bits, with multipliers that are rounding error": 24022620,
+    "steps so long that a wide system is singular": 41000224,
+    "a first step at which a user's iterative prox fails": 32004684,
     "a start high up an exponential": 7001243,
     "a drift along a null vector of an operator in 32 bits": 6007237,
 }
@@ -166,5 +172,5 @@ ASTRAY = {
 
 @pytest.mark.parametrize("seed", ASTRAY.values(), ids=ASTRAY)
 def test_a_run_that_goes_astray_claims_nothing_false(seed):
-    verdict = run(case(seed)).verdict
+    verdict = run(case(seed), seconds=5).verdict
     assert verdict.word != "false", verdict.reason

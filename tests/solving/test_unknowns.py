@@ -30,6 +30,7 @@ from opsplit import (
 )
 from opsplit.assembly.choice import Choice
 from opsplit.assembly.start import begin
+from opsplit.assembly.successors import Successors
 from opsplit.prox import L1, Box, LeastSquares, NonNegative, SquaredNorm, TotalVariation, compose
 from opsplit.stopping import MaxIterations, Residual
 
@@ -330,4 +331,4 @@ def test_the_primal_dual_method_is_not_left_for_conjugate_gradients():
     choice = Choice(model, Solver())
     method = choice.first(start)
     assert isinstance(method.parts.scheme, schemes.PrimalDual)
-    assert not choice.has_successor(method)
+    assert not Successors(choice).has_successor(method)

@@ -38,6 +38,7 @@ class Graph(OnPair):
 
     def __init__(self, form: GraphForm, parts: Parts, start: Start, typical: float) -> None:
         self.form, self.model, self.order, self._typical = form, form.model, form.order, typical
+        form.route.forget()  # a method that used it before may have left it far away
         x0 = self.model.centre(start.iterate.x)
         self._like = np.broadcast_to(np.zeros((), x0.dtype), x0.shape)
         point, dual, steps = self._start(start, x0)

@@ -85,12 +85,15 @@ class WorkingSets(Method):
             self._best_residual if self._stalled_rounds else min(self._best_residual, worst),
             max(self._largest_support, support),
         )
-        seems_done = worst <= max(_FINAL * self.scan.scale, self.scan.rounding)
+        seems_done = self._seems_done()
         if self._stalled_rounds and seems_done and self._is_certified(state):
             self._final_state = state  # nothing is left to gain, by this method or any other
         else:
             self.is_spent = self._stalled_rounds >= _PATIENCE or (not seems_done and is_crowded(self.fit, self.x))
         return state
+
+    def _seems_done(self) -> bool:
+        return self.scan.worst <= max(_FINAL * self.scan.scale, self.scan.rounding)
 
     def _is_certified(self, state: State) -> bool:
         tolerance, iterate = default_tolerance(self.model.eps), self.iterate(state)
@@ -117,7 +120,8 @@ class WorkingSets(Method):
         x = np.zeros(fit.size)
         x[entries] = point.x
         self._proxes, self._iterates = self._proxes + scan.proxes + problem.penalty.calls, problem.iterates
-        self.x, self.argument, self.scan = x, point.argument, Scan(fit, x, fit.gradient(x, point.argument))
+        self.x, self.argument = x, fit.argument(x)  # to the last bit as the certificate has it, which saves a product
+        self.scan = Scan(fit, x, fit.gradient(x, self.argument))
 
     def _state(self) -> State:
         """Return the state in the model's variable. It has one x, y and step, whatever the number of terms."""
@@ -128,7 +132,10 @@ class WorkingSets(Method):
         move = step * scan.gradient
         z = fit.prox(y - move, step)
         self._proxes += 1
-        return State(self._done, z + move, y, z, step, y + move, z, norm(z - y))
+        residual = norm(z - y)
+        if self._seems_done() and fit.penalty(y.reshape(fit.shape)) < math.inf:  # its gradient is known already
+            z = y
+        return State(self._done, z + move, y, z, step, y + move, z, residual)
 
     @property
     def evaluations(self) -> int:  # type: ignore[override]

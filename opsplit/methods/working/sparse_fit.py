@@ -8,7 +8,6 @@ from typing import Any, cast
 import numpy as np
 
 from opsplit.core.arrays import Array, in_double
-from opsplit.core.costs import count_products
 from opsplit.core.probes import try_prox
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import ProxOperator
@@ -122,10 +121,8 @@ class SparseFit:
 
     def gradient(self, x: Array, argument: Array) -> Array:
         """Return the gradient of all but the penalty."""
-        count_products()
-        inner = self.loss_gradient(argument)
-        count = self.loss.K.columns
-        gradient: Array = (self._transposed @ (inner if count == 1 else inner.reshape(-1, count))).reshape(-1)
+        K = self.loss.K
+        gradient = K.adjoint_again(self.loss_gradient(argument).reshape(K.range.shape)).reshape(-1)
         return gradient + (self.ridge * x + self.tilt) if self.simple else gradient
 
     def objective(self, x: Array) -> float:
