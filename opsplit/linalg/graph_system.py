@@ -90,9 +90,6 @@ class Route(ABC):
     """Whether each block has to have one weight."""
     is_direct = True
     """Whether a solve is exact, however widely the weights differ."""
-
-    level = 0.0
-    """The mean eigenvalue of ∇²q, if the route knows it."""
     columns = 1
     """If above 1, the weights have to be the same along the rows of a matrix with so many columns."""
 

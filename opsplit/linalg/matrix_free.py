@@ -105,7 +105,6 @@ class Preconditioned(_ConjugateGradients):
     def __init__(self, system: GraphSystem, probed: Symbols, basis: Pixels) -> None:
         super().__init__(system)
         self.nearest = Transformed(system, probed, basis)
-        self.level = self.nearest.level
 
     def factor(self, weights: Sequence[Weights]) -> None:
         self.weights = weights

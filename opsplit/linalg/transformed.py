@@ -19,7 +19,6 @@ class Transformed(Route):
         super().__init__(system)
         self.basis = basis
         self.fixed = sum(factor * smoothed(symbol) for symbol, factor in probed.fixed(system, basis))
-        self.level = float(np.mean(self.fixed))
         self.symbols = [smoothed(symbol) for symbol in probed.blocks(system, basis)]
 
     def factor(self, weights: Sequence[Weights]) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -21,9 +22,8 @@ from opsplit.stopping.residual import default_tolerance
 _SETS = 1e-13  # the default tolerance of sets with no multiplier: x gives the only scale, and they may be far smaller
 _GAP = 5e-7  # the default tolerance of the gap test
 _SLOW, _PATIENCE = 30, 100  # a run is slow if it has gained less than this in its latter half, after so many iterations
-_STALLED = 2  # and has stalled if it has gained less than this
 _FAR_OFF = 0.1  # an optimality that is not worth measuring exactly, and after which the next check can wait longer
-_NEAR = 1e3  # times the residual that promises success
+_FURTHER = 5  # the factor by which the residual has to fall after a check that it promised in vain
 _SMALL = 1e-4  # a solution below this fraction of the run's largest point may be 0
 _STEEPEST = 4  # the power of the iterations by which a picture's error falls, at most. It times the next check
 _FIRST_FEW = 4  # iterations after which that error is about 1
@@ -79,18 +79,13 @@ class Termination:
         model = self.model.centred
         return Candidate(model, iterate.x, duals_on(model, model.blocks, iterate._replace(x=model.centre(iterate.x))))
 
-    def alternatives(self, first: Candidate, *, small: bool, stalled: bool = False) -> Iterator[Candidate]:
-        """Yield what a run can approach and never reach: duals that cancel exactly or are 0, and if `small`, x = 0.
-
-        A run that has `stalled` may be held up by the rounding error in its duals, and gets one more way to shed that.
-        """
+    def alternatives(self, first: Candidate, *, small: bool) -> Iterator[Candidate]:
+        """Yield what a run can approach and never reach: duals that cancel exactly or are 0, and if `small`, x = 0."""
         model, x = self.model.centred, first.x
         zeros = {block.key: block.K.range.zeros() for block in model.blocks}
         yield Candidate(model, x, zeros)
         if (duals := cancelling(model, first.duals, model.centre(x))) is not None:
             yield Candidate(model, x, duals)
-        if stalled:
-            yield Candidate(model, x, first.subgradients)
         for duals in (first.duals, zeros) if small and x.any() else ():
             yield Candidate(model, np.zeros_like(x), duals)
 
@@ -102,12 +97,11 @@ class Termination:
         gap: float = 0.0,
         *,
         small: bool = False,
-        hard: bool = True,
-        stalled: bool = False,
+        slow: bool = False,
     ) -> float:
         """Return the KKT test's figure, or 0 once a candidate is `accepted` at one of these tolerances.
 
-        The alternatives are tried if the run has `stalled`, or with `hard` where the figure is far above its tolerance.
+        The alternatives are tried unless the figure is near its tolerance and the run is not `slow`.
         """
 
         def passes(candidate: Candidate) -> bool:
@@ -116,12 +110,10 @@ class Termination:
                 return False
             return kkt != self.default or candidate.unpriced_violation(kkt) <= self._of_sets
 
-        found, figure = first, 0.0 if gap > 0 and first.gap_optimality <= gap else _figure(first, kkt)
-        if figure > kkt or not passes(first):
-            worth_trying = stalled or (hard and figure > _SLOW * kkt)
-            others = self.alternatives(first, small=small, stalled=stalled) if worth_trying else ()
-            if (found := next(filter(passes, others), first)) is first:
-                return max(figure, 2 * kkt)
+        figure = 0.0 if gap > 0 and first.gap_optimality <= gap else _figure(first, kkt)
+        others = self.alternatives(first, small=small) if slow or figure > _SLOW * kkt else ()
+        if (found := next(filter(passes, chain([first] * (figure <= kkt), others)), None)) is None:
+            return max(figure, 2 * kkt)
         if passes(exact := self.polish(iterate, found)):
             found = exact
         elif self._spoilt < _POLISHES:
@@ -173,8 +165,6 @@ class _Schedule:
                 return False
         elif iteration < self.due and not (promising and (state.residual < self.below or iteration >= self.next_check)):
             return False
-        if termination.model.has_products and state.residual > _NEAR * level:  # each check sets up a new model
-            return False
         with np.errstate(all="ignore"):
             return self._check(state, promising=promising, at_rest=state.residual <= termination.default * scale)
 
@@ -188,20 +178,19 @@ class _Schedule:
             self.below = 0.0
             return False
         small = norm(state.z) <= _SMALL * max(termination.largest, norm(state.x_before))
-        gain = math.inf if self.gap_first and not at_rest else self._gain(iteration, candidate)
-        gap = self.gap if self.gap_first or gain < _SLOW else 0.0  # the KKT test would take long to pass
-        hard, stalled = promising or small or iteration >= 3 * _PATIENCE, gain < _STALLED
-        if not (figure := termination.test(iterate, candidate, self.kkt, gap, small=small, hard=hard, stalled=stalled)):
+        slow = (at_rest or not self.gap_first) and self._is_slow(iteration, candidate)
+        gap = self.gap if self.gap_first or slow else 0.0
+        if not (figure := termination.test(iterate, candidate, self.kkt, gap, small=small, slow=slow)):
             termination.accepted_at = state
             return True
         self.figures.append((iteration, figure))
         if promising:
-            self.below = state.residual * min(max(self.kkt / figure, 0.03), 0.6)
+            self.below = state.residual / _FURTHER
         self.next_check = iteration + 2 + iteration // 8
         self.due = max(self.due, iteration + max(method.first_check // 3, iteration // (2 if figure > _FAR_OFF else 5)))
         return False
 
-    def _gain(self, iteration: int, candidate: Candidate) -> float:
-        """Return the factor by which the KKT test's figure has fallen in the latter half of a long run, or inf."""
+    def _is_slow(self, iteration: int, candidate: Candidate) -> bool:
+        """Whether the KKT test's figure has fallen too little, in the latter half of a long run, to pass soon."""
         earlier = [figure for when, figure in self.figures if 2 * when <= iteration]
-        return earlier[-1] / _figure(candidate, self.kkt) if earlier and iteration >= _PATIENCE else math.inf
+        return iteration >= _PATIENCE and bool(earlier) and earlier[-1] < _SLOW * _figure(candidate, self.kkt)

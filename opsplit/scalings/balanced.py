@@ -12,11 +12,10 @@ from opsplit.core.part import Part
 from opsplit.core.protocols import NextFactors, StepGroups
 from opsplit.core.state import State
 
-# The iterations between tests for the end of an epoch, unless a change of steps costs more, and the largest share of
-# the run that one may be. A picture's best step falls quickly, and would fall too far if it had many epochs.
-_EPOCH, _PICTURE_EPOCH = (20, 0.1), (3, 0.2)
+# An epoch is a multiple of so many iterations, unless a change of steps costs more, and at least this share of the run.
+# A picture's best step falls quickly, and would fall too far if it had many epochs.
+_EPOCH, _PICTURE_EPOCH = (20, 0.1), (4, 0.2)
 _SAMPLE = 20_000  # entries that stand for a picture, which has little room to spare
-_GAIN, _SOME_GAIN = 0.2, 0.6  # the thresholds that end an epoch: see `Balanced`
 # With no linear system, a picture's objective falls fastest at a step below the balanced one, and its duals settle at
 # one above it. So its target gets a factor that rises from the first of these to the second, by 1 for each `_RAMP`.
 _EARLY, _LATE, _RAMP = 0.5, 3, 500
@@ -30,10 +29,9 @@ _RANGE, _COMMON_RANGE = 1e5, 1e14  # how far the steps may stray from the equili
 class Balanced(Part):
     """Start equilibrated, and after each epoch move every entry's step halfway, on a log scale, toward |Δy|/|Δ∇f(y)|.
 
-    So an active constraint gets a short step and an inactive one a long step. An epoch ends when the residual is below
-    0.2 of its first value, or below 0.6 and rising, or when it is long beside the run. There are at most 60, and each
-    costs a factorisation. Where a theorem bounds the longest step, the others could only get shorter, so they stay
-    equilibrated.
+    So an active constraint gets a short step and an inactive one a long step. Epochs lengthen with the run. There are
+    at most 60, and each costs a factorisation. Where a theorem bounds the longest step, the others could only get
+    shorter, so they stay equilibrated.
     """
 
     steers = True
@@ -46,9 +44,8 @@ class _Epochs:
     def __init__(self, groups: StepGroups) -> None:
         self.groups = groups
         self.own, self.common = np.ones_like(groups.equilibrated), 1.0
-        self.every, self.longest = _PICTURE_EPOCH if groups.image_blocks else _EPOCH
+        self.every, self.share = _PICTURE_EPOCH if groups.image_blocks else _EPOCH
         self.total = self.length = self.epochs = 0
-        self.first = self.last = math.inf
         self.start: tuple[Array, Array] | None = None
         self.sample: Array | slice = slice(None)
         if groups.image_blocks and (size := groups.image_blocks[-1].stop) > _SAMPLE:
@@ -69,12 +66,7 @@ class _Epochs:
         if self.start is None:
             self.start = state.y[self.sample], state.x_before[self.sample]
             self.interval = max(self.every, int(self.groups.cost))
-            self.first = self.last = state.residual
-        if self.length % self.interval:
-            return None
-        residual, before, self.last = state.residual, self.last, state.residual
-        gained = residual < _GAIN * self.first or before < residual < _SOME_GAIN * self.first
-        if not gained and self.length < self.longest * self.total:
+        if self.length % self.interval or self.length < self.share * self.total:
             return None
         y, x = self.start
         point, gradient = self._change(state.y, y), self._change(state.x_before, x)

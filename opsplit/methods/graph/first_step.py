@@ -18,8 +18,6 @@ def typical_step(metric: Metric, x0: Array) -> float:
     """Return the least of 1/curvature and size/gradient over the blocks, in the scaled variable."""
     form = metric.form
     squared_scaling = np.ones(x0.shape) if metric.factors is form.unscaled else form.squared_scaling
-    if form.image_blocks and form.route.level:
-        return 1 / form.route.level
     with np.errstate(all="ignore"):
         curvature = form.model.curvature * squared_scaling
         steps = [1 / typical(curvature)] if curvature.any() else []

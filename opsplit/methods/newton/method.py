@@ -18,7 +18,7 @@ from opsplit.model.iterate import Iterate, dual_of, duals_on
 _OVERHEAD = 3  # the cost of a Newton step without its factorisation, in iterations of splitting
 _DIFFERENCE = 0.1  # the same for one more prox of a small block
 _PATIENCE = 4  # steps without a new least residual
-_GROWTH = 100  # how many times larger than the first a point may be, and the size against which a residual is measured
+_GROWTH = 100  # how many times larger than the first a point may be
 _SETTLED = 1e-11  # a point is put to the termination check at this residual, relative to the point and the duals
 _SPREAD = 100  # times the duals alone: the most that counts as that size
 _NEAR = 1e-6  # or at this one, once the steps stop gaining
@@ -61,14 +61,9 @@ class Newton(Method):
         differenced = sum(block.K.range.size for block in self.form.blocks if not is_diagonal(block))
         return _OVERHEAD + self.form.route.cost + _DIFFERENCE * differenced
 
-    @property
-    def full_cost(self) -> float:
-        """`cost` with all the proxes, of which a function that is not separable takes one for each entry."""
-        return max(self.cost, self.proxes / len(self.form.blocks))
-
     def attempt(self, start: Iterate, budget: float, accepts: Callable[[Iterate], bool]) -> bool:
         """Take steps until one is accepted, they stop gaining, or they have cost so many iterations of splitting."""
-        least, before, stale, radius, largest = math.inf, math.inf, 0, 0.0, 0.0
+        least, before, stale, radius = math.inf, math.inf, 0, 0.0
         with np.errstate(all="ignore"), suppress(OpsplitError, ArithmeticError, np.linalg.LinAlgError):
             for point in self._steps.from_(*_flat(self.form, start)):
                 self.cost += self.step_cost if point.factored else _OVERHEAD
@@ -77,8 +72,7 @@ class Newton(Method):
                 # With no solution, or along a null vector, a step may go so far out that rounding hides the data.
                 if primal > (radius := radius or _GROWTH * (primal + point.residual)):
                     break
-                size = min(primal + dual, largest := largest or _GROWTH * (primal + dual + point.residual))
-                resting = point.residual > before / 10
+                size, resting = primal + dual, point.residual > before / 10
                 # Far from the origin, the size of the point says nothing of how near it has to be.
                 level = _NEAR * size if resting else _SETTLED * min(size, _SPREAD * dual)
                 if point.residual <= level and accepts(self._found(point)):

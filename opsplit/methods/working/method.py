@@ -60,7 +60,7 @@ class WorkingSets(Method):
 
     def __init__(self, model: Model, order: Sequence[int], fit: SparseFit, x: Array, start: Start) -> None:
         self.model, self.order, self.fit, self.x = model, order, fit, x
-        self.length: float = start.memory.get("length", math.inf)
+        self.length = math.inf
         """The step of the proximal Newton method, as a multiple of the step of coordinate descent."""
         self.argument = fit.argument(x)
         self.scan = Scan(fit, x, fit.gradient(x, self.argument))
@@ -171,7 +171,7 @@ class WorkingSets(Method):
 
     def memory(self, state: State) -> dict[str, Any]:
         x, centring = self.x.reshape(self.fit.shape), self.model.centring
-        return {"fitted": x if centring is None else centring.restore(x), "length": self.length}
+        return {"fitted": x if centring is None else centring.restore(x)}
 
     def merit(self, state: State) -> float:
         """The objective at the round's point, which never rises."""

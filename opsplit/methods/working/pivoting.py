@@ -93,15 +93,12 @@ def _refit(best: _Incumbent, gradient: Array) -> None:
         if (found := problem.solve(free, roots, floor + diagonal, right_side, _ACCURACY)) is not None:
             direction = np.zeros(z.size)
             direction[free] = found
-            if _line_search(best, direction, extrapolate=diagonal is not curvatures):
+            if _line_search(best, direction):
                 return
 
 
-def _line_search(best: _Incumbent, direction: Array, *, extrapolate: bool) -> bool:
-    """Search along the direction, and return whether a point was accepted. An entry that would cross 0 stops at 0.
-
-    With `extrapolate`, a full step that is accepted is doubled for as long as the objective falls.
-    """
+def _line_search(best: _Incumbent, direction: Array) -> bool:
+    """Search along the direction, and return whether a point was accepted. An entry that would cross 0 stops at 0."""
     x = best.point.x
     crossings = np.divide(-x, direction, out=np.full(x.size, np.inf), where=x * direction < 0)
     first = float(crossings.min())
@@ -113,9 +110,6 @@ def _line_search(best: _Incumbent, direction: Array, *, extrapolate: bool) -> bo
     t = 1.0
     for attempt in range(_HALVINGS):
         if best.moves_to(along(t)):
-            while extrapolate and not attempt and t < first:
-                t = min(2 * t, first)
-                extrapolate = best.moves_to(along(t), 2 * best.problem.rounding_error(best.point, best.objective))
             return True
         t = max(t / 2, first) if first < t and attempt < 2 else min(t / 2, first)
     return False
