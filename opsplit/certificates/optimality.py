@@ -87,6 +87,13 @@ class Candidate:
         self._blocks = centred.blocks
         self._residuals: dict[Block, _Residuals] = {}
 
+    def with_duals(self, duals: Duals) -> "Candidate":
+        """Return the candidate at the same point with other duals."""
+        other = object.__new__(Candidate)
+        other.model, other.x, other._blocks, other._residuals = self.model, self.x, self._blocks, {}
+        other.scales = self.scales.with_duals(expressible(self.model, duals))
+        return other
+
     @cached_property
     def duals(self) -> Duals:
         return {block.key: y for block, y in self.scales.duals.items()}
@@ -104,7 +111,7 @@ class Candidate:
         if (every - functions > tolerance * scales.of_dual).any():
             return 0.0
         zeros = {block.key: block.K.range.zeros() for block in constraints}
-        return Candidate(self.model, self.x, {**self.duals, **zeros}).unpriced_violation(tolerance)
+        return self.with_duals({**self.duals, **zeros}).unpriced_violation(tolerance)
 
     def _prox(self, block: Block, u: Array, step: Step) -> Array:
         """Return prox(h, u + ty, t), or NaN if the term refuses that step, which may be far from any run's."""
@@ -157,9 +164,7 @@ class Candidate:
         A nonconvex term is followed only until its prox jumps.
         """
         scales, u, y = self.scales, self.scales.arguments[block], self.scales.duals[block]
-        dual_scale = scales.of_block_dual(
-            block, FLOOR * float((scales.dual_sizes[0] * scales.model.even_scaling).max())
-        )
+        dual_scale = scales.of_block_dual(block, FLOOR * scales.scaled_largest(scales.dual_sizes[0]))
         at_u, before, figures = block.value(u), math.inf, []
         for step in (LENGTHS / (dual_scale.max() or 1.0)).tolist():
             if not math.isfinite(norm(point := self._prox(block, u, step))):
@@ -174,7 +179,10 @@ class Candidate:
 
     def _total(self, subgradients: list[Array]) -> Array:
         parts = (block.K.adjoint_again(s) for block, s in zip(self._blocks, subgradients, strict=True))
-        return sum(parts, np.zeros_like(self.scales.x))
+        total = np.zeros_like(self.scales.x)
+        for part in parts:
+            total += part
+        return total
 
     def _dual_residual(self, subgradients: list[Array], enough: float) -> float:
         """Return Σ Kᴴs over its scale, in each entry and along x; or some figure above `enough`."""

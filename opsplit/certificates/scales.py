@@ -1,10 +1,11 @@
 """The scales against which the residuals of a candidate (x, y) are measured, entry by entry.
 
-This module has all the constants of the test of optimality.
+This module has all the constants of the test of optimality. Floating-point warnings have to be off.
 """
 
 import math
 from collections.abc import Iterable
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -45,7 +46,9 @@ LENGTHS = LONG ** np.arange(16) / _ENDLESS
 
 def worst_ratio(errors: Array, scales: Array) -> float:
     """Return the largest error over its scale, where 0/0 is 0 and NaN is inf."""
-    ratio = float(np.divide(errors, scales, out=np.zeros(errors.shape), where=errors != 0).max())
+    ratios = errors / scales
+    if (ratio := float(ratios.max())) != ratio:
+        ratio = float(np.where(errors == 0, 0.0, ratios).max())
     return ratio if ratio == ratio else math.inf
 
 
@@ -67,7 +70,16 @@ class Scales:
         self._gradients = {block: block.gradient(u) for block, u in self.arguments.items() if block.has_gradient}
         self._gradient_errors: dict[Block, Array] = {}
         self._residual_errors: dict[Block, Array] = {}
+        self._gradient_sizes: dict[Block, Array] = {}
         self.duals = {block: self._dual(block, given.get(block.key)) for block in model.blocks}
+
+    def with_duals(self, given: Duals) -> "Scales":
+        """Return the scales of the same point with other duals. The two share what depends on the point alone."""
+        other = copy(self)
+        for name in ("dual_sizes", "of_dual", "largest_dual"):
+            vars(other).pop(name, None)
+        other.duals = {block: self._dual(block, given.get(block.key)) for block in self.duals}
+        return other
 
     def _dual(self, block: Block, given: Array | None) -> Array:
         if not block.has_gradient:
@@ -76,8 +88,8 @@ class Scales:
         if given is None or np.array_equal(given, gradient):
             return gradient
         # Within the error, the given dual comes back exactly. So a certificate's own duals give it again.
-        error, change = self.gradient_error(block), given - gradient
-        return np.where(np.abs(change) <= error, given, gradient)
+        within = np.abs(given - gradient) <= self.gradient_error(block)
+        return np.where(within, given, gradient) if within.any() else gradient
 
     def value(self, block: Block) -> float:
         """Return h(Kx − b). A set counts as met."""
@@ -90,15 +102,21 @@ class Scales:
         """The size of the objective: the sum of the magnitudes of the values that are finite."""
         return sum(size for block in self.model.blocks if (size := abs(self.value(block))) < math.inf)
 
-    def largest(self, sizes: Array, *, dual: bool = False) -> Array:
+    def largest(self, sizes: Array, *, dual: bool = False) -> Array | float:
         """Return the largest of some sizes after column scaling, scaled back for each entry of x or of its dual.
 
         A column may be tiny or huge for other reasons than its scale, so this is never above the unscaled largest.
         """
+        if self.model.is_even:
+            return float(sizes.max())
         d = self.model.even_scaling
         largest: Array = (sizes * d).max() / d if dual else (sizes / d).max() * d
         np.minimum(largest, sizes.max(), out=largest)
         return largest
+
+    def scaled_largest(self, sizes: Array) -> float:
+        """Return the largest of some sizes in the space of Kᴴy, after column scaling."""
+        return float((sizes if self.model.is_even else sizes * self.model.even_scaling).max())
 
     @cached_property
     def of_x(self) -> Array:
@@ -120,7 +138,7 @@ class Scales:
         """
         if not (self.is_constraint(block) and move.any()):
             return 0.0
-        steepest = (self.dual_sizes[1] * self.model.even_scaling).max()
+        steepest = self.scaled_largest(self.dual_sizes[1])
         return float(steepest * (np.abs(move) / self.model.row_scaling(block)).max())
 
     def _cancelled(self, block: Block) -> Array | float:
@@ -137,7 +155,8 @@ class Scales:
 
     def argument_error(self, block: Block) -> Array:
         """Return what the rounding of x does to each entry of a block's argument."""
-        return self.eps * self.of_argument(block) + self._cancelled(block)
+        error = self.eps * self.of_argument(block)
+        return error if self.model.centring is None else error + self._cancelled(block)
 
     @property
     def subgradient_error(self) -> float:
@@ -181,13 +200,21 @@ class Scales:
         """Σ|K|ᴴ|y| over all the blocks, and over those whose duals are no multipliers."""
         sets, functions = np.zeros((2, *self.x.shape))
         for block, y in self.duals.items():
-            total, sizes = sets if self.is_constraint(block) else functions, np.abs(y)
             if block.in_sets is not None:
-                sets += block.K.magnitudes(sizes * block.in_sets, adjoint=True, spare=True)
-                sizes[block.in_sets] = 0
-            total += block.K.magnitudes(sizes, adjoint=True, spare=True)
+                sets += block.K.magnitudes(np.abs(y) * block.in_sets, adjoint=True, spare=True)
+                y = y * ~block.in_sets
+            total = sets if self.is_constraint(block) else functions
+            total += self._size_of_adjoint(block, y)
         sets += functions
         return sets, functions
+
+    def _size_of_adjoint(self, block: Block, y: Array) -> Array:
+        """Return |K|ᴴ|y|. That of a gradient behind a matrix is kept, for other duals at the same point."""
+        if y is not self._gradients.get(block) or block.K.stored is None:
+            return block.K.magnitudes(np.abs(y), adjoint=True, spare=True)
+        if block not in self._gradient_sizes:
+            self._gradient_sizes[block] = block.K.magnitudes(np.abs(y), adjoint=True, spare=True)
+        return self._gradient_sizes[block]
 
     @cached_property
     def of_dual(self) -> Array:
@@ -208,12 +235,12 @@ class Scales:
     @cached_property
     def largest_dual(self) -> float:
         """The largest entry of `of_dual`, after column scaling."""
-        return float((self.of_dual * self.model.even_scaling).max())
+        return self.scaled_largest(self.of_dual)
 
     def of_block_dual(self, block: Block, least: float) -> Array:
         """Return the size of each entry of a block's dual, with a floor of `least` after column scaling."""
-        dual_scale: Array = np.maximum(np.abs(self.duals[block]), least / self.model.row_scaling(block))
-        return dual_scale
+        sizes = np.abs(self.duals[block])
+        return np.maximum(sizes, least / self.model.row_scaling(block), out=sizes)
 
     def balanced_step(self, block: Block, least: float) -> Step:
         """Return the size of a block's argument over that of its dual, whose floor is `least`. It loses no digit."""
@@ -222,7 +249,9 @@ class Scales:
         sizes, dual_scale = filled(sizes), self.of_block_dual(block, least)
         if block.takes_one_step:
             return norm(sizes) / norm(dual_scale)
-        return sizes / dual_scale if block.ties is None else block.group_norms(sizes) / block.group_norms(dual_scale)
+        if block.ties is None:
+            return np.divide(sizes, dual_scale, out=dual_scale)
+        return block.group_norms(sizes) / block.group_norms(dual_scale)
 
     def step(self, block: Block) -> Step:
         """Return the step of a block's prox. A nonconvex one stays local only at a step short beside its curvature."""
@@ -246,4 +275,4 @@ class Scales:
     @cached_property
     def _uncancelled(self) -> float:
         """The largest gradient before its terms cancel, after column scaling."""
-        return float((self.residual_error(self.model.blocks) * self.model.even_scaling).max()) / self.eps
+        return self.scaled_largest(self.residual_error(self.model.blocks)) / self.eps

@@ -138,7 +138,7 @@ class Action:
         return (v if self.domain.is_complex else v.real).reshape(self.domain.shape)
 
     def adjoint_again(self, v: Array) -> Array:
-        """Return `adjoint`, from memory if a stored map was last asked the same. It must not be written to.
+        """Return `adjoint`, from memory if a stored map was last asked the same. It is then read-only.
 
         A method, the certificate, the result and the next warm start each need the gradient at one point.
         """
@@ -149,7 +149,9 @@ class Action:
         if asked and asked == known:
             count_products()  # so that a run's counts do not depend on earlier runs
             return product
-        memory[0] = asked, (product := self.adjoint(v))
+        product = self.adjoint(v)
+        product.flags.writeable = False
+        memory[0] = asked, product
         return product
 
     def forward(self, x: Array) -> Array:

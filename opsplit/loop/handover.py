@@ -122,6 +122,6 @@ class Handover:
             if newton.attempt(self.method.iterate(state), budget, self.accepts):
                 self.accepts, self.next_try = None, math.inf
                 return newton
-            self.spent, self.failures = self.spent + newton.cost, self.failures + 1
+            self.spent, self.failures = self.spent + newton.full_cost, self.failures + 1
         self.next_try = max(1.25 * self.count, (self.spent + _STEPS * newton.step_cost - _FREE) / _SHARE)
         return None

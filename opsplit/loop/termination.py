@@ -83,9 +83,9 @@ class Termination:
         """Yield what a run can approach and never reach: duals that cancel exactly or are 0, and if `small`, x = 0."""
         model, x = self.model.centred, first.x
         zeros = {block.key: block.K.range.zeros() for block in model.blocks}
-        yield Candidate(model, x, zeros)
+        yield first.with_duals(zeros)
         if (duals := cancelling(model, first.duals, model.centre(x))) is not None:
-            yield Candidate(model, x, duals)
+            yield first.with_duals(duals)
         for duals in (first.duals, zeros) if small and x.any() else ():
             yield Candidate(model, np.zeros_like(x), duals)
 

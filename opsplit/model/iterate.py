@@ -61,7 +61,7 @@ def dual_of(block: Block, duals: Duals, x: Array) -> Array:
 
 def joined(blocks: Sequence[Block], duals: Duals, x: Array) -> Array:
     """Return Σ Kᴴy."""
-    parts = [block.K.adjoint(dual_of(block, duals, x)) for block in blocks]
+    parts = [block.K.adjoint_again(dual_of(block, duals, x)) for block in blocks]
     return sum(parts[1:], parts[0])
 
 

@@ -181,10 +181,15 @@ class Model:
         even = is_picture(self.space, self.maps) and all(K.squares.even for K in self.maps)
         return np.broadcast_to(1.0, self.space.shape) if even else self.scaling
 
-    def row_scaling(self, block: Block) -> Array:
+    @cached_property
+    def is_even(self) -> bool:
+        """Whether `even_scaling` is known to be 1 throughout."""
+        return not any(self.even_scaling.strides)
+
+    def row_scaling(self, block: Block) -> Array | float:
         """Return |K|d, the size of each entry of Kx that goes with that scaling."""
         if block.K.K is None:
-            return self.even_scaling.reshape(block.K.range.shape)
+            return 1.0 if self.is_even else self.even_scaling.reshape(block.K.range.shape)
         if block.key not in self._row_scalings:
             self._row_scalings[block.key] = filled(block.K.magnitudes(self.even_scaling))
         return self._row_scalings[block.key]

@@ -61,6 +61,11 @@ class Newton(Method):
         differenced = sum(block.K.range.size for block in self.form.blocks if not is_diagonal(block))
         return _OVERHEAD + self.form.route.cost + _DIFFERENCE * differenced
 
+    @property
+    def full_cost(self) -> float:
+        """`cost` with all the proxes, of which a function that is not separable takes one for each entry."""
+        return max(self.cost, self.proxes / len(self.form.blocks))
+
     def attempt(self, start: Iterate, budget: float, accepts: Callable[[Iterate], bool]) -> bool:
         """Take steps until one is accepted, they stop gaining, or they have cost so many iterations of splitting."""
         least, before, stale, radius = math.inf, math.inf, 0, 0.0

@@ -16,6 +16,7 @@ import numpy as np
 from opsplit.core.arrays import Array, norm
 from opsplit.core.costs import count_factorisation
 from opsplit.core.traits import second_derivative_method
+from opsplit.linalg.ldl import Sparse
 from opsplit.methods.graph.form import GraphForm, is_equation
 from opsplit.methods.newton.derivatives import differenced_curvatures, differenced_hessian, hessian_from_gradients
 from opsplit.model.black_boxes import is_black_box
@@ -24,6 +25,7 @@ from opsplit.model.blocks import Block
 _SMALL = 400  # unknowns and rows, up to which any prox is differenced and the system is solved as a dense one
 _TINY = 100  # up to which that is also the quickest way
 _RANGE = 1e8  # the weights are kept within this factor of 1/t
+_NORMAL_RANGE = 1e5  # the same for normal equations, which square the condition number
 _ROUNDING = 2e-15  # the primal residual, relative to |K||x|, that refinement cannot remove
 _SHORT = 1e-4  # this fraction of the step is too short to cross from one bound to the other
 _SAME = 1e-2  # the relative change of the weights that is not worth a factorisation
@@ -78,6 +80,7 @@ class Steps:
         self.roots = np.sqrt(self.flat)
         self.scaling = form.system.space.spread(np.sqrt(step * form.squared_scaling))
         self.is_dense = is_small(form, _TINY) or not _is_entrywise(form)
+        self.range = _RANGE if self.is_dense or isinstance(form.route, Sparse) else _NORMAL_RANGE
         self.black_boxes = {block for block in form.blocks if is_black_box(block)}
         self.bounds = [part for part in self.parts if _has_bounds(part[0])]
         self._weights: Array | None = None
@@ -152,7 +155,7 @@ class Steps:
             else:
                 weights[own] = (steps * differenced_curvatures(block.prox, w, point, steps)).reshape(-1)
                 self.proxes += 1
-        sizes = np.abs(weights).clip(1 / _RANGE, _RANGE)
+        sizes = np.abs(weights).clip(1 / self.range, self.range)
         weights = np.where(weights < 0, -sizes, sizes) if self.is_dense else sizes
         if not directions and self._weights is not None and (np.abs(weights / self._weights - 1) <= _SAME).all():
             return False
