@@ -11,6 +11,7 @@ from opsplit.assembly.problem import Point, Problem
 from opsplit.assembly.start import Earlier, begin, with_flat_solution
 from opsplit.assembly.successors import Successors
 from opsplit.core import checks
+from opsplit.core.costs import Costs, charged_to
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError, suggest
 from opsplit.core.part import Part, arguments
 from opsplit.core.protocols import Accelerator, Scaling, SplittingScheme, StepPolicy, StoppingCriterion
@@ -95,9 +96,10 @@ class Solver(Part):
 
     def iterate(self, problem: Problem, x0: Point | Earlier | None = None) -> Iterator[State]:
         """Yield states without end. `stop` plays no part."""
-        model, start, _ = begin(problem, x0)
-        choice = Choice(model, self)
-        return (with_flat_solution(model, state) for state in states(choice.first(start), Successors(choice)))
+        with charged_to(costs := Costs()):
+            model, start, _ = begin(problem, x0)
+            first = (choice := Choice(model, self)).first(start)
+        return (with_flat_solution(model, state) for state in states(first, Successors(choice), costs))
 
 
 def as_solver(value: Any) -> Solver:

@@ -116,9 +116,8 @@ class Driver:
                 return following
 
 
-def states(method: Method, choices: Choices) -> Iterator[State]:
-    """Yield the states that a user sees, without end."""
-    costs = Costs()  # handovers rest on its counts. The user's own work between two states is not charged to it
+def states(method: Method, choices: Choices, costs: Costs) -> Iterator[State]:
+    """Yield the states that a user sees, without end. Handovers rest on `costs`, which omits the user's own work."""
     with charged_to(costs):
         handover = Handover(method, choices, None)
     while True:

@@ -67,6 +67,11 @@ class Block:
         marks = self.op._in_sets(self.K.range.shape) if isinstance(self.op, Operator) and not self.is_set else None
         return marks if marks is not None and marks.any() else None
 
+    @property
+    def is_zero(self) -> bool:
+        """Whether its function is known to be 0 everywhere."""
+        return isinstance(op := self.op, Operator) and not is_redefined(type(op)) and op._is_zero()
+
     @cached_property
     def takes_one_step(self) -> bool:
         return self.ties is not None and not self.ties.any()

@@ -125,6 +125,10 @@ class Operator(Part, ABC):
         """For a convex quadratic function: its Hessian, as a diagonal or a map."""
         return None
 
+    def _is_zero(self) -> bool:
+        """Whether it is known to be 0 everywhere, as a norm with no weight is."""
+        return False
+
     def replace(self, **changes: Any) -> Self:
         """Return the operator with some arguments changed. It shares its map, and whatever was computed from that."""
         check_arguments(type(self).__name__, type(self), changes, complete=False, placed=True)

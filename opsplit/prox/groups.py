@@ -99,6 +99,9 @@ class GroupL2(Operator):
         free = where == count
         return np.where(free, count - 1 + free.cumsum(), where)
 
+    def _is_zero(self) -> bool:
+        return not np.any(self.weight)
+
     def _value(self, x: Array) -> float:
         return weighted_sum(self.weight, _norms(x, self._layout(x.size)))
 
@@ -145,6 +148,9 @@ class L21(Operator):
         folding = _folding(shape, self.axis)
         weight = folding.slices.column("weight", self.weight)
         return folding, weight.reshape(folding.shape[0], 1, -1) if isinstance(weight, np.ndarray) else weight
+
+    def _is_zero(self) -> bool:
+        return not np.any(self.weight)
 
     def _value(self, x: Array) -> float:
         folding, weight = self._folded(x.shape)

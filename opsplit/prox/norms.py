@@ -23,6 +23,9 @@ class L1(Operator):
     def _declare(self) -> Properties:
         return Properties(convex=True, indicator=False, separable=True, shape=shape_of(weight=self.weight))
 
+    def _is_zero(self) -> bool:
+        return not np.any(self.weight)
+
     def _value(self, x: Array) -> float:
         return weighted_sum(self.weight, np.abs(x))
 
@@ -66,6 +69,9 @@ class L2Norm(Operator):
 
     def _declare(self) -> Properties:
         return Properties(convex=True, indicator=False)
+
+    def _is_zero(self) -> bool:
+        return not np.any(self.weight)
 
     def _value(self, x: Array) -> float:
         return self.weight * norm(in_double(x))

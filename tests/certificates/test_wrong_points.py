@@ -96,3 +96,12 @@ def test_a_minimiser_that_is_far_from_data_which_play_no_part_passes(terms, dtyp
     x = np.full(3, 2.0**50, dtype)
     duals = [None if term.properties.smooth else np.zeros(3) for term in terms]
     assert certify(Problem(*terms), x, duals).optimality < 1e-12
+
+
+@pytest.mark.parametrize("declared", [True, False])
+def test_a_violated_constraint_with_no_multiplier_far_from_the_origin(declared):
+    """The second bound is missed by a thousandth of the box, which is only 1e-9 of x."""
+    center = np.array([1e6, 1e6])
+    problem = Problem(P.SquaredNorm(1, center + np.array([2.0, 1.001])), Plain(P.Box(center, center + 1), declared))
+    assert certify(problem, center + 1, [None, [1, 0.001]]).optimality < 1e-8
+    assert certify(problem, center + np.array([1.0, 1.001]), [None, [1, 0]]).optimality > 1e-4

@@ -1,5 +1,7 @@
 """An operator's sparse matrix is found from few products, and a slow picture goes on with its factors."""
 
+from itertools import islice
+
 import cvxpy as cp
 import numpy as np
 import pylops
@@ -16,6 +18,7 @@ from opsplit.linalg.fitting import action_of
 from opsplit.linalg.measuring import sparse_matrix
 from opsplit.prox import L1, compose
 from opsplit.scalings import Balanced
+from opsplit.stopping import MaxIterations
 
 SHAPE, SIZE = (31, 39), 31 * 39  # 39 is a multiple of the first stride
 UNITS = np.logspace(-3, 3, SIZE).reshape(SHAPE)
@@ -80,6 +83,13 @@ def test_a_slow_picture_goes_on_with_factors(robust_deblurring):
     assert result.objective == pytest.approx(optimum, rel=2e-6)
     assert certify(problem, result.solution, result.certificate.duals) == result.certificate
     assert solve(problem, x0=result, max_iterations=2000).objective == pytest.approx(optimum, rel=2e-6)
+
+
+@pytest.mark.filterwarnings("ignore::opsplit.ConvergenceWarning")
+def test_a_loop_of_ones_own_hands_over_as_solve_does(robust_deblurring):
+    result = solve(problem := robust_deblurring[0], Solver(stop=MaxIterations(1500)))
+    assert result.factorisations > 0
+    assert np.allclose(next(islice(Solver().iterate(problem), 1499, None)).z, result.state.z, rtol=0, atol=1e-10)
 
 
 @pytest.mark.filterwarnings("ignore::opsplit.ConvergenceWarning")

@@ -128,6 +128,32 @@ def test_a_prox_that_fails_is_reported():
     assert np.isnan(result.objective)
 
 
+@pytest.mark.parametrize("failure", ["error", "NaN"])
+@pytest.mark.parametrize("lasting", [False, True])
+def test_an_automatic_run_starts_afresh_once_after_a_breakdown(failure, lasting):
+    class Failing(Plain):
+        broken = False
+
+        def prox(self, x, step):
+            if not self.broken:
+                return super().prox(x, step)
+            self.broken = lasting
+            if failure == "error":
+                raise ProxError("no luck")
+            return np.full_like(x, np.nan)
+
+    def breaks(state):
+        penalty.broken |= state.iteration == 5
+
+    fit, penalty = prox.LeastSquares(*regression()), Failing(prox.L1(0.1))
+    if lasting:
+        result = fails(Problem(fit, penalty), callback=breaks)
+        assert (result.status, result.iterations) == (Status.DIVERGED, 5)
+    else:
+        result = solve(Problem(fit, penalty), callback=breaks)
+        assert result.objective == pytest.approx(solve(Problem(fit, prox.L1(0.1))).objective, rel=1e-8)
+
+
 @pytest.mark.parametrize("step", [1e-9, 1e-13, 1e-25, 1e-70, 1e15])
 @pytest.mark.parametrize("x0", [0.0, 1.5])
 @pytest.mark.parametrize("declare", [True, False])

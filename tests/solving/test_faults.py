@@ -163,7 +163,16 @@ class TestSolvedAndRecognised:
     )
     def test_a_weight_of_zero(self, penalty):
         y = seeded().random((45, 45))
-        assert_allclose(solve(Problem(P.SquaredNorm(1, y), penalty), max_iterations=300).solution, y, atol=1e-10)
+        assert_allclose(solve(Problem(P.SquaredNorm(1, y), penalty), max_iterations=50).solution, y, atol=1e-10)
+
+    @pytest.mark.parametrize("shape", [(30,), (6, 7), (50, 50)])
+    def test_a_path_through_a_weight_of_zero(self, shape):
+        y, result = seeded().random(shape), None
+        for weight in (0, 0.1, 0):
+            problem = Problem(P.SquaredNorm(1, y), P.TotalVariation(weight), P.Box(0.2, 0.9))
+            result = solve(problem, x0=result)
+            assert result.objective == pytest.approx(solve(problem).objective, rel=1e-6)
+        assert_allclose(result.solution, y.clip(0.2, 0.9), atol=1e-7)
 
     @pytest.mark.parametrize("dtype", [float, f32])
     def test_a_loss_behind_a_map_that_is_onto(self, dtype):

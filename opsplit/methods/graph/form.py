@@ -120,6 +120,8 @@ class GraphForm:
         self.is_picture = not factored and is_picture(space, model.maps)
         if scaled and not self.is_picture:
             every = in_order(model.rows, order)
+        if scaled and regularised:  # such a block would only hold x back
+            every = [block for block in every if not block.is_zero]
         quadratics = [block for block in every if block.hessian is not None]
         others = [block for block in every if block.hessian is None]
         self.losses = [] if regularised else _losses_beside_one(others)
