@@ -111,7 +111,7 @@ class Choice:
     def _suits_primal_dual(self) -> bool:
         """Whether it is large, with norms behind maps, and no transform or cheap factor solves its linear system."""
         model = self.model
-        if model.space.entries < PICTURE or not (has_gap_test(model) and automatic.can_be_scaled(self.model)):
+        if model.space.entries < PICTURE or not (has_gap_test(model) and automatic.can_be_scaled(model)):
             return False
         if any((h.is_set and h.K.K is not None) or (h.has_gradient and not h.facts.smooth) for h in model.blocks):
             return False

@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from opsplit.certificates.resolution import hides_the_data
-from opsplit.certificates.scales import FLOOR, LENGTHS, LONG, UNCANCELLED, Scales, worst_ratio
+from opsplit.certificates.scales import FLOOR, LENGTHS, LONG, UNCANCELLED, Scales, prox_or_nan, worst_ratio
 from opsplit.core.arrays import Array, inner, norm
 from opsplit.linalg.graph_system import PICTURE
 from opsplit.linalg.routes import is_picture
@@ -114,11 +114,7 @@ class Candidate:
         return self.with_duals({**self.duals, **zeros}).unpriced_violation(tolerance)
 
     def _prox(self, block: Block, u: Array, step: Step) -> Array:
-        """Return prox(h, u + ty, t), or NaN if the term refuses that step, which may be far from any run's."""
-        try:
-            return block.prox(u + step * self.scales.duals[block], step)
-        except Exception:
-            return np.full_like(u, math.nan)
+        return prox_or_nan(block, u + step * self.scales.duals[block], step)
 
     def _residuals_of(self, block: Block) -> _Residuals:
         if block not in self._residuals:

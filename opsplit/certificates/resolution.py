@@ -9,9 +9,8 @@ import math
 
 import numpy as np
 
-from opsplit.certificates.scales import FLOOR, LONG, Scales, worst_ratio
+from opsplit.certificates.scales import FLOOR, LONG, Scales, prox_or_nan, worst_ratio
 from opsplit.core.arrays import Array
-from opsplit.core.errors import OpsplitError
 from opsplit.linalg.spectrum import random_weights
 from opsplit.model.blocks import Block
 
@@ -32,10 +31,7 @@ def hides_the_data(scales: Scales, residual: float) -> bool:
 
 def _prox(scales: Scales, block: Block, u: Array) -> Array:
     """Take the step at which the largest dual moves an argument by its own size."""
-    try:
-        return block.prox(u, scales.balanced_step(block, scales.largest_dual))
-    except (OpsplitError, ArithmeticError, ValueError):
-        return np.full_like(u, math.nan)
+    return prox_or_nan(block, u, scales.balanced_step(block, scales.largest_dual))
 
 
 def _residual_at_zero(scales: Scales, block: Block) -> float:

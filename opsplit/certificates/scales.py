@@ -52,6 +52,14 @@ def worst_ratio(errors: Array, scales: Array) -> float:
     return ratio if ratio == ratio else math.inf
 
 
+def prox_or_nan(block: Block, w: Array, step: Step) -> Array:
+    """Return a block's prox, or NaN if the term refuses this step, which may be far from any run's."""
+    try:
+        return block.prox(w, step)
+    except Exception:
+        return np.full_like(w, math.nan)
+
+
 class Scales:
     """The sizes of a candidate. x is in the model's own variable and in 64 bits.
 

@@ -159,7 +159,7 @@ class WorkingSets(Method):
         for block in fit.simple:
             gradients[smooth.index(block.term)] += block.gradient(block.argument(y))
         gradients[smooth.index(fit.loss.term)] += self.scan.gradient.reshape(fit.shape) - gradients.sum(axis=0)
-        return self.pair_state(state, self.typical_step(state), z, z, [(y, each) for each in gradients], 0.0)
+        return self.pair_state(state, self.typical_step(state), z, z, [(y, each) for each in gradients], state.residual)
 
     def typical_step(self, state: State) -> float:
         return state.step * (len(self.order) - 1)
