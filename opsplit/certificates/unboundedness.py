@@ -17,6 +17,7 @@ from opsplit.model.iterate import Duals
 from opsplit.model.model import Model
 
 _FAR = 1e14  # how far along a ray the objective has to keep falling, relative to the candidate and to 1
+_NEAR = 1e4  # it has to fall there too, since far out a term's slope may be lost to rounding
 _LEAST = 1e-6  # the share of the sizes of its terms by which it has to fall
 _INSIDE = 1e-9  # the angle by which rounding lets a ray leave a block's domain, or the null space of its map
 _FLAT = 1e-14  # a curvature below this fraction of the Hessian's diagonal is only rounding error
@@ -29,14 +30,14 @@ def ray(model: Model, x: Array, duals: Duals, direction: Array) -> Array | None:
         return None
     scales, large = Scales(model, x, duals), sizes > FLOOR * length
     for candidate in (direction,) if large.all() else (direction, direction * large):
-        if _is_ray(scales, candidate / length):
+        if all(_falls(scales, candidate / length, times) for times in (_FAR, _NEAR)):
             return candidate / float(np.abs(candidate).max())
     return None
 
 
-def _is_ray(scales: Scales, direction: Array) -> bool:
+def _falls(scales: Scales, direction: Array, times: float) -> bool:
     model = scales.model
-    distance = _FAR * max(float((scales.of_x / model.scaling).max()), 1.0)  # a run with a tiny step has tiny iterates
+    distance = times * max(float((scales.of_x / model.scaling).max()), 1.0)  # a run with a tiny step has tiny iterates
     along = distance * direction
     leeway = _INSIDE * np.maximum(np.abs(along), np.minimum(distance * model.scaling, np.abs(along).max()))
     rise = size = curvature = 0.0

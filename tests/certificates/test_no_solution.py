@@ -116,6 +116,12 @@ class TestRay:
     def test_what_bounds_it_however_far_out_is_seen(self, other):
         assert ray_of([P.Linear([-1, -1]), other], [1, 1]) is None
 
+    @pytest.mark.parametrize("size", [1, 1e4, 1e8])
+    def test_a_slope_that_rounding_hides_far_out_is_seen(self, size):
+        """The gradient of an envelope is a difference, x − prox(x), of which nothing is left beyond 1e16."""
+        assert ray_of([P.Linear([-1, -1]), P.envelope(P.L1(2.0), 0.5)], [1, 1], x=(size, size)) is None
+        assert ray_of([P.Linear([-1, -1]), P.envelope(P.L1(0.5), 0.5)], [1, 1], x=(size, size)) is not None
+
     def test_an_infimum_that_is_not_attained_is_no_ray(self):
         assert ray_of([P.LogisticLoss([1, 1]), P.NonNegative()], [1, 1]) is None
 

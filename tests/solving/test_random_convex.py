@@ -139,6 +139,7 @@ HARD = {
     "an iterative projection that falls short of its set": (4203644,),
     "a step at which a user's prox fails, from which the run starts afresh": (40002321,),
     "a narrow constraint with a small multiplier, far from the origin": (41000749,),
+    "an envelope whose slope is lost to rounding far along a null vector": (42145328,),
     "an exponential that is probed far out": (3000428, 3003544),
     "a wide map whose rounding in 32 bits has full rank": (3006480,),
     "an operator on a small picture, with which conjugate gradients are slow": (3000131,),
