@@ -145,7 +145,7 @@ class Candidate:
             gap = max(inner(np.abs(y), np.abs(u - point)), least)
             return _Residuals(y + move / step if y.any() else y, primal, gap)
         subgradient = y + move / step
-        if primal < FLOOR and not scales.dual_sizes[0].any():  # their scale was inferred, and may be far too large
+        if primal < FLOOR and scales.has_no_dual_scale(block):
             primal = max(primal, self._at_every_length(block))
         if not (primal < math.inf and residual.any()):
             return _Residuals(subgradient, primal)
@@ -154,7 +154,7 @@ class Candidate:
         return _Residuals(subgradient, primal, max(inner(np.abs(subgradient), np.abs(residual)), least))
 
     def _at_every_length(self, block: Block) -> float:
-        """Return the worst residual over all steps, for where x or the duals are 0 and so give the step no scale.
+        """Return the worst residual over all steps, for where x or the duals give the step no scale.
 
         At each it is the least of three: the move relative to u, the change relative to y, and the relative gap.
         A nonconvex term is followed only until its prox jumps.

@@ -271,6 +271,12 @@ class Scales:
         concavity = -block.factor * (block.facts.curvature or 0)
         return np.minimum(step, 0.5 / concavity) if concavity > 0 else step
 
+    def has_no_dual_scale(self, block: Block) -> bool:
+        """Whether a block's step rests on a scale so far above the duals that rounding may hide their error."""
+        if not self.dual_sizes[0].any():
+            return True
+        return not block.facts.convex and LONG * self.eps * self._uncancelled > self.largest_dual
+
     def residual_error(self, blocks: Iterable[Block]) -> Array:
         """Return the rounding error that the gradients of these blocks leave in each entry of Σ Kᴴy."""
         total = np.zeros(self.x.shape)

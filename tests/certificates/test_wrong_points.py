@@ -105,3 +105,12 @@ def test_a_violated_constraint_with_no_multiplier_far_from_the_origin(declared):
     problem = Problem(P.SquaredNorm(1, center + np.array([2.0, 1.001])), Plain(P.Box(center, center + 1), declared))
     assert certify(problem, center + 1, [None, [1, 0.001]]).optimality < 1e-8
     assert certify(problem, center + np.array([1.0, 1.001]), [None, [1, 0]]).optimality > 1e-4
+
+
+@pytest.mark.parametrize("length", 10.0 ** np.arange(11, 15, 0.5))
+def test_a_wrong_dual_of_an_undeclared_term_beside_a_gradient_that_cancels(length):
+    """The objective falls along NULL. The dual leaves that slope out, and only a long enough step shows it."""
+    center = np.array([1e11, 0, 0])
+    problem = Problem(P.LeastSquares(ROWS, ROWS @ center), Plain(P.Linear(ROWS[0] - NULL), False))
+    x = center + length * NULL - np.linalg.pinv(ROWS)[:, 0]
+    assert certify(problem, x, [[-1, 0], ROWS[0]]).optimality > 1e-5

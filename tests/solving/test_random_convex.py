@@ -164,6 +164,7 @@ ASTRAY = {
     "the objective of a user's steep term behind a map, far from the origin": 32008549,
     "a drift along a ray, until the value of a user's fit is rounding error": 33008159,
     "the same in 32 bits, with multipliers that are rounding error": 24022620,
+    "a drift along a ray, where the step for a user's linear term is too short to test its dual": 42228649,
     "steps so long that a wide system is singular": 41000224,
     "a first step at which a user's iterative prox fails": 32004684,
     "a start high up an exponential": 7001243,
