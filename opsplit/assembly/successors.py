@@ -1,11 +1,10 @@
 """The methods that may take over from another in an automatic run. `loop/handover.py` says when."""
 
-from dataclasses import replace
 from functools import cached_property
 
 from opsplit.assembly import automatic
 from opsplit.assembly.choice import Choice
-from opsplit.core.arrays import Array, in_double
+from opsplit.core.arrays import Array
 from opsplit.core.costs import products_so_far
 from opsplit.core.state import State
 from opsplit.linalg.ldl import Sparse
@@ -15,7 +14,7 @@ from opsplit.methods.graph.method import Graph
 from opsplit.methods.method import Method, Start
 from opsplit.methods.newton.method import Newton, balanced_step
 from opsplit.methods.newton.steps import applies_to, is_small
-from opsplit.methods.pair import Direct, with_arrays
+from opsplit.methods.pair import Direct
 from opsplit.methods.terms.method import OnTerms
 from opsplit.model.iterate import Iterate
 from opsplit.scalings import Balanced
@@ -78,12 +77,6 @@ class Successors:
     @cached_property
     def _factored_form(self) -> GraphForm:
         return GraphForm(self.choice.centred, self.choice.order, scaled=True, regularised=True, factored=True)
-
-    def in_double(self, method: Direct, state: State) -> Method:
-        x = in_double(method.solution(state))
-        start = Start(Iterate(x), state=with_arrays(in_double, state), done=state.iteration)
-        run = replace(self.choice.outline(x), scheme=method.parts.scheme)
-        return Direct(self.model, self.choice.order, run, method.parts, start)
 
     def newton(self, method: Method, state: State, failures: int) -> Newton | None:
         if isinstance(method, OnTerms) and method.parts.scheme not in automatic.SCHEMES:

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from opsplit.core.arrays import norm
 from opsplit.core.costs import Costs, charged_to
 from opsplit.core.errors import OpsplitError, ProxError
 from opsplit.core.protocols import Check
@@ -14,6 +15,7 @@ from opsplit.loop.handover import Choices, Handover
 from opsplit.loop.stalls import Stalls
 from opsplit.loop.termination import Termination
 from opsplit.methods.method import Method
+from opsplit.methods.pair import Direct
 from opsplit.model.iterate import Iterate
 
 _HEADROOM = 1e-4  # beyond this fraction of the largest float, the next sums would overflow
@@ -88,6 +90,7 @@ class Driver:
     ) -> Method | Ending:
         termination, ceiling = self.termination, float(np.finfo(method.model.like.dtype).max) * _HEADROOM
         is_free = self.choices.reform
+        single = method if isinstance(method, Direct) and method.eps > Method.eps and method.model.is_exact else None
         while True:
             state = method.step()
             sound = state.residual < ceiling
@@ -112,6 +115,9 @@ class Driver:
                 return Ending(Status.STOPPED, f"Stopped by the callback at iteration {state.iteration}.")
             if status and (status is not Status.CONVERGED or state.iteration >= limit):
                 return by_criterion(status, state.iteration)
+            # At a short step γ, rounding stops the iterates while the gradient is still off by eps·‖x‖/γ.
+            if single and termination.is_asked and state.residual < method.eps * norm(state.z):
+                return single.in_double(state)
             if is_free and (following := handover(state) or self.refutation(state.iteration)) is not None:
                 return following
 

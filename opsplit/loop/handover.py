@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Protocol
 
-from opsplit.core.arrays import Array, norm
+from opsplit.core.arrays import Array
 from opsplit.core.costs import products_so_far
 from opsplit.core.state import State
 from opsplit.linalg.ldl import Sparse
@@ -12,7 +12,6 @@ from opsplit.linalg.routes import is_picture
 from opsplit.methods.graph.method import Graph
 from opsplit.methods.method import Method
 from opsplit.methods.newton.method import Newton
-from opsplit.methods.pair import Direct
 from opsplit.methods.terms.method import OnTerms
 from opsplit.model.black_boxes import is_black_box
 from opsplit.model.iterate import Iterate
@@ -54,9 +53,6 @@ class Choices(Protocol):
     def afresh(self, method: Method, x: Array, done: int) -> Method | None:
         """Return a splitting from a point alone, with new duals and steps, unless the user chose the parts."""
 
-    def in_double(self, method: Direct, state: State) -> Method:
-        """Return the same splitting from this state, in 64 bits."""
-
 
 def factorisation_cost(model: Model) -> float:
     """Return a rough bound on what one factorisation costs, in iterations."""
@@ -82,16 +78,12 @@ class Handover:
         model = method.model
         may_factor = model.space.size <= _LARGEST and is_picture(model.space, model.maps)
         self.next_measure = _MEASURED * math.sqrt(model.space.size) if may_factor else math.inf
-        self.is_single = accepts is not None and method.eps > Method.eps
 
     def __call__(self, state: State) -> Method | None:
         """Return the method that takes the next iteration, if that is another."""
         self.count += 1
         if self.method.is_spent:
             return self.choices.successor(self.method, state)
-        # At a short step γ, rounding stops the iterates while the gradient is still off by eps·‖x‖/γ.
-        if self.is_single and isinstance(self.method, Direct) and state.residual < self.method.eps * norm(state.z):
-            return self.choices.in_double(self.method, state)
         if (products := products_so_far()) >= self.next_measure:
             self.next_measure *= 2
             if (factored := self.choices.factored(self.method, state)) is not None:

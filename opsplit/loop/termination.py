@@ -64,6 +64,11 @@ class Termination:
         self._spoilt = 0
         self._schedules: dict[float | None, _Schedule] = {}
 
+    @property
+    def is_asked(self) -> bool:
+        """Whether the run's criterion asks for a certificate."""
+        return bool(self._schedules)
+
     def is_optimal(self, tolerance: float | None) -> bool:
         if (schedule := self._schedules.get(tolerance)) is None:
             schedule = self._schedules[tolerance] = _Schedule(self, tolerance)

@@ -21,6 +21,7 @@ from opsplit.methods.tracking import ExtendedTerm, Tracking
 from opsplit.model.iterate import Iterate
 from opsplit.model.model import Model
 from opsplit.prox import Zero
+from opsplit.steps import Constant
 from opsplit.stopping.residual import residual_scale
 
 _TRIALS = 6  # the proxes that an accelerator may take after those of the state that it returns
@@ -123,6 +124,17 @@ class Direct(OnPair):
         self._bind_policy(run)
         self._only_sets, self._shift = both_sets(run.f, run.g), shift_of(run)
 
+    def in_double(self, state: State) -> "Direct":
+        """Return the same splitting from its latest state, in 64 bits. A step policy that is not adaptive goes on."""
+        wide = with_arrays(in_double, state)
+        parts = self.parts if self._adaptive else self.parts._replace(step=Constant(state.step))
+        start = Start(Iterate(wide.z), state=wide, done=state.iteration)
+        other = Direct(self.model, self.order, replace(self.run, x0=wide.z), parts, start)
+        if not self._adaptive:
+            other.parts, other._policy, other._fixed, other._last = self.parts, self._policy, self._fixed, wide
+            other.horizon, other._steady_since = self.horizon, self._steady_since
+        return other
+
     @property
     def evaluations(self) -> int:  # type: ignore[override]
         return self.f.calls + self.g.calls
@@ -157,6 +169,10 @@ class Direct(OnPair):
             if index >= 0 and taken is not None:
                 key = self.model.whole(index).key
                 duals[key], points[key] = taken.subgradient, taken.point
+        if self.model.eps > self.eps:  # the gradients at a rounded x cancel less
+            z = state.z if self.copies == 1 else state.z[0]
+            smooth = (block for block in self.model.blocks if block.has_gradient and block.key not in duals)
+            duals |= {block.key: block.gradient(block.argument(z)) for block in smooth}
         return Iterate(self.solution(state), duals, points)
 
     def drifts(self, state: State) -> Sequence[Drift]:

@@ -13,7 +13,7 @@ from solving.test_endings import fails
 from opsplit import Problem, Properties, Solver, Status, certify, solve
 from opsplit import prox as P
 from opsplit.scalings import Balanced, Equilibrated
-from opsplit.schemes import DouglasRachford, PeacemanRachford
+from opsplit.schemes import DouglasRachford, PeacemanRachford, ShiftedPeacemanRachford
 from opsplit.steps import Safe, Schedule
 from opsplit.stopping import MaxIterations, Residual, TimeLimit
 
@@ -174,6 +174,19 @@ class TestSolvedAndRecognised:
             assert result.objective == pytest.approx(solve(problem).objective, rel=1e-6)
         assert_allclose(result.solution, y.clip(0.2, 0.9), atol=1e-7)
 
+    @pytest.mark.parametrize("penalty", [P.Sparse(3), P.L0(0.01), P.MCP(0.1, 3)], ids=repr)
+    @pytest.mark.parametrize("noise", [1e-6, 1e-5, 1e-4])
+    @pytest.mark.parametrize("solver", [None, Solver(DouglasRachford()), Solver(ShiftedPeacemanRachford())], ids=repr)
+    def test_a_nonconvex_fit_in_32_bits_with_little_noise(self, penalty, noise, solver):
+        rng = seeded()
+        A = (rng.standard_normal((30, 10)) / 5).astype(f32)
+        b = (A[:, :3] @ [2, -3, 4] + noise * rng.standard_normal(30)).astype(f32)
+        result = solve(
+            Problem(P.LeastSquares(A, b), penalty), solver, x0=f32([1, -2, 3, *[0] * 7]), max_iterations=1000
+        )
+        assert result.solution.dtype == result.state.x.dtype == f32
+        assert_allclose(result.solution, np.r_[np.linalg.lstsq(A[:, :3].astype(float), b)[0], np.zeros(7)], rtol=1e-6)
+
     @pytest.mark.parametrize("dtype", [float, f32])
     def test_a_loss_behind_a_map_that_is_onto(self, dtype):
         """Its gradient has to vanish by itself."""
@@ -252,6 +265,15 @@ class TestTheRunThatWasAskedFor:
         solver = Solver(DouglasRachford(), Schedule(lambda t: asked.add(t) or 1.0), MaxIterations(90), scaling=scaling)
         solve(Problem(P.LeastSquares(*regression()), P.L1(0.01)), solver)
         assert asked >= set(range(1, 91))
+
+    def test_a_schedule_goes_on_when_a_run_in_32_bits_turns_to_64(self):
+        rng = seeded()
+        A = (rng.standard_normal((30, 10)) / 5).astype(f32)
+        b = (A[:, :3] @ [2, -3, 4] + 1e-5 * rng.standard_normal(30)).astype(f32)
+        solver = Solver(DouglasRachford(), Schedule(lambda k: 1 + 1 / k))
+        result = solve(Problem(P.LeastSquares(A, b), P.L1(1e-4)), solver, max_iterations=500, record="step")
+        assert result.converged
+        assert_allclose(result.history["step"], 1 + 1 / np.arange(1, result.iterations + 1))
 
     def test_a_shorthand_keeps_the_other_defaults_of_a_denoiser(self):
         problem = Problem(P.SquaredNorm(1, [1.0, 2]), P.from_denoiser(lambda x: x / 2))
