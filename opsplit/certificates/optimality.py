@@ -98,6 +98,11 @@ class Candidate:
     def duals(self) -> Duals:
         return {block.key: y for block, y in self.scales.duals.items()}
 
+    @property
+    def subgradients(self) -> Duals:
+        """What the fresh proxes have made of the duals."""
+        return {block.key: self._residuals_of(block).subgradient for block in self._blocks}
+
     def unpriced_violation(self, tolerance: float) -> float:
         """Return the constraints' primal residual if the gap is blind to it, or else 0.
 

@@ -1,11 +1,13 @@
 """The loop: it steps a method, asks the criterion, notices stalls, and hands over to the next method."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
 
 from opsplit.core.arrays import norm
+from opsplit.core.balancing import is_rounding_error
 from opsplit.core.costs import Costs, charged_to
 from opsplit.core.errors import OpsplitError, ProxError
 from opsplit.core.protocols import Check
@@ -89,7 +91,7 @@ class Driver:
         handover: Handover,
     ) -> Method | Ending:
         termination, ceiling = self.termination, float(np.finfo(method.model.like.dtype).max) * _HEADROOM
-        is_free = self.choices.reform
+        is_free, before = self.choices.reform, math.inf
         single = method if isinstance(method, Direct) and method.eps > Method.eps and method.model.is_exact else None
         while True:
             state = method.step()
@@ -116,8 +118,10 @@ class Driver:
             if status and (status is not Status.CONVERGED or state.iteration >= limit):
                 return by_criterion(status, state.iteration)
             # At a short step γ, rounding stops the iterates while the gradient is still off by eps·‖x‖/γ.
-            if single and termination.is_asked and state.residual < method.eps * norm(state.z):
-                return single.in_double(state)
+            if single and termination.is_asked:
+                if state.residual >= before and is_rounding_error(state.residual, norm(state.z), method.eps):
+                    return single.in_double(state)
+                before = state.residual
             if is_free and (following := handover(state) or self.refutation(state.iteration)) is not None:
                 return following
 

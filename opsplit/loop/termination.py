@@ -84,13 +84,18 @@ class Termination:
         model = self.model.centred
         return Candidate(model, iterate.x, duals_on(model, model.blocks, iterate._replace(x=model.centre(iterate.x))))
 
-    def alternatives(self, first: Candidate, *, small: bool) -> Iterator[Candidate]:
-        """Yield what a run can approach and never reach: duals that cancel exactly or are 0, and if `small`, x = 0."""
+    def alternatives(self, first: Candidate, *, small: bool, slow: bool = False) -> Iterator[Candidate]:
+        """Yield what a run can approach and never reach: duals that cancel exactly or are 0, and if `small`, x = 0.
+
+        A `slow` run may be held up by the rounding error in its duals, which the test's own proxes have shed.
+        """
         model, x = self.model.centred, first.x
         zeros = {block.key: block.K.range.zeros() for block in model.blocks}
         yield first.with_duals(zeros)
         if (duals := cancelling(model, first.duals, model.centre(x))) is not None:
             yield first.with_duals(duals)
+        if slow:
+            yield first.with_duals(first.subgradients)
         for duals in (first.duals, zeros) if small and x.any() else ():
             yield Candidate(model, np.zeros_like(x), duals)
 
@@ -116,7 +121,7 @@ class Termination:
             return kkt != self.default or candidate.unpriced_violation(kkt) <= self._of_sets
 
         figure = 0.0 if gap > 0 and first.gap_optimality <= gap else _figure(first, kkt)
-        others = self.alternatives(first, small=small) if slow or figure > _SLOW * kkt else ()
+        others = self.alternatives(first, small=small, slow=slow) if slow or figure > _SLOW * kkt else ()
         if (found := next(filter(passes, chain([first] * (figure <= kkt), others)), None)) is None:
             return max(figure, 2 * kkt)
         if passes(exact := self.polish(iterate, found)):

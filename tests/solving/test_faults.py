@@ -13,7 +13,7 @@ from solving.test_endings import fails
 from opsplit import Problem, Properties, Solver, Status, certify, solve
 from opsplit import prox as P
 from opsplit.scalings import Balanced, Equilibrated
-from opsplit.schemes import DouglasRachford, PeacemanRachford, ShiftedPeacemanRachford
+from opsplit.schemes import FISTA, DouglasRachford, PeacemanRachford, ShiftedPeacemanRachford
 from opsplit.steps import Safe, Schedule
 from opsplit.stopping import MaxIterations, Residual, TimeLimit
 
@@ -186,6 +186,14 @@ class TestSolvedAndRecognised:
         )
         assert result.solution.dtype == result.state.x.dtype == f32
         assert_allclose(result.solution, np.r_[np.linalg.lstsq(A[:, :3].astype(float), b)[0], np.zeros(7)], rtol=1e-6)
+
+    @pytest.mark.parametrize("dtype", [float, f32])
+    @pytest.mark.parametrize("scheme", [FISTA(), PeacemanRachford(), ShiftedPeacemanRachford()], ids=repr)
+    def test_a_close_fit_on_the_simplex_whose_duals_are_near_rounding_error(self, scheme, dtype):
+        rng, x = seeded(), np.r_[0.2, 0.3, 0.5, np.zeros(9)]
+        A = rng.standard_normal((30, 12)) / 5
+        fit = P.LeastSquares(A.astype(dtype), (A @ x + 1e-5 * rng.standard_normal(30)).astype(dtype))
+        assert_allclose(solve(Problem(fit, P.Simplex()), Solver(scheme), max_iterations=1500).solution, x, atol=1e-4)
 
     @pytest.mark.parametrize("dtype", [float, f32])
     def test_a_loss_behind_a_map_that_is_onto(self, dtype):
