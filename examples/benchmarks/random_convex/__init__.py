@@ -7,12 +7,15 @@ x = origin + unit·u, with the objective multiplied by `worth`.
     print(drawn.description)
     if drawn.truth.kind != "doubtful":
         print(judge(drawn, solve(drawn.problem, x0=drawn.x0)))
+
+`raw_case` draws a second family, with the huge numbers and awkward columns of raw data.
 """
 
 from random_convex.cases import Case
 from random_convex.drawing import case
 from random_convex.judging import Verdict, judge
+from random_convex.raw import raw_case, run_raw
 from random_convex.running import Ending, run
 from random_convex.truths import Truth
 
-__all__ = ["Case", "Ending", "Truth", "Verdict", "case", "judge", "run"]
+__all__ = ["Case", "Ending", "Truth", "Verdict", "case", "judge", "raw_case", "run", "run_raw"]
