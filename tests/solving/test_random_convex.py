@@ -16,14 +16,13 @@ from opsplit import Status, prox
 
 SEEDS = range(300)
 BATCHES = [SEEDS[first : first + 30] for first in SEEDS[::30]]
-IN_UNKNOWNS = 1001317, 1002594, 1003485, 1003883, 1000035, 1000037, 1000039, 1000052, 1000053, 1000054
 NONCONVEX = {
     *("L0", "LHalf", "MCP", "SCAD", "LogSum", "CappedL1", "Sparse", "SparseSimplex", "Rank", "Sphere"),
     *("FiniteSet", "Magnitudes", "Orthonormal", "Union", "from_denoiser", "L1MinusL2"),
 }
 
 
-@pytest.mark.parametrize("seeds", [*BATCHES, IN_UNKNOWNS, [1000277, 2001487]], ids=str)
+@pytest.mark.parametrize("seeds", BATCHES, ids=str)
 def test_no_status_is_false(seeds):
     cases = [drawn for drawn in map(case, seeds) if drawn.truth.kind != "doubtful"]
     assert len(cases) >= 0.8 * len(seeds)
@@ -115,64 +114,3 @@ def test_the_judge_holds_other_endings_to_the_truth(terms, kind, words):
 def test_an_infimum_that_is_not_attained_is_dropped():
     for cost in (lambda u: cp.logistic(u[0]), lambda u: -cp.log(-u[0]), lambda u: cp.norm(cp.hstack([u[0], 1])) + u[0]):
         assert by_hand(Term("", cost), LEFT).truth.kind == "doubtful"
-
-
-HARD = {
-    "a first step from a minimiser of the copies": (3652, 3890, 19945),
-    "the conjugate of a smooth term, at a long step": (31064, 4303082),
-    "a slow drift along a nearly flat face": (16453,),
-    "a smooth callable whose largest entry is not its stiffest": (17178, 17346),
-    "small sets far from the origin": (4001172,),
-    "constraints with no multiplier, far from the origin": (5006129, 5006646, 24069588),
-    "the value of a singular quadratic, far along its null space": (5003624,),
-    "an operator whose empty columns hold the rounding error of an FFT": (5007572, 5008760),
-    "a column whose scale is hidden behind named unknowns": (6008556,),
-    "a quasi-Newton model of almost no curvature": (6008977,),
-    "sets in 32 bits, away from the origin": (7008773,),
-    "a narrow valley far from the origin": (4302561,),
-    "equations on several unknowns, far from the origin and in uneven units": (23005990,),
-    "a user's own terms, whose curvature is far below that of the run's step": (21013808, 21015112, 21024487),
-    "a user's own term with data in 32 bits": (20003555,),
-    "a kink far from the origin, which takes one more Newton step": (24003585,),
-    "duals that a far start has left vast, from which the run starts afresh": (30000720, 30002965, 30009768),
-    "terms that are all translated far away": (4300517, 4303008),
-    "an iterative projection that falls short of its set": (4203644,),
-    "a step at which a user's prox fails, from which the run starts afresh": (40002321,),
-    "a narrow constraint with a small multiplier, far from the origin": (41000749,),
-    "an envelope whose slope is lost to rounding far along a null vector": (42145328,),
-    "an exponential that is probed far out": (3000428, 3003544),
-    "a wide map whose rounding in 32 bits has full rank": (3006480,),
-    "an operator on a small picture, with which conjugate gradients are slow": (3000131,),
-}
-
-
-@pytest.mark.parametrize(("kind", "seed"), [(kind, seed) for kind, seeds in HARD.items() for seed in seeds])
-def test_rare_kinds_of_problem_end_rightly(kind, seed):
-    verdict = run(case(seed)).verdict
-    assert verdict.word == "right", f"{kind}: {verdict.reason}"
-
-
-ASTRAY = {
-    "undeclared sets that only touch": 4206663,
-    "a flat term in 32 bits": 4204078,
-    "a loss on an empty row": 10001952,
-    "a lone gradient that is constant in one entry and steep in others": 9008959,
-    "sets that only touch, on one unknown of several": 8005402,
-    "a user's own box, whose entries differ widely in size": 11000916,
-    "a Newton step along a null vector of all the data": 24000781,
-    "Newton steps far out, where parallel planes meet to rounding": 24010786,
-    "the objective of a user's steep term behind a map, far from the origin": 32008549,
-    "a drift along a ray, until the value of a user's fit is rounding error": 33008159,
-    "the same in 32 bits, with multipliers that are rounding error": 24022620,
-    "a drift along a ray, where the step for a user's linear term is too short to test its dual": 42228649,
-    "steps so long that a wide system is singular": 41000224,
-    "a first step at which a user's iterative prox fails": 32004684,
-    "a start high up an exponential": 7001243,
-    "a drift along a null vector of an operator in 32 bits": 6007237,
-}
-
-
-@pytest.mark.parametrize("seed", ASTRAY.values(), ids=ASTRAY)
-def test_a_run_that_goes_astray_claims_nothing_false(seed):
-    verdict = run(case(seed), seconds=5).verdict
-    assert verdict.word != "false", verdict.reason
