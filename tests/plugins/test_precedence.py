@@ -3,12 +3,12 @@
 import itertools
 import json
 from fractions import Fraction
+from pathlib import Path
 from types import SimpleNamespace
 
 import pluggy
 import pyproximal
 import pytest
-from release.observed import FIXTURES
 
 from opsplit import OpsplitError, Solver, adapt, hookimpl, prox, registry, schemes, steps
 from opsplit.prox import L1, Zero
@@ -19,6 +19,8 @@ pytestmark = [
     pytest.mark.usefixtures("install"),
     pytest.mark.filterwarnings("error::opsplit.registry.PluginWarning"),
 ]
+
+RESERVED = json.loads(Path(__file__).with_name("reserved_names.json").read_text())  # the names of 0.1.0
 
 
 class Ours(schemes.DouglasRachford):
@@ -95,7 +97,7 @@ def test_the_long_name_of_a_built_in_part_needs_no_plugin():
 
 @pytest.mark.parametrize("kind", HOOKS)
 def test_only_the_names_of_the_release_are_reserved(kind):
-    released, names = json.loads((FIXTURES / "names.json").read_text()).get(kind, []), registry.names(kind)
+    released, names = RESERVED.get(kind, []), registry.names(kind)
     with pytest.warns(PluginWarning):
         registry.register(SimpleNamespace(**{HOOKS[kind]: hookimpl(lambda: dict.fromkeys(names, Theirs))}))
     assert [name for name in names if registry.owner(kind, name) == "opsplit"] == released

@@ -14,6 +14,7 @@ from release.programs import data
 from opsplit.cli import main
 
 FIXTURES = Path(__file__).parent / "0.1.0"
+MANUAL = FIXTURES.with_name("manual")  # of the last release
 ITERATIONS = (1, 2, 3, 12)
 
 

@@ -1,17 +1,18 @@
 """A program that was written against a release keeps working."""
 
 import json
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from release import observed, programs, programs_0_2
-from release.observed import FIXTURES
+from release import observed, programs, programs_0_2, programs_0_3
+from release.observed import FIXTURES, MANUAL
 
 from opsplit import Solver, registry, solve
 from opsplit.stopping import MaxIterations
 
-RUNS = {"0.1.0": programs.runs(), "0.2.0": programs_0_2.runs()}
+RUNS = {"0.1.0": programs.runs(), "0.2.0": programs_0_2.runs(), "0.3.0": programs_0_3.runs()}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -19,6 +20,11 @@ def released(name):
     """Return each release's version with each entry of its file."""
     files = {version: json.loads((FIXTURES.with_name(version) / f"{name}.json").read_text()) for version in RUNS}
     return [(version, *entry) for version, entries in files.items() for entry in entries.items()]
+
+
+def promised(name):
+    """Return the entries of a file of the last release's manual."""
+    return list(json.loads((MANUAL / f"{name}.json").read_text()).items())
 
 
 def breaks(old, new):
@@ -57,20 +63,22 @@ def test_only_optional_arguments_may_be_added(changed, broken):
 
 def test_every_public_name_takes_its_arguments():
     broken = {}
-    for _, name, old in released("signatures"):
+    for name, old in promised("signatures"):
+        if name.startswith("opsplit.interop.cvxpy:") and not find_spec("cvxpy"):
+            continue
         value = observed.resolve(name)
         if old is not None and (parameters := breaks(old, observed.signature(value))):
             broken[name] = parameters
     assert not broken
 
 
-@pytest.mark.parametrize(("version", "command", "flags"), released("flags"))
-def test_every_command_takes_its_flags(version, command, flags):
+@pytest.mark.parametrize(("command", "flags"), promised("flags"))
+def test_every_command_takes_its_flags(command, flags):
     assert set(flags) <= set(observed.flags(command))
 
 
-@pytest.mark.parametrize(("version", "kind", "names"), released("names"))
-def test_every_part_keeps_its_name(version, kind, names):
+@pytest.mark.parametrize(("kind", "names"), promised("names"))
+def test_every_part_keeps_its_name(kind, names):
     assert set(names) <= set(registry.names(kind))
 
 

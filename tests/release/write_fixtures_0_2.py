@@ -14,10 +14,6 @@ from opsplit.prox import Zero
 from opsplit.stopping import MaxIterations
 
 FIXTURES = observed.FIXTURES.with_name("0.2.0")
-MEMBERS = {
-    "Result": "optimality duals products factorisations",
-    "Properties": "separable real inexact mapped",
-}
 
 
 def pickles():
@@ -41,8 +37,7 @@ def pickles():
 
 def main():
     FIXTURES.mkdir(exist_ok=True)
-    members = {name: f"{write_fixtures.MEMBERS[name]} {more}" for name, more in MEMBERS.items()}
-    write_fixtures.write_shared(FIXTURES, programs, (".scalings",), write_fixtures.MEMBERS | members, ("scaling",))
+    write_fixtures.write_shared(FIXTURES, programs)
     for name, value in pickles().items():
         (FIXTURES / f"{name}.pickle").write_bytes(pickle.dumps(value, protocol=4))
 
