@@ -7,7 +7,7 @@
 | two convex sets                | Relaxed(1.5)    | any       | Anderson           |          |
 | two sets otherwise             | DouglasRachford | any       | none               |          |
 | convex                         | Relaxed(1.5)    | Adaptive  | Anderson           |          |
-| with a denoiser                | DouglasRachford | 1/L       | Anderson           |          |
+| with a denoiser                | DouglasRachford | 1, or 1/L | Anderson           |          |
 | f smooth, g anything           | Relaxed(1.5)    | Annealed  | LineSearch         |          |
 | anything else                  | DouglasRachford | Adaptive  | none               |          |
 
@@ -21,6 +21,8 @@ from dataclasses import replace
 from typing import Any
 
 from opsplit.accelerators import Anderson, LineSearch
+from opsplit.assembly.denoisers import has_denoiser as has_denoiser
+from opsplit.assembly.denoisers import own_step
 from opsplit.core import checks
 from opsplit.core.proofs import proven_bound
 from opsplit.core.properties import both_convex, both_sets, properties_of
@@ -40,7 +42,6 @@ from opsplit.methods.graph.form import GraphForm
 from opsplit.methods.method import Parts
 from opsplit.model.model import Model
 from opsplit.prox.base import takes_steps
-from opsplit.prox.callables import NO_FUNCTION
 from opsplit.schemes import DouglasRachford, ForwardBackward, PrimalDual, Relaxed
 from opsplit.steps import Adaptive, Annealed, Constant, InverseLipschitz, Safe
 from opsplit.steps.scale import natural_step
@@ -96,10 +97,6 @@ def has_uneven_columns(model: Model) -> bool:
     return bool(_UNEVEN * model.scaling.min() < 1)
 
 
-def has_denoiser(terms: Sequence[ProxOperator]) -> bool:
-    return any(properties_of(term).inexact == NO_FUNCTION for term in terms)
-
-
 def parts(
     run: Run,
     terms: Sequence[ProxOperator],
@@ -114,7 +111,10 @@ def parts(
     if scheme is None:
         scheme = _scheme(run, terms, picture=picture)
         accelerator = accelerator or _accelerator(run, terms, on_graph=form is not None, picture=picture)
-    return Parts(scheme, step or _step(replace(run, scheme=scheme), terms, scaling), accelerator, scaling)
+    run = replace(run, scheme=scheme)
+    if step is None and (own := own_step(run, terms, on_copies=form is None)) is not None:
+        step = Constant(own)
+    return Parts(scheme, step or _step(run, terms, scaling), accelerator, scaling)
 
 
 def _scheme(run: Run, terms: Sequence[ProxOperator], *, picture: bool) -> SplittingScheme:

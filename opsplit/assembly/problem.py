@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
 
+from opsplit.assembly import shapes
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.part import Part
-from opsplit.core.properties import common_shape, properties_of
+from opsplit.core.properties import common_shape, properties_of, takes_shape
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import as_term
 from opsplit.expressions.expression import Expression
@@ -64,23 +66,52 @@ class Problem(Part):
         """The shape that the terms insist on. A map fits several."""
         if self._flattening is not None:
             return (self._flattening.layout.size,)
-        shapes = [of.shape for of in map(properties_of, self.terms) if not of.mapped and of.shape is not None]
-        if len(set(shapes)) <= 1:
-            return common_shape(("", shape) for shape in shapes)
+        fixed = [of.shape for of in map(properties_of, self.terms) if not of.mapped and of.shape is not None]
+        if len(set(fixed)) <= 1:
+            return common_shape(("", shape) for shape in fixed)
         plain = (h for h in self.terms if not properties_of(h).mapped)
         return common_shape((f"the variable of {checks.brief(h)}", properties_of(h).shape) for h in plain)
 
     @property
     def shape(self) -> Shape | None:
         """The shape of the variable, if a term fixes it."""
+        shape = self._default_shape
+        if shape is None or len(shape) > 1 or self._flattening is not None:
+            return shape
+        if self._variation is not None:
+            return self._picture or (None if shapes.is_only_counted(self.terms) else shape)
+        own = shapes.of_variation(self.terms)
+        return own if own and takes_shape(shape, own) else shape
+
+    @property
+    def _default_shape(self) -> Shape | None:
         defaults = (shape for term in self.terms if (shape := properties_of(term).shape) is not None)
         return self.fixed_shape or max(defaults, key=len, default=None)
+
+    @cached_property
+    def _variation(self) -> ProxOperator | None:
+        """A total variation that has no shape of its own."""
+        return shapes.shapeless_variation(self.terms) if self._flattening is None else None
+
+    @cached_property
+    def _picture(self) -> Shape | None:
+        """The shape in which that sees a flat variable, where an operator declares one."""
+        if self._variation is None or (shape := self._default_shape) is None:
+            return None
+        return shapes.declared_dims(self.terms, math.prod(shape))
+
+    def _folded(self, x: Array) -> Array:
+        """Return a flat point in that shape."""
+        is_flat = self._picture is not None and x.shape == (math.prod(self._picture),)
+        return x.reshape(self._picture) if is_flat else x
 
     def _check_shapes(self) -> None:
         if self._flattening is not None:
             if self.real and (names := [u.name for u in self._flattening.layout.unknowns.values() if u.is_complex]):
                 raise OpsplitValueError(f"real is True, but the unknown {names[0]} is complex. Drop one or the other.")
         elif (shape := self.shape) is not None:
+            if self._variation and (fixed := self.fixed_shape) and not takes_shape(fixed, shape):
+                raise shapes.two_shapes(self._variation, fixed, shape)
             for term in self.terms:
                 if properties_of(term).mapped:
                     blocks_of(term, Space(shape, is_complex=False))
@@ -95,7 +126,7 @@ class Problem(Part):
     def __call__(self, x: Point, /) -> float:
         """Return the objective at x."""
         if (flat := self._flattening) is None:
-            terms, point = self.terms, checks.floats("x", x)
+            terms, point = self.terms, self._folded(checks.floats("x", x))
         elif isinstance(x, Mapping):
             terms, point = tuple(flat.terms), flat.layout.complete(x, "x")
         else:

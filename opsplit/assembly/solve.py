@@ -38,8 +38,9 @@ def solve(
     Args:
         problem: The terms.
         solver: A `Solver` or its spec. Whatever it leaves out is chosen from what the terms declare.
-        x0: The start, or an earlier `Result` to go on from. The default is zeros. With `Variable`s it may map some
-            or all of them to values, and those in a product that have none get seeded random ones.
+        x0: The start, or an earlier `Result` to go on from. The default is zeros, or a seeded point near them
+            where a nonconvex problem could have a saddle there. With `Variable`s it may map some or all of them to
+            values, and those in a product that have none get seeded random ones.
         callback: Is called with each state, and may return True to stop.
         progress: Show a progress bar.
         record: What `result.history` holds: names out of "objective", "optimality", "merit", "residual", "step",
@@ -62,7 +63,7 @@ def solve(
             "Give one or the other."
         )
     with charged_to(costs):
-        model, start, shape = begin(problem, x0)
+        model, start, shape = begin(problem, x0, may_choose=solver.scheme is None or solver.reform)
         stop = automatic.stop(solver.stop, model.terms, **shorthands)
         with Setup(model, x0._setup if isinstance(x0, Result) else None) as setup:
             result = Running(model, solver, stop, start, shape, setup, costs).finish(

@@ -97,7 +97,7 @@ class Solver(Part):
     def iterate(self, problem: Problem, x0: Point | Earlier | None = None) -> Iterator[State]:
         """Yield states without end. `stop` plays no part."""
         with charged_to(costs := Costs()):
-            model, start, _ = begin(problem, x0)
+            model, start, _ = begin(problem, x0, may_choose=self.scheme is None or self.reform)
             first = (choice := Choice(model, self)).first(start)
         return (with_flat_solution(model, state) for state in states(first, Successors(choice), costs))
 

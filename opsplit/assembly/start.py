@@ -8,6 +8,7 @@ import numpy as np
 
 from opsplit.assembly.problem import Point, Problem, as_problem
 from opsplit.assembly.setup import Setup
+from opsplit.assembly.shapes import unknown_shape
 from opsplit.certificates.optimality import Certificate
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, in_double, in_precision_of, norm
@@ -21,6 +22,7 @@ from opsplit.model.blocks import Block
 from opsplit.model.iterate import Duals, Iterate, from_terms
 from opsplit.model.model import Model
 from opsplit.model.seeding import seeded
+from opsplit.model.stationary_start import near_zero
 from opsplit.prox.calculus import Translate
 
 
@@ -40,14 +42,18 @@ class Earlier:
         return ()
 
 
-def begin(problem: Problem, x0: Point | Earlier | None) -> tuple[Model, Start, Shape]:
-    """Return the model, where its run starts, and the shape of the variable."""
+def begin(problem: Problem, x0: Point | Earlier | None, *, may_choose: bool = False) -> tuple[Model, Start, Shape]:
+    """Return the model, where its run starts, and the variable's shape. `may_choose` says that no scheme was fixed."""
     flat = as_problem(problem)._flattening
     if isinstance(x0, Earlier) and flat and x0._layout and x0._layout != flat.layout:  # only their names carry over
         x0 = {name: value for name, value in x0._layout.views(x0.solution).items() if name in flat.layout.unknowns}
     point = point_of(problem, x0.solution if isinstance(x0, Earlier) else x0, "x0")
     x = np.atleast_1d(point)
     model, shape = model_of(problem, x), point.shape if flat is None else (flat.layout.size,)
+    if x0 is None or (isinstance(x0, Mapping) and not x0):
+        x = near_zero(model, x, may_choose=may_choose)
+    elif problem._picture and np.shape(x0.solution if isinstance(x0, Earlier) else x0) == (x.size,):
+        shape = (x.size,)  # the run is on the picture, and the answer is as flat as its start
     # A run with no solution leaves a dual point that has drifted without bound.
     if not isinstance(x0, Earlier) or x0.status in (Status.INFEASIBLE, Status.DIVERGED):
         return model, Start(Iterate(x)), shape
@@ -79,6 +85,8 @@ def point_of(problem: Problem, x0: Point | None, name: str) -> Array:
         data = np.result_type(data, np.float32)
         data = np.finfo(data).dtype if real else data
     if x0 is None:
+        if shape is None and problem._variation and (flat_shape := problem._default_shape):
+            raise unknown_shape(problem._variation, flat_shape[0])
         if shape is None:
             raise OpsplitValueError(
                 "x0 is needed, because no term fixes the shape of the variable. Pass x0=np.zeros(shape), or declare "
@@ -96,6 +104,7 @@ def point_of(problem: Problem, x0: Point | None, name: str) -> Array:
     if shape is not None and (start.shape == (*shape, 1) or (start.ndim == 0 and shape == (1,))):
         start = start.reshape(shape)
     common_shape([(name, start.shape), ("the problem's variable", problem.fixed_shape)])
+    start = problem._folded(start)
     if data is None:
         return start
     typed = isinstance(x0, np.ndarray) and x0.dtype.kind in "fc"

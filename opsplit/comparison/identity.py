@@ -112,7 +112,7 @@ class Digester:
         return (
             given.keys() == known.keys()
             and not user_code.is_users(type(part).__init__)
-            and not any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values())
+            and all(isinstance(given[name], dict) for name, each in known.items() if each.kind is each.VAR_KEYWORD)
             and not any(inspect.ismethod(value) and value.__self__ is part for value in given.values())
         )
 
@@ -174,4 +174,5 @@ def is_cached(value: object, name: str) -> bool:
 def _without_defaults(part: Part) -> dict[str, Any]:
     """Leaving defaults out lets a later version add an argument."""
     known = parameters(type(part))
-    return {k: v for k, v in arguments(part).items() if not (isinstance(v, ATOMS) and v == known[k].default)}
+    given = {k: v for k, v in arguments(part).items() if known[k].kind is not inspect.Parameter.VAR_KEYWORD or v}
+    return {k: v for k, v in given.items() if not (isinstance(v, ATOMS) and v == known[k].default)}

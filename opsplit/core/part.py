@@ -55,7 +55,7 @@ class Part:
     def __eq__(self, other: object) -> bool:
         if type(other) is not type(self):
             return NotImplemented
-        return all(map(_same, arguments(self).values(), arguments(other).values()))
+        return all(map(is_same, arguments(self).values(), arguments(other).values()))
 
     def __hash__(self) -> int:
         return hash((type(self), *(value for value in arguments(self).values() if isinstance(value, int | float))))
@@ -65,13 +65,14 @@ class Part:
         return {k: v for k, v in vars(self).items() if not isinstance(getattr(kind, k, None), cached_property)}
 
 
-def _same(a: Any, b: Any) -> bool:
+def is_same(a: Any, b: Any) -> bool:
+    """Whether two arguments are equal. They may be arrays."""
     if a is b:
         return True
     if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
         return np.array_equal(a, b)
     if isinstance(a, tuple) and isinstance(b, tuple):
-        return len(a) == len(b) and all(map(_same, a, b))
+        return len(a) == len(b) and all(map(is_same, a, b))
     return (a == b) is True
 
 

@@ -90,6 +90,13 @@ class LinearMap(ABC):
         return self._declared("dims", self.shape[1])
 
     @property
+    def declares_dims(self) -> bool:
+        """Whether `dims` were given to the operator. PyLops also has them for a matrix or a bare function."""
+        if len(self.dims) > 1:
+            return True
+        return getattr(self.source, "_dims", None) is not None and not getattr(self.source, "explicit", False)
+
+    @property
     def dimsd(self) -> Shape:
         """The same for Ax."""
         return self._declared("dimsd", self.shape[0])

@@ -1,7 +1,6 @@
 """The sizes of a map's entries, which give the scales of its rows and columns and the size of a product's terms."""
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +33,7 @@ def squares_of(K: LinearMap | Differences | None, shape: Shape, range_shape: Sha
     if K is None:
         return Squares(lambda x: x.reshape(range_shape), lambda v: v.reshape(shape), even=True)
     if isinstance(K, Differences):
-        return Squares(K.sums, partial(K.adjoint, sign=1), even=True)
+        return Squares(lambda x: K.sums(x.reshape(K.dims)), lambda v: K.adjoint(v, sign=1).reshape(shape), even=True)
     flat = getattr(K, "squares", None) or (_probed(K) if hasattr(K.source, "matvec") else _stored(K))
     layout = (-1,) if columns == 1 else (-1, columns)
     return Squares(

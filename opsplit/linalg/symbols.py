@@ -111,7 +111,7 @@ def grid_of(system: GraphSystem) -> Space:
     space = system.space
     shapes = [space.shape]
     if len(space.shape) == 1:
-        shapes += [K.K.dims for K in system.maps if isinstance(K.K, LinearMap)]
+        shapes += [K.K.dims for K in system.maps if K.K is not None]
         shapes += [K.range.shape for K in system.maps]
     fitting = (shape for shape in shapes if math.prod(shape) == space.entries and sum(n > 1 for n in shape) > 1)
     return Space(next(fitting, space.shape), is_complex=space.is_complex)

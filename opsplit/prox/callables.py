@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,14 @@ from numpy.typing import ArrayLike
 from opsplit.core import checks
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.part import is_same
 from opsplit.core.properties import Properties
 from opsplit.prox.base import Operator, Set
 from opsplit.prox.rule import Rule
 from opsplit.prox.step_arrays import Step
 
 NO_FUNCTION = "a denoiser is no function's prox, and has no value"
+_VARIADIC = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
 
 
 class FromFunctions(Rule):
@@ -93,29 +94,62 @@ class FromProjection(Set):
 
 
 class FromDenoiser(Operator):
-    """A plug-and-play term, whose prox is `denoise(x)`, or `denoise(x, step)` if it needs two arguments.
+    """A plug-and-play term, whose prox is `denoise(x, **arguments)`. A parameter named `step` gets the prox's step.
 
-    Its value counts as 0, and no theorem covers a run with it.
+    Its value counts as 0, and no theorem covers a run with it. A denoiser with no `step` stands for a prox at step 1.
     """
 
-    def __init__(self, denoise: Callable[..., ArrayLike]) -> None:
+    def __init__(self, denoise: Callable[..., ArrayLike], **arguments: Any) -> None:
         self.denoise = function("denoise", denoise)
-        _ = self._arity  # finds out now whether it can be called
+        self.arguments = arguments
+        _ = self._step_parameter  # finds out now whether it can be called
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"arguments": {}} | state)  # for pickles that lack them
 
     @cached_property
-    def _arity(self) -> int:
+    def _step_parameter(self) -> inspect.Parameter | None:
+        """The parameter that is left to take the step, if there is one."""
         try:
             signature = inspect.signature(self.denoise)
         except (TypeError, ValueError):  # compiled code need not have one
-            return 1
-        for count in (1, 2):
-            with suppress(TypeError):
-                signature.bind(*[None] * count)
-                return count
-        raise OpsplitTypeError(
-            f"denoise must be callable as denoise(x) or denoise(x, step), but takes {signature}. "
-            "Fix its other arguments with a lambda or functools.partial."
-        )
+            return None
+        try:
+            bound = signature.bind_partial(None, **self.arguments).arguments
+        except TypeError as error:
+            raise OpsplitTypeError(
+                f"denoise takes {signature}, so it cannot be called with x and these arguments: {error}."
+            ) from error
+        fixed = {*bound, *(self.denoise.keywords if isinstance(self.denoise, partial) else ())}
+        left = {name: each for name, each in signature.parameters.items() if name not in fixed}
+        for name, each in left.items():
+            if name != "step" and each.default is each.empty and each.kind not in _VARIADIC:
+                raise OpsplitTypeError(
+                    f"denoise needs a value for {name!r}. Pass from_denoiser(denoise, {name}=...), or name that "
+                    "parameter step if it is to get the step of the prox."
+                )
+        return left.get("step")
+
+    @property
+    def takes_step(self) -> bool:
+        """Whether the denoiser's strength follows the step."""
+        return self._step_parameter is not None
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"denoise": self.denoise, **self.arguments}
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, FromDenoiser) or type(other) is not type(self):
+            return NotImplemented
+        ours, theirs = self._arguments(), other._arguments()
+        return ours.keys() == theirs.keys() and all(is_same(ours[name], theirs[name]) for name in ours)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={checks.brief(value)}" for name, value in self._arguments().items())
+        return f"{type(self).__name__}({', '.join(shown)})"
 
     def _declare(self) -> Properties:
         return Properties(convex=False, indicator=False, inexact=NO_FUNCTION)
@@ -124,7 +158,13 @@ class FromDenoiser(Operator):
         return 0.0
 
     def _prox(self, x: Array, step: float) -> Array:
-        return returned_array("denoise", self.denoise(*(x.copy(), step)[: self._arity]), x)
+        if (parameter := self._step_parameter) is None:
+            denoised = self.denoise(x.copy(), **self.arguments)
+        elif parameter.kind is parameter.POSITIONAL_ONLY:
+            denoised = self.denoise(x.copy(), step, **self.arguments)
+        else:
+            denoised = self.denoise(x.copy(), step=step, **self.arguments)
+        return returned_array("denoise", denoised, x)
 
 
 def _declared(keywords: dict[str, Any]) -> Properties:

@@ -205,6 +205,19 @@ class _Grid(NamedTuple):
     axes: Axes | None = None
     spacing: float | Array | None = None
     coupled: bool = False
+    shape: Shape | None = None
+
+
+def _checked_shape(shape: int | Sequence[int]) -> Shape:
+    sides = tuple(checks.integer("shape", side, at_least=1) for side in np.atleast_1d(np.array(shape, object)))
+    if not sides:
+        raise OpsplitValueError("shape is empty. Give it a length for each axis, as in shape=(64, 64).")
+    return sides
+
+
+def _sides(shape: Shape) -> Shape:
+    """Return a shape without its axes of length 1."""
+    return tuple(side for side in shape if side > 1)
 
 
 class TotalVariation(Operator):
@@ -218,11 +231,13 @@ class TotalVariation(Operator):
         axes: Those that are differenced. The default is all.
         spacing: The distance between neighbours, which divides their difference: one number, or one for each of `axes`.
         coupled: Whether each norm also runs over the other axes, as over the colours of a pixel.
+        shape: The shape in which it sees x, which may be flat. The default is x's own.
     """
 
     axes: Axes | None = None
     spacing: float | Array | None = None
     coupled = False
+    shape: Shape | None = None
     _picture = _Grid()
 
     def __init__(
@@ -233,6 +248,7 @@ class TotalVariation(Operator):
         axes: int | Sequence[int] | None = None,
         spacing: ArrayLike | None = None,
         coupled: bool = False,
+        shape: int | Sequence[int] | None = None,
     ) -> None:
         self.weight = checks.weights("weight", weight)
         self.isotropic = checks.flag("isotropic", isotropic)
@@ -240,16 +256,19 @@ class TotalVariation(Operator):
             None if axes is None else checked_axes("axes", axes),
             None if spacing is None else positive_entries("spacing", spacing),
             checks.flag("coupled", coupled),
+            None if shape is None else _checked_shape(shape),
         )
         self._record(**grid._asdict())
-        if axes is not None or spacing is not None:  # with no other axes, there is nothing to couple
+        if any(each is not None for each in (axes, spacing, shape)):  # with no other axes, there is nothing to couple
             self._picture = grid
         if grid.axes is not None:
             self._spacings(np.size(grid.axes))
+        if grid.shape is not None:
+            self._weights(self._differences(grid.shape))  # finds out now whether the shapes agree
 
     def _declare(self) -> Properties:
         shape = shape_of(weight=self.weight) if self._picture.axes is None else None
-        return Properties(convex=True, indicator=False, shape=shape, mapped=True)
+        return Properties(convex=True, indicator=False, shape=self._picture.shape or shape, mapped=True)
 
     def _spacings(self, count: int) -> list[float]:
         spacing = 1.0 if self._picture.spacing is None else self._picture.spacing
@@ -260,6 +279,14 @@ class TotalVariation(Operator):
         return [float(h) for h in np.broadcast_to(spacing, count)]
 
     def _differences(self, shape: Shape) -> Differences:
+        """Return the gradient for an x of this shape."""
+        if (own := self._picture.shape) is not None:
+            if math.prod(own) != math.prod(shape) or (len(_sides(shape)) > 1 and _sides(shape) != _sides(own)):
+                raise OpsplitValueError(
+                    f"x has shape {shape}, but TotalVariation has shape={own}. Give x that shape, or make it flat "
+                    f"with {math.prod(own)} entries."
+                )
+            shape = own
         axes = range(len(shape)) if self._picture.axes is None else positions("axes", self._picture.axes, shape)
         return Differences(shape, axes=axes, spacing=self._spacings(len(axes)))
 
@@ -289,13 +316,13 @@ class TotalVariation(Operator):
 
     def _value(self, x: Array) -> float:
         op, K, *_ = self._summands(x.shape)[0]
-        return op(K.apply(in_double(x)))
+        return op(K.apply(in_double(x).reshape(K.dims)))
 
     def _prox(self, x: Array, step: Step) -> Array:
-        if x.size != max(x.shape) or x.dtype.kind == "c":
+        K = self._differences(x.shape)
+        if x.size != max(K.dims) or x.dtype.kind == "c":
             raise _no_prox(self)
-        K, along = self._differences(x.shape), x.shape.index(x.size)
-        weight = self._weights(K)
+        weight, along = self._weights(K), K.dims.index(x.size)
         if along not in K.axes:
             return x.copy()
         weight = weight / K.spacing[K.axes.index(along)]

@@ -210,6 +210,28 @@ def test_a_comment_among_labelled_rows_is_still_one(load, comment, warns):
     assert load(f",u,v\na,0.5,8\n{comment}\nb,2.25,-1\n", warns=warns) == DATA[:2]
 
 
+@pytest.mark.parametrize("delimiter", ",;\t")
+@pytest.mark.parametrize("header", ["", "item,a,b"])
+@pytest.mark.parametrize(
+    "labels", [("washer", "# 6 screw", "nut"), ("# 10", "bolt", "nut"), ("fat", "salt", "% (dry)")]
+)
+def test_a_row_that_may_be_data_or_a_comment_is_refused(load, delimiter, header, labels):
+    header = header.replace(",", delimiter)
+    with pytest.raises(OpsplitError, match=r"Row \d, '[#%] .*Put its label in quotation marks"):
+        load(table(header, labels, delimiter), labels=1)
+    assert load(table(header, [f'"{label}"' for label in labels], delimiter), labels=1) == DATA
+
+
+def test_the_refusal_needs_no_option(load):
+    with pytest.raises(OpsplitError, match="Row 3, '# 6 screw,3,4'"):
+        load("item,a,b\nwasher,1,2\n# 6 screw,3,4\nnut,5,6\n")
+
+
+@pytest.mark.parametrize("labels", [("11", "# 12", "17"), ('"a"', '# "b"', '"c"')])
+def test_a_row_with_a_number_or_a_quoted_label_can_be_commented_out(load, labels):
+    assert load(table("id,u,v", labels), labels=1, warns="Row 3.*left out as a comment") == DATA[::2]
+
+
 @pytest.mark.parametrize("above", ["# seed,4,2\n,u,v", "# region,2023,2024", "# name,5%,95%"])
 def test_a_comment_above_the_header_or_as_the_header_is_no_data(load, above):
     assert load(table(above, "abc"), labels=1) == DATA

@@ -89,7 +89,7 @@ def test_an_adapted_term_can_be_scaled(op, factor):
         (lambda: P.PoissonLoss([1, -1]), "counts must be at least 0"),
         (lambda: P.L21(axis=2).prox(np.ones((2, 2)), 1.0), "axis is 2"),
         (lambda: P.L21(axis=0.5), "axis must be a whole number"),
-        (lambda: P.from_denoiser(lambda x, step, more: x), "denoise must be callable as"),
+        (lambda: P.from_denoiser(lambda x, step, more: x), "denoise needs a value for .more."),
         (lambda: P.from_denoiser(np.ravel).prox(np.ones((2, 2)), 1.0), "denoise returned shape"),
     ],
 )

@@ -230,7 +230,7 @@ def test_a_denoiser_runs_to_its_fixed_point():
     result = solve(Problem(f, P.from_denoiser(denoise)))
     x = result.solution
     assert (result.guarantee, result.objective) == (None, f(x))
-    assert_allclose(denoise(x - f.gradient(x) / f.properties.lipschitz), x, atol=1e-6)
+    assert_allclose(denoise(x - f.gradient(x)), x, atol=1e-6)
 
 
 def test_nothing_sparse_is_made_dense():
