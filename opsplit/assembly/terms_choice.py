@@ -9,6 +9,7 @@ import numpy as np
 
 from opsplit.accelerators import LineSearch
 from opsplit.assembly import automatic
+from opsplit.assembly.denoisers import own_step
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.probes import domain_point
@@ -57,7 +58,8 @@ def parts_on_terms(
     if scheme == PrimalDual() and step is None and accelerator is None:
         scheme = automatic.PRIMAL_DUAL
     if scheme is not None:
-        step = Backtracking() if step is None and unbounded and takes_gradients(scheme) else step
+        searches = unbounded and takes_gradients(scheme) and not automatic.has_denoiser(model.terms)
+        step = Backtracking() if step is None and searches else step
         return (scheme, step, accelerator) if takes_own_terms(scheme) or backtracks(step) else None
     if backtracks(step):
         return ForwardBackward(), step, accelerator or LineSearch()
@@ -146,6 +148,8 @@ def _needs_scaling(groups: Groups) -> bool:
 
 
 def _step(run: Run, model: Model, scaling: Scaling | None) -> StepPolicy:
+    if not fixes_steps(run.scheme) and (own := own_step(run, model.terms)) is not None:
+        return Constant(own)
     if both_sets(run.f, run.g) or fixes_steps(run.scheme) or automatic.has_denoiser(model.terms):
         return Constant(natural_step(run))
     bound = proven_bound(run)
