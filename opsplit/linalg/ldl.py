@@ -11,7 +11,7 @@ from opsplit.core.arrays import Array, norm
 from opsplit.core.costs import count_factorisation, count_products
 from opsplit.core.errors import ProxError
 from opsplit.linalg.equilibration import filled
-from opsplit.linalg.fill import widest_front
+from opsplit.linalg.fill import front_after_elimination
 from opsplit.linalg.graph_system import GraphSystem, Route, Weights
 from opsplit.linalg.spectrum import random_weights
 
@@ -66,7 +66,7 @@ class Sparse(Route):
 
     @cached_property
     def front(self) -> int:
-        return widest_front(self.off)
+        return front_after_elimination(self.off, _WIDEST_FRONT)
 
     def is_affordable(self) -> bool:
         """Whether the fill stays bounded."""
