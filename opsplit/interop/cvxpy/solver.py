@@ -3,31 +3,30 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
 from cvxpy import PSD, SOC, ExpCone, NonNeg, PowCone3D, SolverError, Zero, settings
 from cvxpy.reductions.solution import Solution, failure_solution
+from cvxpy.reductions.solvers import defines
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 
-from opsplit.assembly.result import Result
-from opsplit.assembly.solve import solve
+from opsplit.assembly import automatic
 from opsplit.assembly.solver import Solver, as_solver
 from opsplit.core.arrays import Array
 from opsplit.core.calls import check_arguments
-from opsplit.core.errors import ConvergenceWarning, OpsplitValueError
+from opsplit.core.errors import OpsplitValueError
+from opsplit.interop.cvxpy.hermitian import with_complex_form
 from opsplit.interop.cvxpy.programme import programme_of
-from opsplit.interop.cvxpy.statuses import status_of
-from opsplit.interop.cvxpy.translation import Translation
-from opsplit.linalg import LinearMap
+from opsplit.interop.cvxpy.runs import Answer, Runs, WarmStart
 
 _CONES: list[Any] = [Zero, NonNeg, SOC, PSD, ExpCone, PowCone3D]
 _VERSION = tuple(map(int, version("cvxpy").split(".")[:2]))
 
-# For a solver that takes bounds, CVXPY computes log(−∞) and √−∞ on any unbounded expression, and discards them.
-warnings.filterwarnings("ignore", "invalid value", RuntimeWarning, r"cvxpy\.utilities\.bounds")
+# For a solver that takes bounds, CVXPY computes log(−∞), √−∞ and 1/0 on an expression's range, and discards them.
+warnings.filterwarnings("ignore", "invalid value|divide by zero", RuntimeWarning, r"cvxpy\.utilities\.bounds")
 
 
 class RefusedError(OpsplitValueError, SolverError):
@@ -40,27 +39,16 @@ class _Options(NamedTuple):
     time_limit: float | None = None
 
 
-class _Answer(NamedTuple):
-    """`duals` has an entry for each row. For an infeasible model it is the Farkas vector."""
-
-    status: str
-    result: Result
-    duals: Array | None
-
-
-class _WarmStart(NamedTuple):
-    result: Result | None = None
-    maps: Sequence[LinearMap] = ()
-
-
 class Opsplit(ConicSolver):
     """A solver for `problem.solve(solver=Opsplit(), tol=..., max_iterations=..., time_limit=...)`.
 
     It takes zero, nonnegative, second-order, semidefinite, exponential and power cones, and a quadratic objective.
-    `problem.solver_stats.extra_stats` is the run's `Result`.
+    `problem.solver_stats.extra_stats` is the last run's `Result`.
 
     Args:
         solver: A `Solver` or its spec. Whatever it leaves out is chosen as `solve` does.
+        tol: As for `solve`, and so are `max_iterations` and `time_limit`. Those given to `problem.solve` come first.
+            With `qcp=True` CVXPY passes none on, and these hold for each programme of the bisection.
     """
 
     SUPPORTED_CONSTRAINTS = MI_SUPPORTED_CONSTRAINTS = _CONES
@@ -69,19 +57,41 @@ class Opsplit(ConicSolver):
     # Integers get as far as `apply`, whose refusal names the cause. That of CVXPY 1.6 does not.
     MIP_CAPABLE = True
 
-    def __init__(self, solver: Solver | Mapping[str, Any] | None = None) -> None:
+    options = _Options()  # for pickles that lack them
+
+    def __init__(
+        self,
+        solver: Solver | Mapping[str, Any] | None = None,
+        *,
+        tol: float | None = None,
+        max_iterations: int | None = None,
+        time_limit: float | None = None,
+    ) -> None:
         super().__init__()
-        self.solver = as_solver(solver)
+        self.solver, self.options = as_solver(solver), _Options(tol, max_iterations, time_limit)
+        if self.solver.stop is not None and (given := [*self._given]):
+            raise OpsplitValueError(
+                f"{given[0]} is a shorthand for the solver's stop, but the solver already has "
+                f"stop={self.solver.stop!r}. Give one or the other."
+            )
+        automatic.stop(None, (), **self._given)  # finds out now whether they are valid
+
+    @property
+    def _given(self) -> dict[str, Any]:
+        return {name: value for name, value in self.options._asdict().items() if value is not None}
 
     def __eq__(self, other: object) -> bool:
         """CVXPY keeps a compiled model and its warm start for as long as the solver is an equal one."""
-        return isinstance(other, Opsplit) and type(other) is type(self) and other.solver == self.solver
+        if not isinstance(other, Opsplit) or type(other) is not type(self):
+            return False
+        return (other.solver, other.options) == (self.solver, self.options)
 
     def __hash__(self) -> int:
         return hash(self.solver)
 
     def __repr__(self) -> str:
-        return f"Opsplit({'' if self.solver == Solver() else repr(self.solver)})"
+        shown = [] if self.solver == Solver() else [repr(self.solver)]
+        return f"Opsplit({', '.join(shown + [f'{name}={value!r}' for name, value in self._given.items()])})"
 
     def name(self) -> str:
         """Return the name in `solver_stats`."""
@@ -114,39 +124,41 @@ class Opsplit(ConicSolver):
         verbose: bool,
         solver_opts: Mapping[str, Any] | None,
         solver_cache: dict[str, Any] | None = None,
-    ) -> _Answer:
+    ) -> Answer:
         """Solve the cone programme. With `warm_start`, go on from the last solve of the same model."""
         options = {name: value for name, value in (solver_opts or {}).items() if name != "use_quad_obj"}  # CVXPY's own
         check_arguments("problem.solve(solver=Opsplit())", _Options, options)
         cache = {} if solver_cache is None else solver_cache
-        earlier = cache.get(self.name(), _WarmStart()) if warm_start else _WarmStart()
-        translation = Translation(programme_of(data), known=earlier.maps)
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # CVXPY warns by the status
-            result = solve(translation.problem, self.solver, x0=earlier.result, progress=verbose, **options)
-        if verbose:
-            print(result.message)
-        status = status_of(result)
-        if status == settings.SOLVER_ERROR:
-            raise SolverError(f"opsplit failed. {result.message}")
-        is_present = status in settings.SOLUTION_PRESENT  # otherwise the iterates have run off, and are no start
-        cache[self.name()] = _WarmStart(result if is_present else earlier.result, translation.maps)
-        by_term = result.duals if is_present else result.farkas
-        return _Answer(status, result, translation.duals(by_term) if by_term else None)
+        earlier = cache.get(self.name(), WarmStart()) if warm_start else WarmStart()
+        programme = programme_of(data)
+        answer, start = Runs(programme, self.solver, self._given | options, earlier, verbose=verbose).finish()
+        if answer.status == settings.SOLVER_ERROR:
+            raise SolverError(f"opsplit failed. {answer.result.message}")
+        cache[self.name()] = start
+        return answer if answer.duals is None else answer._replace(duals=with_complex_form(programme, answer.duals))
 
-    def invert(self, solution: _Answer, inverse_data: Any) -> Solution:
+    def invert(self, solution: Answer, inverse_data: Any) -> Solution:
         """Return the answer in terms of CVXPY's variable and constraints."""
-        status, result, duals = solution
-        stats = {
-            settings.SOLVE_TIME: result.elapsed,
-            settings.NUM_ITERS: result.iterations,
-            settings.EXTRA_STATS: result,
-        }
+        status, result, duals, iterations, seconds = solution
+        stats = {settings.SOLVE_TIME: seconds, settings.NUM_ITERS: iterations, settings.EXTRA_STATS: result}
         constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
         by_constraint = {} if duals is None else get_dual_values(duals, _next_dual, constraints)
         if status not in settings.SOLUTION_PRESENT:
             return Solution(status, failure_solution(status).opt_val, {}, by_constraint, stats)
         value, point = result.objective + inverse_data[settings.OFFSET], result.solution.copy()
         return Solution(status, value, {inverse_data[self.VAR_ID]: point}, by_constraint, stats)
+
+
+class _ByName(Opsplit):
+    """What CVXPY finds under the solver's name. `perspective` looks it up, to write its function as a cone programme.
+
+    That takes over the programme's rows alone, so the bounds of its variables have to be among them.
+    """
+
+    BOUNDED_VARIABLES = False
+
+
+defines.SOLVER_MAP_CONIC["OPSPLIT"] = _ByName()
 
 
 def _next_dual(duals: Array, offset: int, constraint: Any) -> tuple[Any, int]:

@@ -63,3 +63,10 @@ class Translation:
         if self._bounds.rows.size:
             self._bounds.add_duals(next(normals), duals)
         return duals
+
+    def with_cone_duals(self, by_term: Sequence[Array], duals: Array) -> list[Array]:
+        """Return a dual for each term: for the stacks of cones from the programme's `duals`, and otherwise as given."""
+        found, first = list(by_term), self._first_constraint + bool(self._rows.size)
+        for index, stack in enumerate(self._stacks, first):
+            found[index] = -(stack.S @ duals).reshape(stack.shape)
+        return found

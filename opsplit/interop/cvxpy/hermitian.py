@@ -1,0 +1,26 @@
+"""The duals of complex semidefinite constraints, which CVXPY writes as real ones on [[A, −B], [B, A]]."""
+
+import numpy as np
+from scipy import sparse
+
+from opsplit.core.arrays import Array
+from opsplit.interop.cvxpy.programme import Programme
+
+
+def with_complex_form(programme: Programme, duals: Array) -> Array:
+    """Return the duals with each such constraint's in that form too, since CVXPY reads only its left half.
+
+    The rows are unchanged by M ↦ JMJᵀ, with J = [[0, −I], [I, 0]]. So that takes a dual to another, as does their mean.
+    """
+    duals = duals.copy()
+    for stack in programme.semidefinite:
+        half, odd = divmod(stack.shape[-1], 2)
+        if odd or not stack.size:
+            continue
+        rows, turned = stack.ravel(), np.roll(stack, half, axis=(1, 2)).ravel()
+        side = np.repeat([1.0, -1.0], half)
+        signs = np.broadcast_to(np.outer(side, side), stack.shape).ravel()
+        same_offset = np.array_equal(programme.b[rows], signs * programme.b[turned])
+        if same_offset and not (programme.A[rows] != sparse.diags_array(signs) @ programme.A[turned]).nnz:
+            duals[rows] = (duals[rows] + signs * duals[turned]) / 2
+    return duals
