@@ -47,12 +47,13 @@ def begin(problem: Problem, x0: Point | Earlier | None, *, may_choose: bool = Fa
     flat = as_problem(problem)._flattening
     if isinstance(x0, Earlier) and flat and x0._layout and x0._layout != flat.layout:  # only their names carry over
         x0 = {name: value for name, value in x0._layout.views(x0.solution).items() if name in flat.layout.unknowns}
-    point = point_of(problem, x0.solution if isinstance(x0, Earlier) else x0, "x0")
+    given_point = x0.solution if isinstance(x0, Earlier) else x0
+    point = point_of(problem, given_point, "x0")
     x = np.atleast_1d(point)
     model, shape = model_of(problem, x), point.shape if flat is None else (flat.layout.size,)
     if x0 is None or (isinstance(x0, Mapping) and not x0):
         x = near_zero(model, x, may_choose=may_choose)
-    elif problem._picture and np.shape(x0.solution if isinstance(x0, Earlier) else x0) == (x.size,):
+    elif problem._picture and checks.array("x0", given_point).shape == (x.size,):
         shape = (x.size,)  # the run is on the picture, and the answer is as flat as its start
     # A run with no solution leaves a dual point that has drifted without bound.
     if not isinstance(x0, Earlier) or x0.status in (Status.INFEASIBLE, Status.DIVERGED):

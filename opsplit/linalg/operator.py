@@ -2,10 +2,11 @@
 
 import math
 import warnings
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.exceptions import ComplexWarning
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, epsilon, in_double, inner, norm
@@ -75,8 +76,8 @@ class OperatorMap(LinearMap):
             self._dtype = np.result_type(self._dtype, np.complex64)
         self._real_domain = x.dtype.kind != "c" or back.dtype.kind != "c"
         self._real_range = v.dtype.kind != "c"
-        if self._dtype.kind == "c":
-            self._check_complex_products(forward, borrowed=borrowed)
+        if self._real_range and forward.dtype.kind == "c" and forward.imag.any():
+            raise self._not_complex()
 
         measured = self._adjoint_error(_Trial(x, forward, v, back), precision, borrowed=borrowed)
         self.precision = max(precision, epsilon(forward), epsilon(back), measured)
@@ -93,32 +94,24 @@ class OperatorMap(LinearMap):
         """Return a random vector and its product. The vector is complex if `dtype` is, unless that is refused."""
         backward = backward or method == "rmatvec"
         size, length = self.shape if backward else self.shape[::-1]
+        # PyLops says whether an operator is meant to be linear over the complex numbers. Then it has to take them.
+        must_take = dtype.kind == "c" and bool(getattr(self.source, "clinear", False))
         if dtype.kind == "c":
-            with suppress(TypeError, ValueError, RuntimeError):
+            strict = warnings.catch_warnings(action="error", category=ComplexWarning) if must_take else nullcontext()
+            with suppress(TypeError, ValueError, RuntimeError, ComplexWarning), strict:
                 vector = random_vector(size, dtype, 2 * seed + backward)
                 return vector, self._probe(method, vector, length)
         vector = random_vector(size, np.dtype(float), 2 * seed + backward)
-        return vector, self._probe(method, vector, length)
+        product = self._probe(method, vector, length)
+        if must_take:
+            raise self._not_complex()
+        return vector, product
 
-    def _check_complex_products(self, forward: Array, *, borrowed: bool) -> None:
-        """Refuse a complex operator with a part that holds real numbers only, which would drop imaginary parts."""
-        is_lost = self._real_range and forward.dtype.kind == "c" and bool(forward.imag.any())
-        if not is_lost and getattr(self.source, "clinear", False):  # PyLops' word for linear over the complex numbers
-            is_lost = not self._takes_complex("matvec") or not (borrowed or self._takes_complex("rmatvec"))
-        if is_lost:
-            raise OpsplitTypeError(
-                f"{self.name} is complex, but it or its adjoint cannot take a complex vector, so imaginary parts would "
-                "be lost. Build it, and every operator that it is made of, with dtype=complex."
-            )
-
-    def _takes_complex(self, method: str) -> bool:
-        vector = random_vector(self.shape[method == "matvec"], np.dtype(complex))
-        with warnings.catch_warnings(action="error", category=np.exceptions.ComplexWarning):
-            try:
-                getattr(self.source, method)(vector)
-            except (TypeError, ValueError, RuntimeError, np.exceptions.ComplexWarning):
-                return False
-        return True
+    def _not_complex(self) -> OpsplitTypeError:
+        return OpsplitTypeError(
+            f"{self.name} is complex, but it or its adjoint cannot take a complex vector, so imaginary parts would be "
+            "lost. Build it, and every operator that it is made of, with dtype=complex."
+        )
 
     def _probe(self, method: str, x: Array, length: int) -> Array:
         try:

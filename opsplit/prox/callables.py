@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array
+from opsplit.core.calls import check_arguments
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.part import is_same
 from opsplit.core.properties import Properties
@@ -114,6 +115,7 @@ class FromDenoiser(Operator):
             signature = inspect.signature(self.denoise)
         except (TypeError, ValueError):  # compiled code need not have one
             return None
+        check_arguments("denoise", self.denoise, self.arguments, complete=False)
         try:
             bound = signature.bind_partial(None, **self.arguments).arguments
         except TypeError as error:

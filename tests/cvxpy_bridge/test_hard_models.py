@@ -91,6 +91,18 @@ class TestBisection:
             assert np.linalg.norm(u + v) < 1e-8 * s
             assert s + t - v @ centre < 0
 
+    @pytest.mark.parametrize("gap", [5e-7, -5e-7])
+    @pytest.mark.parametrize("cone", ["semidefinite", "exponential", "power"])
+    def test_so_is_any_cone_that_a_plane_nearly_touches(self, cone, gap):
+        u, v = cp.Variable(), cp.Variable()
+        inside = {  # each has u + v ≥ 2, with equality at (1, 1)
+            "semidefinite": cp.bmat([[u, 1], [1, v]]) >> 0,
+            "exponential": cp.exp(1 - u) <= v,
+            "power": cp.PowCone3D(u, v, 1, 0.5),
+        }
+        status = solved(cp.Minimize(0), [inside[cone], u + v <= 2 - gap]).status
+        assert status in ((cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) if gap > 0 else (cp.OPTIMAL,))
+
     def test_the_solver_holds_options_and_those_of_the_call_come_first(self):
         x = cp.Variable(3)
         problem = cp.Problem(cp.Minimize(cp.norm(x - [1, 2, 3])), [cp.sum(x) == 1, x >= 0])

@@ -80,7 +80,7 @@ EXACT = {
     "reflecting blur": (lambda: Problem(deblurring("reflect"), TV, fit(*SHAPE)), Cosines),
     "periodic blur": (lambda: Problem(deblurring("wrap"), TV, fit(*SHAPE)), Waves),
     "periodic blur of a volume": (lambda: Problem(deblurring("wrap", (4, 6, 5)), TV, fit(4, 6, 5)), Waves),
-    "periodic blur of a signal": (lambda: Problem(deblurring("wrap", (51,)), TV), Waves),
+    "periodic blur of a signal": (lambda: Problem(deblurring("wrap", (51,)), TV.replace(shape=51)), Waves),
     "complex MRI": (lambda: Problem(scanner(), TV), Waves),
     "real MRI": (lambda: Problem(scanner(), TV, real=True), Waves),
     "inpainting": (lambda: Problem(SquaredNorm(1.0 * (noise(*SHAPE) > 0), noise(*SHAPE, seed=1)), TV), Cosines),

@@ -49,7 +49,7 @@ def test_another_term_gives_the_shape(name, solver):
 def test_a_start_gives_the_shape():
     problem = Problem(P.LeastSquares(np.eye(4), [0, 0, 3, 3]), P.TotalVariation(1))
     assert solve(problem, x0=np.zeros((2, 2))).objective == pytest.approx(4)
-    assert solve(problem).objective == pytest.approx(2.5)
+    assert solve(problem, x0=np.zeros(4)).objective == pytest.approx(2.5)
     programme = Problem(P.Linear(np.eye(2) + 1), P.Affine(np.ones((1, 4)), [1]), P.NonNegative())
     assert solve(programme).objective == pytest.approx(1)
 

@@ -41,7 +41,7 @@ ONE_ROUGH = {
     "complex": Problem(LeastSquares(C, B), L1(2.0)),
     "real under complex data": Problem(LeastSquares(C, B), Box(-0.1, 0.1)),
     "matrix": Problem(LeastSquares(A, np.c_[B, B**2]), prox.Nuclear(3.0)),
-    "operator": Problem(LeastSquares(aslinearoperator(A), B), prox.TotalVariation(0.5)),
+    "operator": Problem(LeastSquares(aslinearoperator(A), B), prox.TotalVariation(0.5, shape=6)),
     "32 bits": Problem(LeastSquares(A.astype("f"), B.astype("f")), L1(2.0)),
 }
 TWO_ROUGH = {"three terms": Problem(Box(-0.2, 0.2), FIT, L1()), "no smooth": Problem(Affine(K, B[:4]), prox.L2Norm())}

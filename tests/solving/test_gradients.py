@@ -52,7 +52,7 @@ def test_a_loss_in_a_box_takes_about_the_gradients_of_l_bfgs_b(scale):
         (prox.Simplex(2.0),),
         (prox.GroupL2(3, 30.0), SquaredNorm()),
         (prox.L2Ball(), L1(3.0)),
-        (TotalVariation(5.0),),
+        (TotalVariation(5.0, shape=15),),
     ],
     ids=lambda terms: "+".join(type(term).__name__ for term in terms),
 )
