@@ -11,6 +11,7 @@ from opsplit.model.blocks import Block
 from opsplit.steps.scale import NOISE, moving_step, settled_point
 
 _FAR = 1e15  # a bound beyond this stands for none
+_NUDGE = 1e-4  # the share of the size over which a gradient is differenced
 _OUTLIER = 1e6  # how far the least step may be below the next: probed far out, an exponential asks for next to none
 
 
@@ -38,12 +39,30 @@ def typical_step(metric: Metric, x0: Array) -> float:
         if gradient.any():
             steps.append(size / _root_mean_square(gradient))
         steps += [
-            _probed_step(block, root, size, x0)
+            _local_step(block, root, size, x0) or _probed_step(block, root, size, x0)
             for block, root in zip(form.blocks, roots, strict=True)
             if not block.is_set and not block.facts.smooth
         ]
     steps = sorted(step for step in steps if 0 < step < np.inf) or [1.0]
     return steps[-1] if form.image_blocks else max(steps[0], steps[:2][-1] / _OUTLIER)
+
+
+def _local_step(block: Block, root: Array, size: float, x0: Array) -> float:
+    """Return the lesser of size/gradient and 1/curvature for a block with a gradient, or 0 if they set no step.
+
+    Its curvature has no bound, so a probe far out says nothing about the run. It is measured at the start and at the
+    origin, and the longer step is taken, since either point may be far up an exponential.
+    """
+    if not block.has_gradient:
+        return 0.0
+    steps = []
+    for u in (block.argument(x0), block.argument(np.zeros_like(x0))):
+        near = u + _NUDGE * size * root
+        if np.isfinite(block.value(u) + block.value(near)):
+            gradient = block.gradient(u)
+            change = (block.gradient(near) - gradient) / _NUDGE
+            steps.append(size / (max(_root_mean_square(root * each) for each in (gradient, change)) or np.inf))
+    return max(steps, default=0.0)
 
 
 def _probed_step(block: Block, root: Array, size: float, x0: Array) -> float:
