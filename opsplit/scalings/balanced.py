@@ -21,6 +21,8 @@ _SAMPLE = 20_000  # entries that stand for a picture, which has little room to s
 _EARLY, _LATE, _RAMP = 0.5, 3, 500
 _EPOCHS = 60  # finitely many changes keep the convex guarantee
 _CLEAR = 1e-10  # the relative rounding error of the gradient that still leaves room for the default tolerance
+_SHARP = 1e-12  # the same for all entries together, which a linear system mixes and magnifies
+_SOLVED = 5  # how much more rounding error a linear system leaves in y than a prox does
 _QUIET = 1e-3  # an entry that moves by less than this fraction of the typical change says nothing about its step
 _STRIDE, _COMMON_STRIDE = 30, 1e4  # the limits on |Δy|/|Δ(γ∇f(y))| in one epoch, for an entry and for the whole vector
 _RANGE, _COMMON_RANGE = 1e5, 1e14  # how far the steps may stray from the equilibrated ones
@@ -73,11 +75,17 @@ class _Epochs:
         gradient -= point
         self.start, self.length = None, 0
         self.epochs += 1
-        eps = epsilon(y)
+        eps, move = epsilon(y), state.x_before - state.y
+        # Equations that disagree by rounding error make the duals drift for ever. To follow that with ever shorter
+        # steps would bury them in the error of y over the step, so the steps go back to where that is small.
+        if is_rounding_error(state.residual, _SOLVED * (size := norm(state.y)), eps):
+            blur = eps * size / (norm(move) or math.inf)
+            if blur > _SHARP and self.common < _COMMON_RANGE:
+                self.common = min(self.common * min(blur / _SHARP, _COMMON_STRIDE), _COMMON_RANGE)
+                return self.common * self.own * self.groups.equilibrated
         if not is_rounding_error(max(norm(point), norm(gradient)), norm(x), eps):
             return self._moved(point, gradient)
         # The changes are only rounding error. Lengthen the steps at which the error of y swamps (x − y)/γ.
-        move = state.x_before - state.y
         too_short = eps * self.groups.sizes(state.y) > _CLEAR * norm(move) / math.sqrt(move.size)
         self.own = np.where(too_short, np.minimum(self.own * _STRIDE**2, _RANGE), self.own)
         return self.common * self.own * self.groups.equilibrated if too_short.any() else None
