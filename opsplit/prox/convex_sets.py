@@ -204,7 +204,7 @@ class Simplex(SlicedSet):
     """The set {0 ≤ x ≤ upper, Σxᵢ = total}.
 
     Args:
-        total: With an axis, it may be given for each slice, in the shape of x without that axis.
+        total: With an axis, it may be given for each slice, in the shape of x without that axis. Some may be 0.
         upper: One bound for all entries, or one for each. It may be infinite.
         axis: If given, the set holds each slice along it.
     """
@@ -217,7 +217,7 @@ class Simplex(SlicedSet):
         self, total: ArrayLike = 1.0, upper: ArrayLike | None = None, axis: int | Sequence[int] | None = None
     ) -> None:
         self._slice_along(axis)
-        self.total = self._size_of_each("total", total, above=0)
+        self.total = self._size_of_each("total", total, **{"at_least" if np.ndim(total) else "above": 0})
         if upper is not None:
             self._caps = checks.entries("upper", upper, real=True, infinite=True)
             checks.number("upper", np.min(self._caps), at_least=0, infinite=True)
@@ -232,9 +232,10 @@ class Simplex(SlicedSet):
         caps, totals = slices.entries(self._caps), slices.column("total", self.total)
         room = caps.sum(axis=1, keepdims=True, dtype=float) if np.ndim(caps) else caps * slices.length
         if np.any(room < totals * (1 - rounding_tolerance(np.asarray(caps)))):
+            share = np.min((room + _TINY) / (totals + _TINY))  # a total may be 0
             raise OpsplitValueError(
                 f"The simplex is empty: over {slices.length} entries, upper adds up to only "
-                f"{np.min(room / totals):.12g} of total. Raise upper, or lower total."
+                f"{share:.12g} of total. Raise upper, or lower total."
             )
 
     def _contains(self, x: Array) -> bool:
@@ -242,7 +243,8 @@ class Simplex(SlicedSet):
         totals = slices.column("total", self.total)
         beyond = -rows if self._caps is None else np.maximum(-rows, rows - slices.entries(self._caps))
         violations = np.maximum(np.abs(rows.sum(axis=1, keepdims=True) - totals), beyond.max(axis=1, keepdims=True))
-        return bool((violations <= rounding_tolerance(x) * totals).all())
+        tolerance = max(rounding_tolerance(x), rounding_tolerance(np.asarray(self.total)))
+        return bool((violations <= tolerance * totals).all())
 
     def _project_whole(self, x: Array) -> Array:
         return onto_simplex(x, self.total) if self._caps is None else self._project_slices(x)
