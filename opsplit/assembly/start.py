@@ -20,6 +20,7 @@ from opsplit.methods.method import Start
 from opsplit.model.blocks import Block
 from opsplit.model.iterate import Duals, Iterate, from_terms
 from opsplit.model.model import Model
+from opsplit.model.reconciling import reconciled
 from opsplit.model.seeding import seeded
 from opsplit.prox.calculus import Translate
 
@@ -62,7 +63,7 @@ def begin(problem: Problem, x0: Point | Earlier | None) -> tuple[Model, Start, S
 
 def model_of(problem: Problem, like: Array) -> Model:
     flat = problem._flattening
-    return Model(problem.terms, like) if flat is None else Model(flat.terms, like, flat)
+    return Model(reconciled(problem.terms if flat is None else flat.terms, like.shape), like, flat)
 
 
 def point_of(problem: Problem, x0: Point | None, name: str) -> Array:

@@ -1,0 +1,98 @@
+"""Right sides in 32 bits of equations that are redundant, such as the two marginals of a transport plan.
+
+Rounding makes them contradict each other, by too much for a solution and by too little for a proof that there is none.
+So they are moved, within their own rounding error, to values that agree.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from opsplit.core.arrays import Array, Shape
+from opsplit.core.protocols import ProxOperator
+from opsplit.prox import Affine, Inequalities, Simplex
+
+_ROUNDING = 8 * float(np.finfo(np.float32).eps)  # the relative error of data that were summed and divided in 32 bits
+_DEPENDENT = 1e-12  # a smaller share of the largest eigenvalue of the rows' Gram matrix counts as 0
+_MOST_ROWS = 2000  # that matrix is dense
+
+
+class _Equations(NamedTuple):
+    """A term's rows Kx = b, and the same term with another b."""
+
+    K: Any
+    b: Array
+    with_side: Callable[[Array], ProxOperator]
+
+
+def reconciled(terms: Sequence[ProxOperator], shape: Shape) -> Sequence[ProxOperator]:
+    """Return the terms with right sides that agree, if they disagreed only by their rounding to 32 bits."""
+    if not any(map(_has_rounded_side, terms)):
+        return terms
+    found = {index: own for index, term in enumerate(terms) if (own := _equations_of(term, shape)) is not None}
+    if not 1 < sum(own.b.size for own in found.values()) <= _MOST_ROWS:
+        return terms
+    sides = _consistent_sides(list(found.values()))
+    changed = {
+        index: own.with_side(side)
+        for (index, own), side in zip(found.items(), sides, strict=True)
+        if not np.array_equal(side, own.b)
+    }
+    return [changed.get(index, term) for index, term in enumerate(terms)] if changed else terms
+
+
+def _has_rounded_side(term: object) -> bool:
+    name = {Simplex: "total", Affine: "b", Inequalities: "lower"}.get(type(term))
+    return name is not None and np.result_type(getattr(term, name)) == np.float32
+
+
+def _is_exact_matrix(A: Any, shape: Shape) -> bool:
+    """Whether it is a real matrix on the flat variable. Rows in 32 bits are dependent only up to their own rounding."""
+    return not hasattr(A, "matvec") and A.dtype == np.float64 and A.shape[1] == math.prod(shape)
+
+
+def _equations_of(term: ProxOperator, shape: Shape) -> _Equations | None:
+    if type(term) is Simplex:
+        sums = (term._as_rows(shape) or [])[0].K
+        total: Array = np.asarray(term.total)
+        totals = np.broadcast_to(total.ravel(), sums.shape[:1])
+        return _Equations(sums, totals, lambda b: term.replace(total=b.reshape(total.shape)))
+    if type(term) is Affine and _is_exact_matrix(term.A, shape) and term.b.dtype.kind == "f":
+        return _Equations(term.A, term.b.ravel(), lambda b: term.replace(b=b.reshape(term.b.shape)))
+    if type(term) is Inequalities and _is_exact_matrix(term.A, shape):
+        lower, upper = (np.broadcast_to(np.ravel(bound), term.A.shape[:1]) for bound in (term.lower, term.upper))
+        rows = np.flatnonzero(lower == upper)
+
+        def with_side(b: Array) -> ProxOperator:
+            bounds = np.array([lower, upper], dtype=float)
+            bounds[:, rows] = b
+            layout = np.shape(term.lower)
+            return term.replace(lower=bounds[0].reshape(layout), upper=bounds[1].reshape(layout))
+
+        from scipy import sparse
+
+        return _Equations(sparse.csr_array(term.A)[rows], lower[rows], with_side)
+    return None
+
+
+def _consistent_sides(equations: Sequence[_Equations]) -> list[Array]:
+    """Return the right sides b + δ with Nᵀ(b + δ) = 0 for the null vectors N of Kᵀ, or b if δ is more than rounding.
+
+    Of those δ it takes the least in Σ δᵢ²/|bᵢ|, which for two marginals multiplies the rounded one by a number.
+    """
+    from scipy import sparse
+
+    K = sparse.vstack([sparse.csr_array(own.K) for own in equations], format="csr")
+    b = np.concatenate([own.b for own in equations], dtype=float)
+    room = np.concatenate([np.abs(own.b) * (own.b.dtype == np.float32) for own in equations], dtype=float)
+    gram = K @ K.T if K.nnz < K.shape[0] * K.shape[1] / 10 else (dense := K.toarray()) @ dense.T
+    gram = gram.toarray() if sparse.issparse(gram) else gram
+    lengths = np.sqrt(np.where(gram.diagonal(), gram.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
+    null, roots = vectors[:, values <= _DEPENDENT * values[-1]].T / lengths, np.sqrt(room)
+    change = -roots * np.linalg.lstsq(null * roots, null @ b, rcond=_DEPENDENT)[0]
+    if (np.abs(change) <= _ROUNDING * room).all():
+        b += change
+    return np.split(b, np.cumsum([own.b.size for own in equations])[:-1])
