@@ -11,7 +11,7 @@ from opsplit.core import checks
 from opsplit.core.arrays import Array, epsilon
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.part import Part
-from opsplit.core.properties import properties_of
+from opsplit.core.properties import both_convex, properties_of
 from opsplit.core.protocols import Run, Update
 from opsplit.core.terms import lipschitz_of, shifted_prox
 from opsplit.core.traits import initial_method, relaxation_of, shift_of, takes_gradients
@@ -25,10 +25,12 @@ class LineSearch(Part):
 
     It needs a smooth f and a scheme of the form x⁺ = x + λ(z − y), and keeps that scheme's guarantee, convex or not.
     An iteration takes one prox of f and one of g if the first trial is accepted. Further trials cost one more of g
-    each, and of f too unless f is quadratic, when one more serves them all. With a step above 1/L the
-    merit promises nothing, and a trial is accepted unless it doubles the best residual so far.
+    each, and of f too unless f is quadratic, when one more serves them all. With a step of 1/L or more, plain steps
+    need not lower the merit, and one trial is accepted unless it doubles the best residual so far. On convex terms it
+    may not raise the objective either, and the jumps are summable, which keeps the theorem for any step.
 
     With `ForwardBackward` it is PANOC: the steps are those of L-BFGS, and the merit is the forward-backward envelope.
+    Above 1/L that is raised to the objective at z, which a plain step on convex terms lowers up to 2/L.
     """
 
     def __init__(self, memory: int = 30) -> None:
@@ -69,7 +71,8 @@ class _Search:
         self.quadratic, self.eps = bool(f.quadratic), epsilon(run.x0)
         self.memory = memory
         self.model = Secants(run, memory)
-        self.step = self.best = 0.0
+        self.step = self.best = self.first = 0.0
+        self.is_convex, self.jumps = both_convex(run.f, run.g), 0
         self.ahead: _Point | None = None
 
     def __call__(self, x: Array, step: float) -> tuple[Array, Array, Array]:
@@ -80,9 +83,12 @@ class _Search:
             self.model = Secants(self.run, self.memory, broyden=self._rate() > 0)
         if here is None or here.x is not x:
             here = self._point(x)
-        plain = x - self.relaxation * here.residual
+        plain, scale = x - self.relaxation * here.residual, self.run.norm(here.residual)
+        if self.is_convex and self._rate() <= 0:
+            self.first = self.first or scale
+            scale = min(scale, self.first / (self.jumps + 1) ** 1.1)
         self.model.add(x, plain)
-        if (jump := self.model.jump(plain, self.run.norm(here.residual))) is not None:
+        if (jump := self.model.jump(plain, scale)) is not None:
             self.ahead = self._search(here, plain, jump)
             if self.ahead is None:
                 self.model.forget()
@@ -93,7 +99,10 @@ class _Search:
         far = self._point(self.run.mend(plain + jump))
         if (rate := self._rate()) <= 0:
             self.best = min(self.best, self.run.norm(here.residual))
-            return far if self.run.norm(far.residual) <= 2 * self.best else None
+            if not self.run.norm(far.residual) <= 2 * self.best or (self.is_convex and self._overshot(here, far)):
+                return None
+            self.jumps += 1
+            return far
         wanted = _SHARE * rate * self.run.inner(here.residual, here.residual) / self.step
         if self._fall(here, far) >= wanted:
             return far
@@ -105,6 +114,14 @@ class _Search:
             if self._fall(here, trial) >= wanted:
                 return trial
         return None
+
+    def _overshot(self, here: _Point, far: _Point) -> bool:
+        """Whether a jump has raised the objective at z by more than the residuals leave in doubt.
+
+        Where the terms are linear, the residual is the same however far a jump has gone astray.
+        """
+        squares = sum(self.run.inner(point.residual, point.residual) for point in (here, far))
+        return not self._fall(here, far) >= -(self.curvatures[0] + 1 / self.step) * squares
 
     def _rate(self) -> float:
         """Return c: a plain step lowers the merit by c‖z − y‖²/γ, for a quadratic f of the worst curvature allowed."""
