@@ -43,11 +43,11 @@ class DavisYin(Part):
     def backtracked(self, run: Run, /) -> Theorem:
         missing = None if both_convex(run.f, run.g) else f"DavisYin needs {theorems.ALL_CONVEX}"
         return Theorem(
-            f"Davis and Yin 2017, with the backtracking of Pedregosa and Gidel 2018: {theorems.OPTIMAL}",
+            f"Davis and Yin 2017, with the backtracking of Pedregosa and Gidel 2018: {theorems.WITH_MULTIPLIERS}",
             math.inf,
             missing,
         )
 
     def theorems(self, run: Run, /) -> list[Theorem]:
         missing = theorems.convex_and_smooth(run)
-        return [Theorem(f"Davis and Yin 2017: {theorems.OPTIMAL}", self.averaged_below(run, 1.0), missing)]
+        return [Theorem(f"Davis and Yin 2017: {theorems.WITH_MULTIPLIERS}", self.averaged_below(run, 1.0), missing)]

@@ -11,8 +11,10 @@ from opsplit.core.properties import both_convex, properties_of
 from opsplit.core.protocols import Run, SplittingScheme, Update
 from opsplit.core.theory import Theorem
 from opsplit.core.traits import theorems_of
-from opsplit.schemes.theorems import CONVEX
+from opsplit.schemes.theorems import CONVEX, OPTIMAL, STATIONARY, WITH_MULTIPLIERS
 from opsplit.schemes.wrapper import Wrapper
+
+_LIMITS = OPTIMAL, WITH_MULTIPLIERS, STATIONARY  # the promises that state no rate
 
 
 class Ergodic(Wrapper):
@@ -48,4 +50,10 @@ class Ergodic(Wrapper):
         if not both_convex(run.f, run.g):
             return [theorem._replace(missing=CONVEX) for theorem in inherited]
         theorem_4 = "Li, Liu and Pong 2017, Theorem 4: the objective at the mean is within O(1/N) of the minimum"
-        return [t._replace(name=theorem_4) if t.paper and self.shift(run) else t for t in inherited]
+        return [t._replace(name=theorem_4 if t.paper and self.shift(run) else _of_the_mean(t.name)) for t in inherited]
+
+
+def _of_the_mean(name: str) -> str:
+    """Return a theorem's name as it applies to the mean, which shares the iterates' limit and not their rate."""
+    limit = name if name.endswith(_LIMITS) else f"{name.partition(': ')[0]}: what it proves holds in the limit"
+    return f"{limit}, and the mean converges like 1/N at best"

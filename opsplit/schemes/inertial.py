@@ -45,7 +45,7 @@ class Inertial(Wrapper):
         inner, alpha = self._inner(run), self.inertia
         if not alpha:
             return list(theorems_of(inner))
-        name = f"The inertial Krasnoselskii-Mann iteration: {theorems.OPTIMAL}"
+        name = f"The inertial Krasnoselskii-Mann iteration: {theorems.WITH_MULTIPLIERS}"
         share = (1 - alpha) ** 2 / (1 - alpha + 2 * alpha**2)
         if both_convex(run.f, run.g) and (bound := averaged_below(inner, share)):
             return [Theorem(name, bound)]

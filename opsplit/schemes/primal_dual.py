@@ -104,7 +104,7 @@ class PrimalDual(Part):
         return math.inf if longest and (room > 1 / longest or not (self.fixes_steps or split.L)) else 0.0
 
     def theorems(self, run: Run, /) -> list[Theorem]:
-        name = f"Chambolle and Pock 2011; Condat 2013: {theorems.OPTIMAL}"
+        name = f"Chambolle and Pock 2011; Condat 2013: {theorems.WITH_MULTIPLIERS}"
         if not both_convex(run.f, run.g):
             return [Theorem(name, missing=theorems.ALL_CONVEX)]
         bound = self.averaged_below(run, 1.0)

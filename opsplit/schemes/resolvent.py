@@ -50,7 +50,7 @@ class _Resolvent(Part):
         return math.inf if self.relaxation < share * (1 if len(run.terms) > 2 else 2) else 0.0
 
     def theorems(self, run: Run, /) -> list[Theorem]:
-        name = f"{self._source}: {theorems.OPTIMAL}"
+        name = f"{self._source}: {theorems.WITH_MULTIPLIERS}"
         if not both_convex(run.f, run.g):
             return [Theorem(name, missing=theorems.ALL_CONVEX)]
         bound = self.averaged_below(run, 1.0)

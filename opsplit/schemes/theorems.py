@@ -8,6 +8,8 @@ from opsplit.core.theory import Theorem
 
 STATIONARY = "every cluster point is stationary"
 OPTIMAL = "the iterates converge to a minimiser if there is one"
+# A scheme that splits two nonsmooth terms has a fixed point only if their subgradients cancel at some minimiser.
+WITH_MULTIPLIERS = f"{OPTIMAL} with multipliers"
 SMOOTH = "f to be smooth, with `lipschitz` declared"
 CONVEX = "both f and g to be declared convex"
 ALL_CONVEX = "every term to be declared convex"
@@ -25,7 +27,7 @@ def constants(f: Properties) -> tuple[float, float] | None:
 
 def convex(run: Run, source: str) -> Theorem:
     """Any step, for convex terms, smooth or not."""
-    name = f"{source}: {OPTIMAL}"
+    name = f"{source}: {WITH_MULTIPLIERS}"
     return Theorem(name, math.inf) if both_convex(run.f, run.g) else Theorem(name, missing=CONVEX)
 
 
