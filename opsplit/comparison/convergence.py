@@ -89,15 +89,16 @@ def draw(
     figure, axes = figures.panels(len(panels), ax, (4.8, 3.2), ", or name a problem")
     for panel, (title, instances) in zip(axes, panels.items(), strict=True):
         curves = [_curves(runs, source, cost, gap=gap) for runs in instances]
-        lines, guides = [], []
+        lines, bands, guides = [], [], []
         for index, solver in enumerate(solvers):
             if own := [each[solver] for each in curves if solver in each]:
                 converged = all(runs[solver].status == "converged" for runs in instances if solver in runs)
-                lines.append(_line(panel, own, band, index, converged=converged))
+                bands += [_band(panel, own, band, index)] if len(own) > 1 else []
+                lines.append(_line(panel, own, index, converged=converged))
                 if bounds.get(solver, 1) < 1:
                     worst = [_at_rate(curve, bounds[solver]) for curve in own]
                     guides.append((_over_seeds(worst, 0.5), index))
-        _scale(panel, lines)
+        _scale(panel, lines, np.concatenate([np.empty(0), *bands]))
         for curve, index in guides:  # the runs alone set the axis
             panel.plot(*curve, scaley=False, **_guide(index))
         panel.set_xlabel(figures.cost_label(cost))
@@ -140,14 +141,17 @@ def _curves(runs: Runs, source: str, cost: str, *, gap: bool) -> dict[str, _Curv
     return {solver: _Curve(spent, values - lowest) for solver, (spent, values) in curves.items()}
 
 
-def _line(panel: "Axes", curves: Sequence[_Curve], band: float, index: int, *, converged: bool) -> "Line2D":
+def _band(panel: "Axes", curves: Sequence[_Curve], band: float, index: int) -> Array:
+    """Shade this share of one solver's runs, and return the heights of the edges."""
+    spent, high = _over_seeds(curves, 0.5 + band / 2)
+    low = _quantile(_reached(curves, spent), 0.5 - band / 2)
+    panel.fill_between(spent, low, high, color=figures.style(index)["color"], alpha=0.18, linewidth=0)
+    return np.concatenate([low, high])
+
+
+def _line(panel: "Axes", curves: Sequence[_Curve], index: int, *, converged: bool) -> "Line2D":
     """Draw one solver. A line that ends must not be read as one that converged."""
-    style = figures.style(index)
-    if len(curves) > 1:
-        spent, high = _over_seeds(curves, 0.5 + band / 2)
-        low = _quantile(_reached(curves, spent), 0.5 - band / 2)
-        panel.fill_between(spent, low, high, color=style["color"], alpha=0.18, linewidth=0)
-    return panel.plot(*_over_seeds(curves, 0.5), **_ending(converged=converged), **style)[0]
+    return panel.plot(*_over_seeds(curves, 0.5), **_ending(converged=converged), **figures.style(index))[0]
 
 
 def _at_rate(curve: _Curve, rate: float) -> _Curve:
@@ -159,13 +163,15 @@ def _guide(index: int) -> dict[str, Any]:
     return figures.style(index) | {"linestyle": "-", "linewidth": 4, "alpha": 0.3, "zorder": 1}
 
 
-def _scale(panel: "Axes", lines: "Sequence[Line2D]") -> None:
-    """Choose the vertical scale, and put each line's mark on the last point that it can show."""
+def _scale(panel: "Axes", lines: "Sequence[Line2D]", edges: Array) -> None:
+    """Choose a vertical scale that holds the bands' `edges`, and put each line's mark on the last point that it can show."""
     heights = [np.asarray(line.get_ydata()) for line in lines]
     every = np.concatenate([np.empty(0), *heights])
     log = _suits_log(every)
-    if log and any(values[-1] == 0 for values in heights):
-        # A logarithmic axis would end an exact run at the value before, which may be far above its tolerance.
+    if log and (any(values[-1] == 0 for values in heights) or (edges <= 0).any()):
+        # A logarithmic axis would end an exact run at the value before, which may be far above its tolerance. It would
+        # also drop those corners of a band, and join the others across the median.
+        every = np.concatenate([every, edges])
         least, most = np.log10([every[every > 0].min(), np.nanmax(every)])
         room = max(1, (most - least) / 10)  # decades, so that the label of 0 stands clear
         panel.set_yscale("symlog", linthresh=10 ** np.floor(least), linscale=room)
