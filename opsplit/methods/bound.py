@@ -1,16 +1,20 @@
 """A term as a run sees it."""
 
 from collections import deque
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from opsplit.core import checks
-from opsplit.core.arrays import Array, distance, in_double, in_precision_of
-from opsplit.core.errors import OpsplitValueError
+from opsplit.core.arrays import Array, distance, in_double, in_precision_of, norm
+from opsplit.core.errors import OpsplitError, OpsplitValueError
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
+from opsplit.core.terms import gradient_of
 from opsplit.core.workspace import open_workspace
+
+_NO_MOVE = 1e-100  # a step at which a prox leaves a point of the domain where it is
 
 
 class Taken(NamedTuple):
@@ -27,6 +31,12 @@ class Taken(NamedTuple):
         move /= self.step
         return move
 
+    @classmethod
+    def of_gradient(cls, point: Array, gradient: Array) -> "Taken":
+        """Return the prox that has this point and subgradient, at the step that loses the digits of neither."""
+        step = norm(point) / (norm(gradient) or 1.0) or 1.0
+        return cls(in_double(point) + step * gradient, point.copy(), step)
+
 
 class Term:
     """A term for the length of one run. It counts its proxes, and forwards other attributes to the term.
@@ -40,6 +50,7 @@ class Term:
         self.workspace = open_workspace(term)
         self.calls, self.copies = 0, copies
         self.recent: deque[tuple[Array, Array, Any]] = deque(maxlen=memory)
+        self._by_gradient: Taken | None = None
 
     def __call__(self, x: Array, /) -> float:
         return self.term(x)
@@ -53,10 +64,22 @@ class Term:
         return point
 
     def nearest(self, point: Array) -> Taken | None:
-        """Return the remembered prox that came nearest to a point."""
-        if len(self.recent) <= 1 or self.recent[-1][1] is point:
-            return Taken(*self.recent[-1]) if self.recent else None
-        return Taken(*min(reversed(self.recent), key=lambda taken: distance(taken[1], point)))
+        """Return the remembered prox that came nearest to a point, or the last gradient if that was taken nearer."""
+        known = [*reversed(self.recent), *filter(None, [self._by_gradient])]
+        if len(known) <= 1 or known[0][1] is point:
+            return Taken(*known[0]) if known else None
+        return Taken(*min(known, key=lambda taken: distance(taken[1], point)))
+
+    def _noted_gradient(self, x: Array, /) -> Array:
+        """The certificate takes no gradient of a term that is not declared differentiable, so this is its dual."""
+        gradient = gradient_of(self.term, x)
+        self._by_gradient = Taken.of_gradient(x, gradient)
+        return gradient
+
+    def start_at(self, point: Array) -> None:
+        """Show the run's start to a prox that is an inner iteration, and may know no other point of its domain."""
+        with suppress(OpsplitError), np.errstate(all="ignore"):
+            self.workspace.prox(point, _NO_MOVE)
 
     def error(self) -> float:
         """Return a bound on the distance from the last result to the exact prox."""
@@ -76,7 +99,8 @@ class Term:
         return properties_of(self.term)
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self.term, name)
+        found = getattr(self.term, name)
+        return self._noted_gradient if name == "gradient" and found and not self.properties.differentiable else found
 
     def __repr__(self) -> str:
         return checks.brief(self.term)

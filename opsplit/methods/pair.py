@@ -121,6 +121,8 @@ class Direct(OnPair):
         elif self.copies > 1:
             run = replace(run, x0=run.x0.copy())
         self._bind_scheme(run, memory_for(parts.accelerator, run.x0.size))
+        for term in () if model.has_proxes else (self.f, self.g):
+            term.start_at(spread(start.iterate.x, len(order)))
         self._bind_policy(run)
         self._only_sets, self._shift = both_sets(run.f, run.g), shift_of(run)
 

@@ -28,6 +28,8 @@ class Smooth(Operator):
 
     Without one, the step is found by backtracking, and the value may be inf or NaN outside an open domain.
 
+    Outside that domain, a run's prox starts from its last answer, the first of which is the run's own start.
+
     The prox is sure to be the global minimiser if the function is convex, or if 1 + step·curvature > 0, where the
     curvature is −lipschitz unless given. At a longer step, a function of unknown convexity is tested for it around
     the answer. `ProxError` is raised if that test fails, or if the answer is not accurate to rounding. With neither
@@ -82,28 +84,29 @@ class Smooth(Operator):
         warm = _WarmStart()
 
         def prox(x: Array, step: Step) -> Array:
-            if not np.array_equal(step, warm.step):
+            if not (self.convex and np.array_equal(step, warm.step)):  # unless convex, the start may decide the answer
                 warm.step, warm.point = step, None
                 warm.pairs.clear()
             return in_precision_of(x, self._solve(self._variable(x), step, warm))
 
-        return Workspace(prox if self.convex else self.prox)  # otherwise the start may decide the answer
+        return Workspace(prox if self.convex or self.lipschitz is None else self.prox)
 
     def _prox(self, x: Array, step: Step) -> Array:
         return self._solve(x, step, _WarmStart())
 
-    def _solve(self, x: Array, step: Step, warm: _WarmStart) -> Array:
+    def _solve(self, x: Array, step: Step, warm: _WarmStart, unit: Array | float = 1.0) -> Array:
+        """`unit` times x is the variable of the term whose run `warm` serves."""
         if not np.isfinite(x).all():
             return np.full_like(x, math.nan)
         if isinstance(step, np.ndarray):
             roots = np.sqrt(step)
-            return np.asarray(roots * self._rescaled(roots)._solve(x / roots, 1.0, warm))
+            return np.asarray(roots * self._rescaled(roots)._solve(x / roots, 1.0, warm, roots))
         curvature = self.properties.curvature or 0.0
         certain = 1 + step * curvature > 0
         advice = f"Use a step below {-1 / curvature:g}." if curvature < 0 else "Use a shorter step."
         if not certain and self.convex is False:
             raise OpsplitValueError(f"step = {step:g} is too long for the prox of a nonconvex Smooth term. {advice}")
-        problem = _Subproblem(self, in_double(x), step)
+        problem = _Subproblem(self, in_double(x), step, self._in_domain(in_double(x), warm, unit))
         warm.point = point = problem.solve(warm)
         if not certain and not problem.looks_convex():
             raise ProxError(
@@ -114,24 +117,37 @@ class Smooth(Operator):
                 f"Smooth could not solve its prox to full precision at step {step:g}. Check that gradient is the "
                 f"exact, finite gradient of value, and that lipschitz bounds it. If so, use a shorter step."
             )
+        warm.inside = unit * point
         return in_precision_of(x, point.copy())
+
+    def _in_domain(self, x: Array, warm: _WarmStart, unit: Array | float) -> Array:
+        """Return x if the value is finite there. Otherwise try the last answer, and then some usual points."""
+        if self.lipschitz is not None:
+            return x
+        last = [] if warm.inside is None else [warm.inside / unit]
+        with np.errstate(all="ignore"):
+            for point in (x, *last, np.ones_like(x) / unit, np.zeros_like(x)):
+                if math.isfinite(self._value(point)):
+                    return point
+        raise ProxError("Smooth has found no point at which its value is finite. Pass an x0 inside its domain.")
 
 
 class _WarmStart:
-    """The last answer and the L-BFGS model, at one step."""
+    """The last answer and the L-BFGS model, at one step. `inside` is the last answer at any step."""
 
     def __init__(self) -> None:
         self.step: Step = 0.0
         self.point: Array | None = None
+        self.inside: Array | None = None
         self.pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
 
 
 class _Subproblem:
     """step·h(u) + ½‖u − x‖². It is minimised through its gradient, since its value has only half the digits."""
 
-    def __init__(self, op: Smooth, x: Array, step: float) -> None:
-        self.op, self.x, self.step = op, x, step
-        self.u, self.r = x.copy(), np.zeros_like(x)  # the best point so far, and its residual
+    def __init__(self, op: Smooth, x: Array, step: float, start: Array) -> None:
+        self.op, self.x, self.step, self.start = op, x, step, start
+        self.u, self.r = start.copy(), np.zeros_like(x)  # the best point so far, and its residual
         self.eps = epsilon(x)
         self.bound = 1 + step * (op.lipschitz or 0)
         """A Lipschitz constant of the residual. If the term declares none, it is the largest secant slope so far."""
@@ -235,8 +251,8 @@ class _Subproblem:
         return not self.met_negative_curvature
 
     def descended(self) -> bool:
-        """Whether the answer is no worse than x by the function's own value, as it is if the gradient is right."""
-        before, after = self.cost(self.x), self.cost(self.u)
+        """Whether the answer is no worse than the start by the function's value, as it is if its gradient is right."""
+        before, after = self.cost(self.start), self.cost(self.u)
         return after <= before + 1e-6 * (abs(before) + self.step) + inner(self.r, self.r)
 
 

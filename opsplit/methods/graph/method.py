@@ -20,6 +20,7 @@ from opsplit.methods.graph.terms import OnBlocks, OnGraph
 from opsplit.methods.method import Drift, Parts, Start
 from opsplit.methods.pair import OnPair, memory_for
 from opsplit.methods.splitting import bound_scaling, checked_factors
+from opsplit.model.black_boxes import is_black_box
 from opsplit.model.iterate import Iterate, duals_on
 from opsplit.steps import Constant
 from opsplit.stopping.residual import residual_scale
@@ -52,6 +53,9 @@ class Graph(OnPair):
             self.first_check = _SOON
         self._memory = memory_for(parts.accelerator, point.size)
         self._terms = [Term(block.op, self._memory) for block in form.blocks]
+        for block, term in zip(form.blocks, self._terms, strict=True):
+            if is_black_box(block) and not block.facts.smooth:
+                term.start_at(block.argument(x0))
         self._calls = 0, 0
         self._before: Run | None = None
         resumed = None if steps is None else float(np.exp(np.log(steps / factors).mean()))

@@ -111,6 +111,8 @@ class OnTerms(Splitting):
         duals = duals_on(self.model, [each.block for each in groups.tracked], start.iterate)
         for each in groups.tracked:
             each.first_dual = None if each.block.has_gradient else duals.get(each.block.key)
+            if groups.only_proxes and not self.model.has_proxes:
+                each.term.start_at(each.block.argument(self.model.centre(start.iterate.x)))
         memory = start.memory if start.memory.get("scheme") == type(parts.scheme).__name__ else {}
         self._begin(run, memory.get("x"), memory.get("step"), None, warm=start.warm)
         if steers(parts.scaling) and self._fixed and self.run.resumed_step and not needs_short_step(parts.scheme):

@@ -24,7 +24,7 @@ class Tracked:
     Attributes:
         parts: The blocks of a smooth term that is kept whole, which bound its curvature without a factorisation.
         taken: The proxes of the latest iteration.
-        earlier: The last prox before those.
+        earlier: The last prox before those, or a nonsmooth term's gradient if the scheme has taken that since.
         first_dual: The dual until there is a prox.
     """
 
@@ -144,7 +144,10 @@ class View:
         return self.block.value(last.point if last is not None and u is self.returned else self._unscale(u))
 
     def gradient(self, u: Array, /) -> Array:
-        return _times(self.rows, self.block.gradient(self._unscale(u)))
+        gradient = self.block.gradient(point := self._unscale(u))
+        if not (self.smooth or self.tracked.taken):  # it is this iteration's dual, and an earlier prox is out of date
+            self.tracked.earlier, self.returned = Taken.of_gradient(point, gradient), None
+        return _times(self.rows, gradient)
 
     def prox(self, u: Array, step: Any, /) -> Array:
         block, tracked = self.block, self.tracked
