@@ -122,6 +122,9 @@ class Route(ABC):
     def forget(self) -> None:  # noqa: B027
         """Start the next solve from 0."""
 
+    def start_at(self, x: Array) -> None:  # noqa: B027
+        """Start the next solve from this flat x, if it is iterative and gains only so much in one solve."""
+
     def correction(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
         """Return the d that minimises ⟨gradient, d⟩ + ½⟨d, ∇²q·d⟩ + ½ Σ ‖Kᵢd − tᵢ‖², and the Wᵢ(Kᵢd − tᵢ)."""
         raise NotImplementedError

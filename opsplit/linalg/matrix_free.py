@@ -41,6 +41,13 @@ class _ConjugateGradients(Route):
         self.x, self.curvature = np.zeros(self.system.space.size), np.zeros(self.system.space.size)
         self.products, self.travelled = np.zeros(self.system.slices[-1].stop), 0.0
 
+    def start_at(self, x: Array) -> None:
+        self.x = x.copy()
+        self._refresh()
+
+    def _refresh(self) -> None:
+        self.products, self.curvature, self.travelled = self.system.products(self.x), self.system.curvature(self.x), 0.0
+
     def product(self, x: Array) -> tuple[Array, Array, Array]:
         """Return the system's matrix times x, Kx and ∇²q·x."""
         products, curvature = self.system.products(x), self.system.curvature(x)
@@ -53,7 +60,7 @@ class _ConjugateGradients(Route):
         if not math.isfinite(norm(targets)):
             return np.full_like(self.x, math.nan), np.full_like(targets, math.nan)
         if self.travelled > 2 * norm(self.x):  # the moves have left more rounding error than a fresh product has
-            self.products, self.curvature, self.travelled = system.products(self.x), system.curvature(self.x), 0.0
+            self._refresh()
         residual = self.right_side(targets - self.products)
         residual -= system.linear
         residual -= self.curvature

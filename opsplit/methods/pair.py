@@ -63,8 +63,8 @@ def with_arrays(convert: Callable[[Array], Array], state: State) -> State:
 class OnPair(Splitting):
     """Splitting on some `run.f` and `run.g`."""
 
-    def _bind_scheme(self, run: Run, memory: int) -> None:
-        """Bind the scheme and the accelerator, to start at `run.x0`. `f` and `g` remember so many proxes."""
+    def _bind_scheme(self, run: Run, memory: int) -> Run:
+        """Bind the scheme and the accelerator, and return the run that they see. Its terms remember so many proxes."""
         copies = bool(memory) and not isinstance(run.scheme, Part)
         self.f, self.g = Term(run.f, memory, copies=copies), Term(run.g, memory, copies=copies)
         self._tracking: Tracking | None = None
@@ -78,6 +78,7 @@ class OnPair(Splitting):
         seen = replace(run, done=self._done, **changes)
         self._x, self._update = seen.x0, self._accelerated(seen, run.scheme.bind(seen))
         self._inexact = [h.workspace for h in (self.f, self.g) if h.workspace.error or h.workspace.tighten]
+        return seen
 
     def _advance(self, iteration: int, step: float) -> State:
         x, tracking = self._x, self._tracking
@@ -120,10 +121,12 @@ class Direct(OnPair):
             run = replace(run, x0=np.array(keep_dual(last.x, last.x_before, last.y, ratio), dtype=run.x0.dtype))
         elif self.copies > 1:
             run = replace(run, x0=run.x0.copy())
-        self._bind_scheme(run, memory_for(parts.accelerator, run.x0.size))
+        seen = self._bind_scheme(run, memory_for(parts.accelerator, run.x0.size))
         for term in () if model.has_proxes else (self.f, self.g):
             term.start_at(spread(start.iterate.x, len(order)))
         self._bind_policy(run)
+        if start.state is not None:
+            self._catch_up(seen, self._inexact)
         self._only_sets, self._shift = both_sets(run.f, run.g), shift_of(run)
 
     def in_double(self, state: State) -> "Direct":

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,7 +13,11 @@ from opsplit.core.proofs import merit_of, proven_bound, what_is_missing
 from opsplit.core.protocols import NextFactors, Run, StepGroups, Update
 from opsplit.core.state import State, Status
 from opsplit.core.traits import horizon_of, is_adaptive, objection_of, report_of, steers, theorems_of
+from opsplit.core.workspace import Workspace
 from opsplit.methods.method import Method, Parts
+
+_AHEAD = 0.25  # the share of the residual that an inexact prox's error may be, without being its cause
+_GAIN = 0.9  # an error that falls by less than this factor is rounding error
 
 
 class Splitting(Method):
@@ -45,6 +50,22 @@ class Splitting(Method):
 
     def _accelerated(self, run: Run, update: Update) -> Update:
         return update if self.parts.accelerator is None else self.parts.accelerator.bind(run, update)
+
+    def _catch_up(self, run: Run, workspaces: Sequence[Workspace]) -> None:
+        """Rehearse the first iteration of a run that goes on from a result, until the inexact proxes are ahead of it.
+
+        Each starts from its last answer and gains only so much at a time, so from nothing it would undo the warm start.
+        """
+        before = math.inf
+        while workspaces:
+            _, y, z = run.scheme.bind(run)(self._x.copy(), self.next_step)
+            residual, error = run.norm(z - y), sum(each.error() for each in workspaces if each.error)
+            for each in workspaces:
+                if each.tighten:
+                    each.tighten(residual)
+            if not _AHEAD * residual < error < _GAIN * before:
+                return
+            before = error
 
     @abstractmethod
     def _advance(self, iteration: int, step: float) -> State:

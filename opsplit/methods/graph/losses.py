@@ -37,6 +37,9 @@ class WithLosses(Route):
     def factor(self, weights: Sequence[Weights]) -> None:
         self.route.factor([*weights, *(bound_of(loss) for loss, _ in self.losses)])
 
+    def start_at(self, x: Array) -> None:
+        self.route.start_at(x)
+
     def solve(self, targets: Array) -> tuple[Array, Array]:
         ahead, momentum, rest = self.products, 0, np.s_[self.size :]
         for _ in range(_MOST_STEPS):

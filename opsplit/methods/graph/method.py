@@ -41,6 +41,8 @@ class Graph(OnPair):
         self.form, self.model, self.order, self._typical = form, form.model, form.order, typical
         form.route.forget()  # a method that used it before may have left it far away
         x0 = self.model.centre(start.iterate.x)
+        if start.warm or start.done:
+            form.route.start_at(self.model.space.flat(x0))
         self._like = np.broadcast_to(np.zeros((), x0.dtype), x0.shape)
         point, dual, steps = self._start(start, x0)
         if steps is not None and steers(parts.scaling) and isinstance(parts.step, Constant):
@@ -59,7 +61,7 @@ class Graph(OnPair):
         self._calls = 0, 0
         self._before: Run | None = None
         resumed = None if steps is None else float(np.exp(np.log(steps / factors).mean()))
-        self._restart(factors, point, dual, resumed, None)
+        self._restart(factors, point, dual, resumed, None, catch_up=start.warm)
 
     def _start(self, start: Start, x0: Array) -> tuple[Array, Array, Array | None]:
         """Return the blocks, their duals, and the step of each group if an earlier run in this form has left them."""
@@ -70,7 +72,16 @@ class Graph(OnPair):
         duals = duals_on(self.model, form.blocks, start.iterate._replace(x=x0))
         return form.system.products(self.model.space.flat(x0)), form.stacked(duals), steps
 
-    def _restart(self, factors: Array, point: Array, dual: Array, resumed: float | None, step: float | None) -> None:
+    def _restart(
+        self,
+        factors: Array,
+        point: Array,
+        dual: Array,
+        resumed: float | None,
+        step: float | None,
+        *,
+        catch_up: bool = False,
+    ) -> None:
         metric = Metric(self.form, factors)
         run = run_on(metric, self.parts.scheme, self._typical, self._terms, self._memory)
         run = replace(run, x0=metric.scale(point), resumed_step=resumed)
@@ -78,7 +89,8 @@ class Graph(OnPair):
         x0 = metric.unscale(dual) * (-step * metric.objective_scale)
         self.run = replace(run, x0=np.add(x0, run.x0, out=x0))
         self._bind_policy(self.run, step)
-        self._bind_scheme(self.run, 0)
+        seen = self._bind_scheme(self.run, 0)
+        self._catch_up(seen, self._inexact if catch_up else ())
         self.run = replace(run, x0=np.broadcast_to(0.0, x0.shape))  # a picture has little room to spare
         self._mean = report_of(replace(run, x0=self._like)) if self.form.answer is None else None
         self._mean_x: Array | None = None

@@ -118,6 +118,11 @@ class OnTerms(Splitting):
         if steers(parts.scaling) and self._fixed and self.run.resumed_step and not needs_short_step(parts.scheme):
             self.next_step = self.run.resumed_step
             self._x = self._x if self._initial is None else self._restarted(run.x0)
+        if start.warm:
+            workspaces = (view.tracked.term.workspace for view in self._by_prox)
+            self._catch_up(self.run, [each for each in workspaces if each.error])
+            for each in groups.tracked:
+                each.taken = []
 
     def _begin(self, run: Run, x: Array | None, resumed: float | None, step: float | None, *, warm: bool) -> None:
         """Bind the parts. `x` and the `resumed` step are unscaled."""
