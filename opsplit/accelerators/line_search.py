@@ -17,6 +17,7 @@ from opsplit.core.terms import lipschitz_of, shifted_prox
 from opsplit.core.traits import initial_method, relaxation_of, shift_of, takes_gradients
 
 _HALVINGS = 3
+_GAIN = 0.8  # a squared residual below this share of the best is progress, wherever it was found
 _SHARE = 0.1  # a trial has to achieve this fraction of the decrease of the merit that the plain step promises
 
 
@@ -27,7 +28,7 @@ class LineSearch(Part):
     An iteration takes one prox of f and one of g if the first trial is accepted. Further trials cost one more of g
     each, and of f too unless f is quadratic, when one more serves them all. With a step of 1/L or more, plain steps
     need not lower the merit, and one trial is accepted unless it doubles the best residual so far. On convex terms it
-    may not raise the objective either, and the jumps are summable, which keeps the theorem for any step.
+    also has to advance without raising the objective, and the jumps are summable, which keeps the theorem.
 
     With `ForwardBackward` it is PANOC: the steps are those of L-BFGS, and the merit is the forward-backward envelope.
     Above 1/L that is raised to the objective at z, which a plain step on convex terms lowers up to 2/L.
@@ -99,7 +100,7 @@ class _Search:
         far = self._point(self.run.mend(plain + jump))
         if (rate := self._rate()) <= 0:
             self.best = min(self.best, self.run.norm(here.residual))
-            if not self.run.norm(far.residual) <= 2 * self.best or (self.is_convex and self._overshot(here, far)):
+            if not self.run.norm(far.residual) <= 2 * self.best or (self.is_convex and self._is_astray(here, far)):
                 return None
             self.jumps += 1
             return far
@@ -115,13 +116,16 @@ class _Search:
                 return trial
         return None
 
-    def _overshot(self, here: _Point, far: _Point) -> bool:
-        """Whether a jump has raised the objective at z by more than the residuals leave in doubt.
+    def _is_astray(self, here: _Point, far: _Point) -> bool:
+        """Whether a jump on convex terms has fallen short of the solutions, or raised the objective at z.
 
-        Where the terms are linear, the residual is the same however far a jump has gone astray.
+        Where the terms are linear, the residual is the same wherever a jump has gone. But every fixed point lies at
+        least as far along z − y as a DR step goes, and the merit gives the objective to within the residuals.
         """
-        squares = sum(self.run.inner(point.residual, point.residual) for point in (here, far))
-        return not self._fall(here, far) >= -(self.curvatures[0] + 1 / self.step) * squares
+        inner = self.run.inner
+        square, far_square = inner(here.residual, here.residual), inner(far.residual, far.residual)
+        falls_short = inner(here.x - far.x, here.residual) < square / 2 and not far_square <= _GAIN * self.best**2
+        return falls_short or not self._fall(here, far) >= -(self.curvatures[0] + 1 / self.step) * (square + far_square)
 
     def _rate(self) -> float:
         """Return c: a plain step lowers the merit by c‖z − y‖²/γ, for a quadratic f of the worst curvature allowed."""

@@ -25,6 +25,7 @@ from opsplit.model.model import Model
 from opsplit.model.seeding import saddle
 
 _VAST = 1e100  # a solution at which gradients are not worth taking
+_FAR_OFF = 1e-2  # an optimality at which a criterion's claim of convergence needs a word of caution
 _BUDGETS = (Status.MAX_ITERATIONS, Status.TIME_LIMIT)
 _SPELT = {"−": "-", "σ": "sigma", "γ": "gamma", "λ": "lambda", "≤": "<=", "≥": ">=", "‖": "||", "ᴴ": "^H", "·": "*"}
 
@@ -127,16 +128,20 @@ def outcome_of(
         if converged and not math.isfinite(value) and all(map(_is_declared, model.terms)):
             ending = OBJECTIVE_OVERFLOW
     sentences = [ending.message]
+    optimality = math.nan if candidate is None else candidate.certificate.optimality
     if ending.status is Status.CONVERGED and certified and candidate is not None:
         test = f"the {candidate.certificate.test} test" if model.is_exact else "the fixed-point residual"
-        sentences = [f"{ending.message[:-1]} by {test}, with optimality {candidate.certificate.optimality:.3g}."]
+        sentences = [f"{ending.message[:-1]} by {test}, with optimality {optimality:.3g}."]
     elif ending.status in (Status.CONVERGED, *_BUDGETS):
         by = " by the stopping criterion" * converged
-        sentences = [f"{ending.message[:-1]}{by}, with residual {residual:.3g}."]
+        figure = f" and optimality {optimality:.3g}" if model.is_exact and candidate is not None else ""
+        sentences = [f"{ending.message[:-1]}{by}, with residual {residual:.3g}{figure}."]
+        if converged and figure and optimality > _FAR_OFF:
+            sentences.append("So the point is not shown to be near a solution. Residual() stops on the optimality.")
     if violation and not converged:
         sentences.append(f"Constraints are violated by up to {violation:.3g}, which the objective ignores.")
     if ending.status in _BUDGETS and had_tolerance:
-        sentences.append(diagnosis(ending.status, state, driver.stalls.past, method))
+        sentences.append(diagnosis(ending.status, state, driver.stalls.past, method, optimality))
     if model.flattening and (product := saddle(model.flattening, solution)):
         sentences.append(f"Both factors of {checks.brief(product)} are zero, which may be a saddle. Try another x0.")
     theorem, missing = None, inexact_reason(model)
@@ -145,10 +150,10 @@ def outcome_of(
             f"{checks.brief(model.terms[found.term])} declares lipschitz={found.declared:.4g}, but its own gradients "
             f"contradict that: they need at least {found.ratio:.4g}. Raise it, or leave it out"
         )
-    if ending.status in (Status.DIVERGED, Status.CYCLING):
-        missing = missing or "the iterates have no limit"
-    if not missing:
+    if not missing and ending.status is not Status.DIVERGED:
         theorem, missing = method.guarantee(state, ending.status)
+    if ending.status in (Status.DIVERGED, Status.CYCLING):
+        theorem, missing = None, missing or "the iterates have no limit"
     if theorem is None:
         sentences.append(f"No theorem covers this run: {missing}.")
     ending = ending._replace(message=_printable(sentences))

@@ -164,7 +164,7 @@ def _guide(index: int) -> dict[str, Any]:
 
 
 def _scale(panel: "Axes", lines: "Sequence[Line2D]", edges: Array) -> None:
-    """Choose a vertical scale that holds the bands' `edges`, and put each line's mark on the last point that it can show."""
+    """Choose a vertical scale that also holds the bands' `edges`, and mark the last point that each line can show."""
     heights = [np.asarray(line.get_ydata()) for line in lines]
     every = np.concatenate([np.empty(0), *heights])
     log = _suits_log(every)

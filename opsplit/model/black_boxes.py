@@ -24,8 +24,13 @@ def is_black_box(block: Block) -> bool:
     return block.has_gradient and any(isinstance(op, Smooth | WithProducts) for op in _innermost(block.op))
 
 
-def has_users_constant(block: Block) -> bool:
-    """Whether its Lipschitz constant rests on a user's word."""
-    return (block.has_gradient and block.facts.smooth) and any(
+def is_users_function(block: Block) -> bool:
+    """Whether it has a gradient, which a user's code computes."""
+    return block.has_gradient and any(
         isinstance(op, Smooth | FromFunctions) or not isinstance(op, Operator) for op in _innermost(block.op)
     )
+
+
+def has_users_constant(block: Block) -> bool:
+    """Whether its Lipschitz constant rests on a user's word."""
+    return block.facts.smooth and is_users_function(block)

@@ -107,7 +107,8 @@ class Smooth(Operator):
         if not certain and self.convex is False:
             raise OpsplitValueError(f"step = {step:g} is too long for the prox of a nonconvex Smooth term. {advice}")
         problem = _Subproblem(self, in_double(x), step, self._in_domain(in_double(x), warm, unit))
-        warm.point = point = problem.solve(warm)
+        with np.errstate(invalid="ignore", divide="ignore"):  # its trial points may lie outside the domain
+            warm.point = point = problem.solve(warm)
         if not certain and not problem.looks_convex():
             raise ProxError(
                 f"Smooth cannot find the global prox at step {step:g}: the function is not convex enough. {advice}"
@@ -115,7 +116,8 @@ class Smooth(Operator):
         if point is None or not problem.descended():
             raise ProxError(
                 f"Smooth could not solve its prox to full precision at step {step:g}. Check that gradient is the "
-                f"exact, finite gradient of value, and that lipschitz bounds it. If so, use a shorter step."
+                f"exact, finite gradient of value, that lipschitz bounds it, and that neither is computed in float32 "
+                "and returned as float64. If so, use a shorter step."
             )
         warm.inside = unit * point
         return in_precision_of(x, point.copy())

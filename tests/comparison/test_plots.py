@@ -67,6 +67,21 @@ def test_the_band_is_taken_over_every_seed_also_after_it_has_ended(band, levels,
     assert ax.get_ylabel() == "$size"
 
 
+@pytest.mark.parametrize("quantity", ["gap", "own"])
+def test_a_band_that_reaches_zero_stays_around_its_median(quantity):
+    family = Family(lambda seed: Problem(SquaredNorm(2.0**-seed, [3000.0]), L1()), 5)
+    record = ["objective", {"own": lambda state: state.residual * (state.residual > 1e-3)}]
+    solvers = {"short": dr(limit=40), "long": dr(2, limit=400)}
+    (ax,) = compare({"p": family}, solvers, record=record).plot_convergence(quantity=quantity, band=True).axes
+    assert any(band.get_paths()[0].vertices[:, 1].min() == 0 for band in ax.collections)
+    for band, line in zip(ax.collections, ax.lines, strict=True):
+        corners, median = (ax.transData.transform(each) for each in (band.get_paths()[0].vertices, line.get_xydata()))
+        assert np.isfinite(corners).all()
+        for across, height in median:
+            edges = corners[corners[:, 0] == across, 1]
+            assert edges.min() <= height <= edges.max()
+
+
 @pytest.mark.parametrize("against", ["iterations", "evaluations"])
 @pytest.mark.parametrize("seeds", [4, 5])
 def test_a_median_has_no_flat_tail_from_runs_that_have_ended(seeds, against):
