@@ -17,7 +17,8 @@ from opsplit.core.terms import lipschitz_of, shifted_prox
 from opsplit.core.traits import initial_method, relaxation_of, shift_of, takes_gradients
 
 _HALVINGS = 3
-_GAIN = 0.8  # a squared residual below this share of the best is progress, wherever it was found
+_GAIN, _LARGE_GAIN = 0.9, 0.1  # the shares of the best residual that excuse a jump for being too short, and too long
+_LONG = 20  # a jump is too long if it has gone so many residuals against the direction at its end
 _SHARE = 0.1  # a trial has to achieve this fraction of the decrease of the merit that the plain step promises
 
 
@@ -28,7 +29,7 @@ class LineSearch(Part):
     An iteration takes one prox of f and one of g if the first trial is accepted. Further trials cost one more of g
     each, and of f too unless f is quadratic, when one more serves them all. With a step of 1/L or more, plain steps
     need not lower the merit, and one trial is accepted unless it doubles the best residual so far. On convex terms it
-    also has to advance without raising the objective, and the jumps are summable, which keeps the theorem.
+    may neither fall short nor overshoot, and the jumps are summable, which keeps the theorem.
 
     With `ForwardBackward` it is PANOC: the steps are those of L-BFGS, and the merit is the forward-backward envelope.
     Above 1/L that is raised to the objective at z, which a plain step on convex terms lowers up to 2/L.
@@ -117,15 +118,16 @@ class _Search:
         return None
 
     def _is_astray(self, here: _Point, far: _Point) -> bool:
-        """Whether a jump on convex terms has fallen short of the solutions, or raised the objective at z.
+        """Whether a jump on convex terms has fallen short of the fixed points, or gone far beyond them.
 
-        Where the terms are linear, the residual is the same wherever a jump has gone. But every fixed point lies at
-        least as far along z − y as a DR step goes, and the merit gives the objective to within the residuals.
+        Where the terms are linear, the residual is the same wherever a jump has ended. But from any x, every fixed
+        point lies at least as far along z − y as a DR step goes.
         """
-        inner = self.run.inner
-        square, far_square = inner(here.residual, here.residual), inner(far.residual, far.residual)
-        falls_short = inner(here.x - far.x, here.residual) < square / 2 and not far_square <= _GAIN * self.best**2
-        return falls_short or not self._fall(here, far) >= -(self.curvatures[0] + 1 / self.step) * (square + far_square)
+        run, jump = self.run, far.x - here.x
+        gain = run.norm(far.residual) / self.best if self.best else 0.0
+        falls_short = -run.inner(jump, here.residual) < run.inner(here.residual, here.residual) / 2
+        leads_back = run.inner(jump, far.residual) > _LONG * self.best * run.norm(far.residual)
+        return (falls_short and gain > _GAIN) or (leads_back and gain > _LARGE_GAIN)
 
     def _rate(self) -> float:
         """Return c: a plain step lowers the merit by c‖z − y‖²/γ, for a quadratic f of the worst curvature allowed."""

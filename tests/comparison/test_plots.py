@@ -67,15 +67,14 @@ def test_the_band_is_taken_over_every_seed_also_after_it_has_ended(band, levels,
     assert ax.get_ylabel() == "$size"
 
 
-@pytest.mark.parametrize("quantity", ["gap", "own"])
-def test_a_band_that_reaches_zero_stays_around_its_median(quantity):
-    family = Family(lambda seed: Problem(SquaredNorm(2.0**-seed, [3000.0]), L1()), 5)
-    record = ["objective", {"own": lambda state: state.residual * (state.residual > 1e-3)}]
-    solvers = {"short": dr(limit=40), "long": dr(2, limit=400)}
-    (ax,) = compare({"p": family}, solvers, record=record).plot_convergence(quantity=quantity, band=True).axes
-    assert any(band.get_paths()[0].vertices[:, 1].min() == 0 for band in ax.collections)
-    for band, line in zip(ax.collections, ax.lines, strict=True):
-        corners, median = (ax.transData.transform(each) for each in (band.get_paths()[0].vertices, line.get_xydata()))
+@pytest.mark.parametrize("band", [True, 1])
+def test_a_band_that_reaches_zero_stays_around_its_median(band):
+    family = Family(lambda seed: Problem(SquaredNorm(10.0 ** (seed // 2 - 1), [3000.0]), L1()), 6)
+    solvers = {f"step {step}": dr(step, limit=12) for step in (0.1, 1, 10)}
+    (ax,) = compare({"p": family}, solvers, record="objective").plot_convergence(quantity="gap", band=band).axes
+    assert any(shade.get_paths()[0].vertices[:, 1].min() == 0 for shade in ax.collections)
+    for shade, line in zip(ax.collections, ax.lines, strict=True):
+        corners, median = (ax.transData.transform(each) for each in (shade.get_paths()[0].vertices, line.get_xydata()))
         assert np.isfinite(corners).all()
         for across, height in median:
             edges = corners[corners[:, 0] == across, 1]
