@@ -10,16 +10,17 @@ from opsplit.core.properties import both_convex
 from opsplit.core.protocols import Run, Update
 
 _NO_GAIN = 0.9  # a residual above this fraction of the best so far is no progress
+_STILL = 0.1  # an extrapolation that leaves less than this share of a step has only taken that step back
 _LONG = 20  # an extrapolation of more than so many times the best residual may have overshot
 
 
 class Anderson(Part):
     """Extrapolate from the last `memory` iterations to the point where a linear model puts the least residual.
 
-    An extrapolation that doubles the best residual so far, or overshoots by far, is undone. Their lengths are also
-    bounded by a summable sequence, so an averaged scheme still converges wherever it did. Each iteration takes one prox
-    of f and one of g. With `every` above 1 it models that many iterations as one, which is cheaper and suits problems
-    with kinks.
+    An extrapolation that doubles the best residual so far, overshoots by far or stands still is undone. Their lengths
+    are also bounded by a summable sequence, so an averaged scheme still converges wherever it did. Each iteration takes
+    one prox of f and one of g. With `every` above 1 it models that many iterations as one, which is cheaper and suits
+    problems with kinks.
     """
 
     every = 1  # for pickles that lack it
@@ -48,7 +49,7 @@ class Anderson(Part):
                 model = Secants(run, self.memory)
                 model_step, first, best = step, residual, residual
             elif fallback is not None and (
-                not residual <= 2 * best or (residual > _NO_GAIN * best and _overshot(run, fallback, x, Tx, best))
+                not residual <= 2 * best or (residual > _NO_GAIN * best and _is_astray(run, fallback, x, Tx, best))
             ):
                 model.forget()
                 Tx, fallback = fallback, None
@@ -67,10 +68,12 @@ class Anderson(Part):
         return None if both_convex(run.f, run.g) else "Anderson needs convex terms; LineSearch does not"
 
 
-def _overshot(run: Run, start: Array, end: Array, Tx: Array, best: float) -> bool:
-    """Whether a jump that dwarfs the residual has ended where the iteration leads back.
+def _is_astray(run: Run, start: Array, end: Array, Tx: Array, best: float) -> bool:
+    """Whether a jump has only taken back the plain step, or dwarfs it and has ended where the iteration leads back.
 
-    Where the terms are linear, the residual is the same however far a jump has gone astray.
+    Where the terms are linear, the residual is the same wherever a jump has ended.
     """
     jump = end - start
+    if run.norm(jump + (Tx - end)) < _STILL * best:
+        return True
     return run.norm(jump) > _LONG * best and run.inner(jump, Tx - end) < 0

@@ -12,7 +12,7 @@ from scipy.optimize import minimize_scalar
 from opsplit import OpsplitError, Problem, Solver, Status, Theorem, solve, steps
 from opsplit import prox as P
 from opsplit import schemes as S
-from opsplit.accelerators import LineSearch
+from opsplit.accelerators import Anderson, LineSearch
 from opsplit.stopping import MaxIterations, RelativeChange, Residual
 
 f32 = np.float32
@@ -46,11 +46,17 @@ class TestLineSearchAtLongSteps:
         assert result.objective == pytest.approx(5.5856, abs=1e-4)
 
     @pytest.mark.parametrize(
-        ("scheme", "step"),
-        [(S.DouglasRachford(), 1.0), (S.DouglasRachford(), 5.0), (S.Relaxed(), 1.0), (S.ForwardBackward(), 1.9)],
+        ("scheme", "step", "accelerator"),
+        [
+            (S.DouglasRachford(), 1.0, LineSearch()),
+            (S.DouglasRachford(), 5.0, LineSearch()),
+            (S.Relaxed(), 1.0, LineSearch()),
+            (S.ForwardBackward(), 1.9, LineSearch()),
+            (S.DouglasRachford(), 1.0, Anderson()),
+        ],
     )
-    def test_no_jump_runs_off_along_a_linear_piece(self, scheme, step):
-        solver = Solver(scheme, step, Residual() | MaxIterations(1500), LineSearch())
+    def test_no_jump_runs_off_or_stands_still_on_a_linear_piece(self, scheme, step, accelerator):
+        solver = Solver(scheme, step, Residual() | MaxIterations(1500), accelerator)
         for seed in range(60):
             c = 30 * np.random.default_rng(seed).standard_normal(2 + seed % 9)
             result = solve(Problem(P.translate(P.Huber(1), c), P.LInf(0.7)), solver)
