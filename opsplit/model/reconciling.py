@@ -14,6 +14,7 @@ from opsplit.core.arrays import Array, Shape
 from opsplit.core.protocols import ProxOperator
 from opsplit.prox import Affine, Inequalities, Simplex
 
+_SIDES: dict[type, str] = {Simplex: "total", Affine: "b", Inequalities: "lower"}
 _ROUNDING = 8 * float(np.finfo(np.float32).eps)  # the relative error of data that were summed and divided in 32 bits
 _DEPENDENT = 1e-12  # a smaller share of the largest eigenvalue of the rows' Gram matrix counts as 0
 _MOST_ROWS = 2000  # that matrix is dense
@@ -44,7 +45,7 @@ def reconciled(terms: Sequence[ProxOperator], shape: Shape) -> Sequence[ProxOper
 
 
 def _has_rounded_side(term: object) -> bool:
-    name = {Simplex: "total", Affine: "b", Inequalities: "lower"}.get(type(term))
+    name = _SIDES.get(type(term))
     return name is not None and np.result_type(getattr(term, name)) == np.float32
 
 
@@ -87,8 +88,8 @@ def _consistent_sides(equations: Sequence[_Equations]) -> list[Array]:
     K = sparse.vstack([sparse.csr_array(own.K) for own in equations], format="csr")
     b = np.concatenate([own.b for own in equations], dtype=float)
     room = np.concatenate([np.abs(own.b) * (own.b.dtype == np.float32) for own in equations], dtype=float)
-    gram = K @ K.T if K.nnz < K.shape[0] * K.shape[1] / 10 else (dense := K.toarray()) @ dense.T
-    gram = gram.toarray() if sparse.issparse(gram) else gram
+    is_sparse = 10 * K.nnz < K.shape[0] * K.shape[1]
+    gram = (K @ K.T).toarray() if is_sparse else (dense := K.toarray()) @ dense.T
     lengths = np.sqrt(np.where(gram.diagonal(), gram.diagonal(), 1.0))
     values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
     null, roots = vectors[:, values <= _DEPENDENT * values[-1]].T / lengths, np.sqrt(room)

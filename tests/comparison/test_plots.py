@@ -5,7 +5,7 @@ from comparison.studies import dr, lasso, shrink
 from opsplit import Comparison, Family, Grid, OpsplitError, Problem, Solver, Status, compare, solve
 from opsplit.comparison.figures import status_label
 from opsplit.prox import L1, Affine, Box, SquaredNorm, translate
-from opsplit.schemes import DouglasRachford
+from opsplit.schemes import DouglasRachford, PeacemanRachford
 from opsplit.stopping import MaxIterations
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
@@ -69,8 +69,13 @@ def test_the_band_is_taken_over_every_seed_also_after_it_has_ended(band, levels,
 
 @pytest.mark.parametrize("band", [True, 1])
 def test_a_band_that_reaches_zero_stays_around_its_median(band):
-    family = Family(lambda seed: Problem(SquaredNorm(10.0 ** (seed // 2 - 1), [3000.0]), L1()), 6)
-    solvers = {f"step {step}": dr(step, limit=12) for step in (0.1, 1, 10)}
+    def bowl(seed):
+        """Each step suits a third of the seeds, so each solver's gap is 0 on those, and its median is not."""
+        weight = 4.0 ** (seed % 3 - 1)
+        return Problem(SquaredNorm(weight, [3.0]), SquaredNorm(weight, [-1.0 - seed]))
+
+    family = Family(bowl, 9)
+    solvers = {f"step {step}": Solver(PeacemanRachford(), step, MaxIterations(8)) for step in (0.22, 0.9, 3.6)}
     (ax,) = compare({"p": family}, solvers, record="objective").plot_convergence(quantity="gap", band=band).axes
     assert any(shade.get_paths()[0].vertices[:, 1].min() == 0 for shade in ax.collections)
     for shade, line in zip(ax.collections, ax.lines, strict=True):
