@@ -10,7 +10,7 @@ from opsplit.core.properties import both_convex
 from opsplit.core.protocols import Run, Update
 
 _NO_GAIN = 0.9  # a residual above this fraction of the best so far is no progress
-_STILL = 0.1  # an extrapolation that leaves less than this share of a step has only taken that step back
+_STILL = 0.01  # an extrapolation that leaves less than this share of a step has only taken that step back
 _LONG = 20  # an extrapolation of more than so many times the best residual may have overshot
 
 

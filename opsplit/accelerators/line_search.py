@@ -18,6 +18,7 @@ from opsplit.core.traits import initial_method, relaxation_of, shift_of, takes_g
 
 _HALVINGS = 3
 _GAIN, _LARGE_GAIN = 0.9, 0.1  # the shares of the best residual that excuse a jump for being too short, and too long
+_STILL = 0.1  # a jump is too short if it ends within this share of the residual from where the step began
 _LONG = 20  # a jump is too long if it has gone so many residuals against the direction at its end
 _SHARE = 0.1  # a trial has to achieve this fraction of the decrease of the merit that the plain step promises
 
@@ -29,7 +30,7 @@ class LineSearch(Part):
     An iteration takes one prox of f and one of g if the first trial is accepted. Further trials cost one more of g
     each, and of f too unless f is quadratic, when one more serves them all. With a step of 1/L or more, plain steps
     need not lower the merit, and one trial is accepted unless it doubles the best residual so far. On convex terms it
-    may neither fall short nor overshoot, and the jumps are summable, which keeps the theorem.
+    may neither stand still nor overshoot, and the jumps are summable, which keeps the theorem.
 
     With `ForwardBackward` it is PANOC: the steps are those of L-BFGS, and the merit is the forward-backward envelope.
     Above 1/L that is raised to the objective at z, which a plain step on convex terms lowers up to 2/L.
@@ -118,16 +119,16 @@ class _Search:
         return None
 
     def _is_astray(self, here: _Point, far: _Point) -> bool:
-        """Whether a jump on convex terms has fallen short of the fixed points, or gone far beyond them.
+        """Whether a jump on convex terms has only taken back the plain step, or has gone far beyond the fixed points.
 
         Where the terms are linear, the residual is the same wherever a jump has ended. But from any x, every fixed
-        point lies at least as far along z − y as a DR step goes.
+        point lies in the direction of z − y, and at least that far away.
         """
         run, jump = self.run, far.x - here.x
         gain = run.norm(far.residual) / self.best if self.best else 0.0
-        falls_short = -run.inner(jump, here.residual) < run.inner(here.residual, here.residual) / 2
+        stands_still = run.norm(jump) < _STILL * run.norm(here.residual)
         leads_back = run.inner(jump, far.residual) > _LONG * self.best * run.norm(far.residual)
-        return (falls_short and gain > _GAIN) or (leads_back and gain > _LARGE_GAIN)
+        return (stands_still and gain > _GAIN) or (leads_back and gain > _LARGE_GAIN)
 
     def _rate(self) -> float:
         """Return c: a plain step lowers the merit by c‖z − y‖²/γ, for a quadratic f of the worst curvature allowed."""
