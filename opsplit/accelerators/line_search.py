@@ -11,12 +11,15 @@ from opsplit.core import checks
 from opsplit.core.arrays import Array, epsilon
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.part import Part
-from opsplit.core.properties import properties_of
+from opsplit.core.properties import both_convex, properties_of
 from opsplit.core.protocols import Run, Update
 from opsplit.core.terms import lipschitz_of, shifted_prox
 from opsplit.core.traits import initial_method, relaxation_of, shift_of, takes_gradients
 
 _HALVINGS = 3
+_GAIN, _LARGE_GAIN = 0.9, 0.1  # the shares of the best residual that excuse a jump for being too short, and too long
+_STILL = 0.1  # a jump is too short if it ends within this share of the residual from where the step began
+_LONG = 20  # a jump is too long if it has gone so many residuals against the direction at its end
 _SHARE = 0.1  # a trial has to achieve this fraction of the decrease of the merit that the plain step promises
 
 
@@ -25,10 +28,12 @@ class LineSearch(Part):
 
     It needs a smooth f and a scheme of the form x⁺ = x + λ(z − y), and keeps that scheme's guarantee, convex or not.
     An iteration takes one prox of f and one of g if the first trial is accepted. Further trials cost one more of g
-    each, and of f too unless f is quadratic, when one more serves them all. With a step above 1/L the
-    merit promises nothing, and a trial is accepted unless it doubles the best residual so far.
+    each, and of f too unless f is quadratic, when one more serves them all. With a step of 1/L or more, plain steps
+    need not lower the merit, and one trial is accepted unless it doubles the best residual so far. On convex terms it
+    may neither stand still nor overshoot, and the jumps are summable, which keeps the theorem.
 
     With `ForwardBackward` it is PANOC: the steps are those of L-BFGS, and the merit is the forward-backward envelope.
+    Above 1/L that is raised to the objective at z, which a plain step on convex terms lowers up to 2/L.
     """
 
     def __init__(self, memory: int = 30) -> None:
@@ -69,7 +74,8 @@ class _Search:
         self.quadratic, self.eps = bool(f.quadratic), epsilon(run.x0)
         self.memory = memory
         self.model = Secants(run, memory)
-        self.step = self.best = 0.0
+        self.step = self.best = self.first = 0.0
+        self.is_convex, self.jumps = both_convex(run.f, run.g), 0
         self.ahead: _Point | None = None
 
     def __call__(self, x: Array, step: float) -> tuple[Array, Array, Array]:
@@ -80,9 +86,12 @@ class _Search:
             self.model = Secants(self.run, self.memory, broyden=self._rate() > 0)
         if here is None or here.x is not x:
             here = self._point(x)
-        plain = x - self.relaxation * here.residual
+        plain, scale = x - self.relaxation * here.residual, self.run.norm(here.residual)
+        if self.is_convex and self._rate() <= 0:
+            self.first = self.first or scale
+            scale = min(scale, self.first / (self.jumps + 1) ** 1.1)
         self.model.add(x, plain)
-        if (jump := self.model.jump(plain, self.run.norm(here.residual))) is not None:
+        if (jump := self.model.jump(plain, scale)) is not None:
             self.ahead = self._search(here, plain, jump)
             if self.ahead is None:
                 self.model.forget()
@@ -93,7 +102,10 @@ class _Search:
         far = self._point(self.run.mend(plain + jump))
         if (rate := self._rate()) <= 0:
             self.best = min(self.best, self.run.norm(here.residual))
-            return far if self.run.norm(far.residual) <= 2 * self.best else None
+            if not self.run.norm(far.residual) <= 2 * self.best or (self.is_convex and self._is_astray(here, far)):
+                return None
+            self.jumps += 1
+            return far
         wanted = _SHARE * rate * self.run.inner(here.residual, here.residual) / self.step
         if self._fall(here, far) >= wanted:
             return far
@@ -105,6 +117,18 @@ class _Search:
             if self._fall(here, trial) >= wanted:
                 return trial
         return None
+
+    def _is_astray(self, here: _Point, far: _Point) -> bool:
+        """Whether a jump on convex terms has only taken back the plain step, or has gone far beyond the fixed points.
+
+        Where the terms are linear, the residual is the same wherever a jump has ended. But from any x, every fixed
+        point lies in the direction of z − y, and at least that far away.
+        """
+        run, jump = self.run, far.x - here.x
+        gain = run.norm(far.residual) / self.best if self.best else 0.0
+        stands_still = run.norm(jump) < _STILL * run.norm(here.residual)
+        leads_back = run.inner(jump, far.residual) > _LONG * self.best * run.norm(far.residual)
+        return (stands_still and gain > _GAIN) or (leads_back and gain > _LARGE_GAIN)
 
     def _rate(self) -> float:
         """Return c: a plain step lowers the merit by c‖z − y‖²/γ, for a quadratic f of the worst curvature allowed."""

@@ -111,11 +111,18 @@ class OnTerms(Splitting):
         duals = duals_on(self.model, [each.block for each in groups.tracked], start.iterate)
         for each in groups.tracked:
             each.first_dual = None if each.block.has_gradient else duals.get(each.block.key)
+            if groups.only_proxes and not self.model.has_proxes:
+                each.term.start_at(each.block.argument(self.model.centre(start.iterate.x)))
         memory = start.memory if start.memory.get("scheme") == type(parts.scheme).__name__ else {}
         self._begin(run, memory.get("x"), memory.get("step"), None, warm=start.warm)
         if steers(parts.scaling) and self._fixed and self.run.resumed_step and not needs_short_step(parts.scheme):
             self.next_step = self.run.resumed_step
             self._x = self._x if self._initial is None else self._restarted(run.x0)
+        if start.warm:
+            workspaces = (view.tracked.term.workspace for view in self._by_prox)
+            self._catch_up(self.run, [each for each in workspaces if each.error])
+            for each in groups.tracked:
+                each.taken = []
 
     def _begin(self, run: Run, x: Array | None, resumed: float | None, step: float | None, *, warm: bool) -> None:
         """Bind the parts. `x` and the `resumed` step are unscaled."""
