@@ -17,7 +17,6 @@ from opsplit.interop.cvxpy import Opsplit
 from opsplit.stopping import MaxIterations
 
 LIMIT = 5000
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:cvxpy.utilities.bounds")  # as the bridge does
 
 
 def solved(objective, constraints, **options):

@@ -166,6 +166,12 @@ def test_the_attributes_of_a_variable_hold(attributes):
     assert_as_clarabel(cp.Problem(cp.Minimize(cp.sum(cp.abs(X - np.array([[2, -1], [-3, 4]])) ** 2))))
 
 
+def test_a_quantile_loss_gets_no_bounds_that_it_did_not_state():
+    x = cp.Variable(2)
+    residual = np.array([[1, 0], [1, 1], [1, 2], [1, 3.0]]) @ x - np.array([1, 3, 2, 7])
+    assert_as_clarabel(cp.Problem(cp.Minimize(cp.sum(cp.maximum(0.75 * residual, -0.25 * residual)))))
+
+
 def test_infinite_bounds_bind_nothing():
     x, far = cp.Variable(2, bounds=[np.array([-np.inf, 2]), np.inf]), np.array([np.inf, 0.0])
     constraints = [x - 3 <= far, cp.hstack([x[0] + x[1], x[0] - x[1]]) >= -far]

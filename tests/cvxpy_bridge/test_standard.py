@@ -8,9 +8,8 @@ from opsplit.interop.cvxpy import Opsplit
 TIED = {
     "test_lp_7": "it imports SDPA, for its multiple precision",
     "test_qp_bound_attr": "it reads the data of CVXPY's interface to QP solvers",
+    "test_lp_bound_attr": "it expects a variable's bounds as they are, and opsplit takes them as rows",
 }
-if not Opsplit.BOUNDED_VARIABLES:
-    TIED["test_lp_bound_attr"] = "this CVXPY hands over a variable's bounds as rows"
 CASES = [
     pytest.param(getattr(group, name), id=name)
     for title, group in vars(helpers).items()

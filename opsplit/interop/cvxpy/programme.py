@@ -16,7 +16,6 @@ class Programme(NamedTuple):
     """Minimise ½xᵀPx + cᵀx with b − Ax in a product of cones. Each kind of cone is given by the indices of its rows.
 
     Attributes:
-        nonnegative: It ends with the bounds that variables declare, whose rows come after all of CVXPY's.
         second_order: The first row and the size of each cone.
         semidefinite: For each constraint, a stack of square matrices. Their symmetric parts are in the cone.
         exponential: A triple for each cone, and likewise `power`, whose exponents are `alpha`.
@@ -50,10 +49,8 @@ def programme_of(data: Mapping[str, Any]) -> Programme:
     semidefinite = [rows(*shape[::-1]).T.reshape(-1, *shape[-2:]) for shape in shapes]  # CVXPY flattens by columns
     exponential, power = rows(dims.exp, 3), rows(len(dims.p3d), 3)
 
-    A, b = _declared_bounds(data, c.size)
-    if taken:
-        A, b = sparse.vstack([sparse.csr_array(data[settings.A]), A], format="csr"), np.r_[data[settings.B], b]
-    nonnegative = np.r_[nonnegative, taken : b.size]
+    A = sparse.csr_array(data[settings.A] if taken else (0, c.size), dtype=float, copy=True)
+    b = np.array(data[settings.B] if taken else (), float)
     P = sparse.csr_array(data.get(settings.P, (c.size, c.size)), dtype=float, copy=True)
     _check(P, c, A, b, np.r_[zero, nonnegative])
     _replace_unreachable(A, b, zero)
@@ -62,15 +59,6 @@ def programme_of(data: Mapping[str, Any]) -> Programme:
         matrix.eliminate_zeros()
     alpha = np.array(dims.p3d, float)
     return Programme(P, c, A, b, zero, nonnegative, second_order, semidefinite, exponential, power, alpha)
-
-
-def _declared_bounds(data: Mapping[str, Any], size: int) -> tuple[Any, Array]:
-    """Return the bounds that are attributes of variables, as rows of Ax ≤ b."""
-    sides = (-1, data.get(settings.LOWER_BOUNDS)), (1, data.get(settings.UPPER_BOUNDS))
-    b = np.concatenate([np.full(size, math.inf) if bounds is None else sign * bounds for sign, bounds in sides])
-    kept = np.flatnonzero(b != math.inf)
-    entries = np.where(kept < size, -1.0, 1.0), kept % size, np.arange(kept.size + 1)
-    return sparse.csr_array(entries, shape=(kept.size, size)), b[kept]
 
 
 def _check(P: Any, c: Array, A: Any, b: Array, linear: Array) -> None:

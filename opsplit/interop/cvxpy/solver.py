@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
-from importlib.metadata import version
 from typing import Any, NamedTuple
 
 from cvxpy import PSD, SOC, ExpCone, NonNeg, PowCone3D, SolverError, Zero, settings
@@ -23,10 +21,6 @@ from opsplit.interop.cvxpy.programme import programme_of
 from opsplit.interop.cvxpy.runs import Answer, Runs, WarmStart
 
 _CONES: list[Any] = [Zero, NonNeg, SOC, PSD, ExpCone, PowCone3D]
-_VERSION = tuple(map(int, version("cvxpy").split(".")[:2]))
-
-# For a solver that takes bounds, CVXPY computes log(−∞), √−∞ and 1/0 on an expression's range, and discards them.
-warnings.filterwarnings("ignore", "invalid value|divide by zero", RuntimeWarning, r"cvxpy\.utilities\.bounds")
 
 
 class RefusedError(OpsplitValueError, SolverError):
@@ -53,7 +47,8 @@ class Opsplit(ConicSolver):
 
     SUPPORTED_CONSTRAINTS = MI_SUPPORTED_CONSTRAINTS = _CONES
     EXP_CONE_ORDER: Any = (0, 1, 2)
-    BOUNDED_VARIABLES = _VERSION >= (1, 9)  # earlier ones would drop the bounds, unless they make rows of them
+    # Bounds come as rows. Otherwise CVXPY also infers some for its own variables, and 1.10 infers wrong ones.
+    BOUNDED_VARIABLES = False
     # Integers get as far as `apply`, whose refusal names the cause. That of CVXPY 1.6 does not.
     MIP_CAPABLE = True
 
@@ -149,16 +144,7 @@ class Opsplit(ConicSolver):
         return Solution(status, value, {inverse_data[self.VAR_ID]: point}, by_constraint, stats)
 
 
-class _ByName(Opsplit):
-    """What CVXPY finds under the solver's name. `perspective` looks it up, to write its function as a cone programme.
-
-    That takes over the programme's rows alone, so the bounds of its variables have to be among them.
-    """
-
-    BOUNDED_VARIABLES = False
-
-
-defines.SOLVER_MAP_CONIC["OPSPLIT"] = _ByName()
+defines.SOLVER_MAP_CONIC["OPSPLIT"] = Opsplit()  # `perspective` looks the solver up by its name
 
 
 def _next_dual(duals: Array, offset: int, constraint: Any) -> tuple[Any, int]:
