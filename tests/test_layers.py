@@ -16,7 +16,7 @@ LAYERS = [
     {"expressions"},
     PARTS,
     {"model"},
-    {"certificates"},
+    {"presolve", "certificates"},
     {"methods"},
     {"loop"},
     {"assembly", "registry", "presets", "forms"},

@@ -60,7 +60,7 @@ class Choice:
     Attributes:
         arrange: Whether the terms are reordered, and the solution is polished.
         reform: Whether the run is free to change its method.
-        centred: The model with its large means centred, where that is worth it.
+        centred: The model with its nearly dependent columns centred, where that is worth it.
         is_accelerated: Whether the user chose an accelerator. One that a result's solver names does not count.
     """
 

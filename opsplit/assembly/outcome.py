@@ -99,10 +99,7 @@ def _final_candidate(driver: Driver, state: State, iterate: Iterate, *, converge
         if termination.accepted is not None and termination.accepted_at is state:
             candidate = termination.accepted.candidate
         else:
-            candidate = termination.candidate(iterate)
-            if converged and candidate.certificate.optimality > termination.default:
-                others = termination.alternatives(candidate, small=False)
-                candidate = min(candidate, *others, key=lambda each: each.certificate.optimality)
+            candidate = termination.best_candidate(iterate)
             if converged and state.solution is state.z:
                 candidate = termination.polish(iterate, candidate)
         _ = candidate.certificate
@@ -114,9 +111,9 @@ def outcome_of(
     driver: Driver, state: State, ending: Ending, x0: Array, residual: float, *, had_tolerance: bool
 ) -> Outcome:
     """`residual` is the state's, unscaled."""
-    method, model, termination = driver.method, driver.method.model.given, driver.termination
+    method, model, termination = driver.method, driver.termination.model, driver.termination
     converged, certified = ending.status is Status.CONVERGED, termination.accepted_at is state
-    iterate = termination.accepted.iterate if certified and termination.accepted else method.iterate(state)
+    iterate = termination.accepted.iterate if certified and termination.accepted else termination.iterate(state)
     candidate = _final_candidate(driver, state, iterate, converged=converged)
     solution, value, violation = iterate.x if candidate is None else candidate.x, math.nan, 0.0
     with suppress(ProxError):  # a failed term must not cost the result

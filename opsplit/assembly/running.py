@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from opsplit.assembly.setup import Setup
 from opsplit.assembly.solver import Solver
 from opsplit.assembly.start import with_flat_solution
 from opsplit.assembly.successors import Successors
+from opsplit.assembly.twins import GIVEN_UP, Twin, twins_of
 from opsplit.core.arrays import Array, Shape, in_double, in_precision_of
 from opsplit.core.costs import Costs, charged_to
 from opsplit.core.errors import OpsplitError
@@ -25,18 +25,20 @@ from opsplit.core.protocols import Check, ProxOperator, StoppingCriterion
 from opsplit.core.state import State, Status
 from opsplit.core.traits import is_tolerance, limit_of, reads_points, time_allowed_by
 from opsplit.loop.drive import Driver
-from opsplit.loop.endings import INTERRUPTED, Ending, infeasible, unbounded
+from opsplit.loop.endings import INTERRUPTED, Ending, by_criterion, infeasible, unbounded
 from opsplit.loop.observers import History, Record, progress_bar, requested
 from opsplit.loop.termination import Termination
-from opsplit.methods.method import Start
+from opsplit.methods.method import Method, Start
 from opsplit.methods.pair import Direct, spread
 from opsplit.methods.splitting import Splitting
 from opsplit.model.iterate import Iterate, as_released, normals_by_term
 from opsplit.model.model import Model
+from opsplit.presolve.taming import MARGINS
 from opsplit.stopping import AnyOf, MaxIterations, Residual, TimeLimit
 
 _ON_THE_DOMAINS = Residual() | MaxIterations(2000)  # cut short, such a run gives a gap that is a little too wide
 _FIRST_TRY, _SHARE = 1000, 4  # when the domains are first tried alone, and how many times longer the run then is
+_OTHER_ANSWER = Ending(Status.CYCLING, "The tame twin has another answer.")
 _MET = 1e-6  # sets that come this near are too near for a Farkas vector
 
 
@@ -59,23 +61,57 @@ class Running:
         allowed = time_allowed_by(stop)
         termination = Termination(model, polishes=self.choice.arrange, expired=lambda: costs.elapsed() >= allowed)
         residual = automatic.residual_in(stop) if self.choice.reform else None
-        self.accepts = None if residual is None else partial(termination.accepts, tolerance=residual.rtol)
-        first = self.choice.first(start, self.accepts)
+        self.termination, self.tolerance = termination, None if residual is None else residual.rtol
+        self.accepts = None if residual is None else self._accepts
+        may_tame = residual is not None and not reads_points(stop) and model.is_exact and not model.is_remote
+        self._twins = twins_of(termination, self.tolerance, start) if may_tame else iter(())
+        self.twin: Twin | None = None
+        first = self._begin(start)
         self.driver = Driver(first, Successors(self.choice), termination, self._refutations())
 
+    def _begin(self, start: Start) -> Method:
+        """Return the first method on the next tame twin, or else on the model itself."""
+        self.twin = twin = next(self._twins, None)
+        self.termination.way_back = None if twin is None else twin.way_back
+        if self.choice.model is not (model := self.model if twin is None else twin.model):
+            self.choice = Choice(model, self.solver, self.setup)
+        return self.choice.first(start if twin is None else twin.start(start), self.accepts)
+
+    def _accepts(self, iterate: Iterate) -> bool:
+        """Whether the result of Newton steps is worth taking. One that solves only the twin refutes it."""
+        if self.termination.accepts(iterate, self.tolerance):
+            return True
+        return self.twin is not None and self.twin.own.accepts(iterate, self.tolerance)
+
+    def _run(self, check: Check, limit: float, observers: Sequence[Callable[[State], object]]) -> Ending:
+        """Run to the end. What a twin ends in, other than the tolerance or a budget, says nothing of the model."""
+        driver = self.driver
+        ending = driver.finish(check, limit, observers, self.accepts, driver.method)
+        while self.twin is not None and ending.status in (Status.INFEASIBLE, Status.DIVERGED, Status.CYCLING):
+            assert driver.state is not None
+            if driver.state.iteration >= limit:
+                return by_criterion(Status.MAX_ITERATIONS, driver.state.iteration)
+            first = self._begin(Start(Iterate(self.x0), done=driver.state.iteration))
+            driver.choices = Successors(self.choice)
+            ending = driver.finish(check, limit, observers, self.accepts, first)
+        return ending
+
     def _shown(self, state: State) -> State:
-        return with_flat_solution(self.model, self.driver.method.shown(state))
+        shown = self.driver.method.shown(state)
+        if self.twin is not None:
+            shown = shown._replace(solution=self.termination.iterate(state).x)
+        return with_flat_solution(self.model, shown)
 
     def _objective(self, state: State) -> float:
         method = self.driver.method
-        if not method.model.needs_graph:
+        if not method.model.needs_graph and self.twin is None:
             return objective(self.model, method.solution(state), None)[0]
-        iterate = method.iterate(state)
+        iterate = self.termination.iterate(state)
         return objective(self.model, iterate.x, iterate)[0]
 
     def _optimality(self, state: State) -> float:
         with np.errstate(all="ignore"):
-            return self.driver.termination.candidate(self.driver.method.iterate(state)).certificate.optimality
+            return self.termination.best_candidate(self.termination.iterate(state)).certificate.optimality
 
     def _quantities(self) -> dict[str, Callable[[State], float]]:
         driver, costs = self.driver, self.costs
@@ -122,7 +158,7 @@ class Running:
             with ExitStack() as stack:
                 if progress:
                     observers.append(stack.enter_context(progress_bar(limit)))
-                ending = self.driver.finish(check, limit, observers, self.accepts)
+                ending = self._run(check, limit, observers)
             return self._result(ending, history)
         except KeyboardInterrupt as interrupt:
             vars(interrupt)["result"] = self.driver.state and self._result(INTERRUPTED, history)
@@ -130,6 +166,7 @@ class Running:
         finally:  # these refer to one another, so their arrays would wait for the garbage collector
             for each in (self.driver.method, self.driver.termination, self.driver):
                 vars(each).clear()
+            self.accepts = None
 
     def _result(self, ending: Ending, history: History) -> Result:
         driver, state = self.driver, self.driver.state
@@ -146,6 +183,8 @@ class Running:
             certificate = None if outcome.candidate is None else outcome.candidate.certificate
             outcome, driver.termination.accepted = outcome._replace(candidate=None), None  # room for the warm start
             memory = driver.method.memory(state)
+            if self.model.outlying_data is not None:
+                memory[GIVEN_UP] = len(MARGINS) if self.twin is None else MARGINS.index(self.twin.margin)
         ending, recorded = outcome.ending, history.arrays()
         if "optimality" in recorded and recorded["optimality"].size == state.iteration:
             recorded["optimality"][-1] = certified.optimality  # of the point that is returned
@@ -221,6 +260,8 @@ class Running:
 
         def refutation(iteration: int) -> Ending | None:
             nonlocal due
+            if self.twin is not None:
+                return _OTHER_ANSWER if self.twin.is_refuted() else None
             if iteration < due:
                 return None
             found = self._feasibility(Residual(max(_MET, 100 * model.eps)) | MaxIterations(iteration // _SHARE))

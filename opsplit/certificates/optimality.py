@@ -12,8 +12,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from opsplit.certificates.conditioning import Conditioning, conditioning, loose_under
 from opsplit.certificates.resolution import hides_the_data
-from opsplit.certificates.scales import FLOOR, LENGTHS, LONG, UNCANCELLED, Scales, prox_or_nan, worst_ratio
+from opsplit.certificates.scales import FLOOR, LENGTHS, LONG, UNCANCELLED, Scales, worst_ratio
 from opsplit.core.arrays import Array, inner, norm
 from opsplit.linalg.graph_system import PICTURE
 from opsplit.linalg.routes import is_picture
@@ -24,6 +25,8 @@ from opsplit.prox.shrinkage import soft_threshold
 from opsplit.prox.step_arrays import Step
 
 _EPS = float(np.finfo(float).eps)
+_VANISHED = 1e-8  # the share of its size at x = 0 below which a gradient shows that its own block is at a minimum
+_WORTH_A_SEARCH = 0.1  # an optimality above which nearly dependent columns are not sought
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +83,9 @@ class Candidate:
     Floating-point warnings have to be off.
     """
 
-    def __init__(self, model: Model, x: Array, duals: Duals) -> None:
+    def __init__(self, model: Model, x: Array, duals: Duals, basis: Model | None = None) -> None:
         self.model, self.x = model.given.linearised(x), x
-        centred = self.model.centred
+        centred = basis or self.model.centred
         self.scales = Scales(centred, centred.centre(x), expressible(self.model, duals))
         self._blocks = centred.blocks
         self._residuals: dict[Block, _Residuals] = {}
@@ -119,7 +122,7 @@ class Candidate:
         return self.with_duals({**self.duals, **zeros}).unpriced_violation(tolerance)
 
     def _prox(self, block: Block, u: Array, step: Step) -> Array:
-        return prox_or_nan(block, u + step * self.scales.duals[block], step)
+        return block.prox_or_nan(u + step * self.scales.duals[block], step)
 
     def _residuals_of(self, block: Block) -> _Residuals:
         if block not in self._residuals:
@@ -142,21 +145,36 @@ class Candidate:
         move = soft_threshold(residual, scales.prox_error(block))
         primal = worst_ratio(np.abs(move), scales.of_argument(block) + np.abs(point))
         # A prox's rounding is bounded only in norm, so it excuses no residual in the gap that a dual puts a price on.
-        residual, least = residual if y.any() else move, scales.least_cost(block, move)
+        residual, least = residual if y.any() or scales.outliers else move, scales.least_cost(block, move)
         if not block.facts.convex:  # so short a step would magnify a primal residual into s, so it is taken twice
             before, point = point, self._prox(block, point, step)
             move = soft_threshold(before - point, scales.prox_error(block))
         if block.is_set:  # 0 is a normal everywhere
-            gap = max(inner(np.abs(y), np.abs(u - point)), least)
+            gap = max(inner(np.abs(y), np.maximum(np.abs(u - point) - scales.residual_rounding(block), 0)), least)
             return _Residuals(y + move / step if y.any() else y, primal, gap)
         subgradient = y + move / step
         if primal < FLOOR and scales.has_no_dual_scale(block):
             primal = max(primal, self._at_every_length(block))
         if not (primal < math.inf and residual.any()):
             return _Residuals(subgradient, primal)
-        if block.facts.convex and (gap := _fenchel_gap(block, point + residual, point, subgradient)) < math.inf:
+        if block.facts.convex and (gap := self._gap(block, point + residual, point, subgradient)) < math.inf:
             return _Residuals(subgradient, primal, gap)
         return _Residuals(subgradient, primal, max(inner(np.abs(subgradient), np.abs(residual)), least))
+
+    def _gap(self, block: Block, u: Array, point: Array, subgradient: Array) -> float:
+        """Return a block's Fenchel gap. Outliers are summed separately, or the others would be lost to rounding."""
+        scales = self.scales
+        if (marks := scales.outlying_summands(block)) is None:
+            return _fenchel_gap(
+                block, u, point, subgradient, scales.value(block) if u is scales.arguments[block] else None
+            )
+        if block.takes_one_step:
+            return math.inf
+        rest = _fenchel_gap(
+            block, scales.at_anchor(block, marks, u), scales.at_anchor(block, marks, point), subgradient
+        )
+        own = _fenchel_gap(block, np.where(marks, u, point), point, subgradient)
+        return rest + max(own - scales.eps * abs(scales.value(block)), 0.0)
 
     def _at_every_length(self, block: Block) -> float:
         """Return the worst residual over all steps, for where x or the duals give the step no scale.
@@ -175,6 +193,7 @@ class Candidate:
                 break
             sizes = np.maximum(scales.of_argument(block) + np.abs(point), step * dual_scale)
             before, share = abs(gap), abs(gap) / scales.objective if scales.objective else math.inf
+            share += _EPS * abs(at_u) / (scales.objective or math.inf) if scales.outliers else 0.0
             figures.append(float(np.fmin(worst_ratio(np.abs(u - point), sizes), share)))
         return max(figures, default=math.inf)
 
@@ -196,9 +215,9 @@ class Candidate:
             error = scales.residual_error(acting)
             if len(acting) > 1:  # rounding must not excuse a whole subgradient
                 error = np.minimum(error, FLOOR * scale)
+                ratio = worst_ratio(np.maximum(residual - error, 0), scale)
             else:
-                scale = scale + UNCANCELLED / scales.eps * scales.largest(error, dual=True)
-            ratio = worst_ratio(np.maximum(residual - error, 0), scale)
+                ratio = _vanishing(np.maximum(residual - error, 0), scale, scales.before_cancelling(acting))
         return ratio if ratio > enough or not acting else max(ratio, self._along_x(acting, ratio))
 
     def _along_x(self, subgradients: dict[Block, Array], negligible: float) -> float:
@@ -209,14 +228,14 @@ class Candidate:
         """
         scales, derivative, size = self.scales, 0.0, 0.0
         for block, s in subgradients.items():
-            product = scales.arguments[block] + block.offset if block.is_shifted else scales.arguments[block]
+            product = scales.products[block]
             derivative, size = derivative + inner(s, product), size + inner(np.abs(s), np.abs(product))
         if not (derivative := abs(derivative)) > max(negligible, scales.eps) * size:
             return 0.0
         error = inner(scales.residual_error(subgradients) + scales.eps * scales.dual_sizes[0], np.abs(scales.x))
         size += scales.objective
-        if len(subgradients) == 1:  # nothing can cancel it, so its scale is its size before its own terms cancel
-            return max(derivative - error, 0.0) / (size + UNCANCELLED / scales.eps * error)
+        if len(subgradients) == 1:
+            return _vanishing(np.array(max(derivative - error, 0.0)), size, np.array(error / scales.eps))
         return max(derivative - min(error, FLOOR * size), 0.0) / size
 
     def _kkt(self, enough: float) -> _Figures | None:
@@ -230,7 +249,8 @@ class Candidate:
             return None
         scales, gap = self.scales, sum(own.gap for own in each)
         if gap:  # less what the rounding of x does to the objective
-            gap = max(gap - scales.eps * inner(scales.of_x, scales.dual_sizes[1]), 0.0)
+            sizes, slopes = scales.ordinary(scales.of_x, dual=False), scales.ordinary(scales.dual_sizes[1], dual=True)
+            gap = max(gap - scales.eps * inner(sizes, slopes), 0.0)
         gap = gap and (gap / scales.objective if scales.objective and gap < math.inf else math.inf)
         if gap > enough:
             return None
@@ -247,7 +267,7 @@ class Candidate:
             return None
         scales = self.scales
         others = [block for block in self._blocks if block.hessian is None]
-        size = sum(size for block in others if (size := abs(scales.value(block))) < math.inf)
+        size = sum(map(scales.of_value, others))
         each = [self._at_a_long_step(block) for block in self._blocks]
         if not size or not (gap := sum(own.gap for own in each) / size) < math.inf:
             return None
@@ -260,21 +280,24 @@ class Candidate:
             d, sizes = scales.model.even_scaling, np.zeros(total.shape)
             for block, own in zip(self._blocks, each, strict=True):
                 sizes += block.K.magnitudes(np.abs(own.subgradient), adjoint=True, spare=True) if block in others else 0
-            share = norm(d * total) / (norm(d * sizes) or math.nan)
-            dual = min(dual, share * share / FLOOR + abs(inner(total, scales.x)) / size)
+            share = norm(d * total) / (norm(d * scales.ordinary(sizes, dual=True)) or math.nan)
+            dual = min(dual, share * share / FLOOR + abs(inner(total, scales.ordinary(scales.x, dual=False))) / size)
         return max(own.primal for own in each), dual, gap
 
     def _at_a_long_step(self, block: Block) -> _Residuals:
         u, y = self.scales.arguments[block], self.scales.duals[block]
         if block.has_gradient or block.is_set or not self.scales.value(block) < math.inf:
             return self._residuals_of(block)
-        if not 0 < (step := LONG * norm(u) / (norm(y) or math.nan)) < math.inf:
+        marks = self.scales.outlying_summands(block)
+        length = LONG * norm(u if marks is None else np.where(marks, 0, u)) / (norm(y) or math.nan)
+        if not 0 < length < math.inf or (marks is not None and block.takes_one_step):
             return self._residuals_of(block)
+        step = length if marks is None else np.where(marks, FLOOR**2 * self.scales.step(block), length)
         point = self._prox(block, u, step)
         subgradient = u - point
         subgradient /= step
         subgradient += y
-        return _Residuals(subgradient, 0.0, _fenchel_gap(block, u, point, subgradient, self.scales.value(block)))
+        return _Residuals(subgradient, 0.0, self._gap(block, u, point, subgradient))
 
     @property
     def gap_optimality(self) -> float:
@@ -300,12 +323,35 @@ class Candidate:
         return float(np.abs(self._total([*duals.values()])).max()) / size if size else 0.0
 
     @cached_property
+    def conditioning(self) -> Conditioning:
+        """What the columns call for under these duals. A gradient that has all but vanished rests on none."""
+        duals = {
+            block.key: y
+            for block, y in self.scales.duals.items()
+            if not (block.has_gradient and norm(y) <= _VANISHED * norm(block.gradient_at_zero) < math.inf)
+        }
+        return conditioning(self.model, loose_under(self.model, duals))
+
+    def _in_every_basis(self, figures: _Figures) -> _Figures:
+        """Return the worst figures over the variables in which the KKT test has to pass."""
+        if max(figures) > _WORTH_A_SEARCH:
+            return figures
+        if self.conditioning.unresolved is not None:
+            return figures[0], 1.0, figures[2]
+        others = (Candidate(self.model, self.x, self.duals, basis)._kkt(math.inf) for basis in self.conditioning.bases)
+        return max([figures, *filter(None, others)], key=max)
+
+    @cached_property
     def certificate(self) -> Certificate:
         duals, by_gap = by_term(self.model, self.duals), self.gap_optimality
         costly = by_gap < math.inf and is_picture(self.model.space, self.model.maps)
         if not (costly and self._estimated_dual_residual() > min(by_gap, FLOOR)):
             figures = self._kkt_within(by_gap if costly else math.inf)
-            if figures is not None and max(figures) <= by_gap:
+            if (
+                figures is not None
+                and max(figures) <= by_gap
+                and max(figures := self._in_every_basis(figures)) <= by_gap
+            ):
                 return Certificate(*figures, min(max(*figures, _EPS), 1.0), "KKT", duals)
         assert self._gap_test is not None
         return Certificate(*self._gap_test, min(max(by_gap, _EPS), 1.0), "gap", duals)
@@ -321,6 +367,15 @@ def _is_like_a_picture(model: Model) -> bool:
     """Whether it is one, or is as large and has columns of about one size. Only then is the gap estimated."""
     large = model.space.entries >= PICTURE
     return is_picture(model.space, model.maps) or (large and float(model.scaling.min()) ** 2 >= FLOOR)
+
+
+def _vanishing(residual: Array, scale: Array | float, uncancelled: Array) -> float:
+    """Return the relative size of a gradient that nothing can cancel, given its size before its own terms cancel.
+
+    Where the minimum is 0, the scale vanishes with the gradient, and their ratio stays near 1. The root falls with the
+    error from the first iteration on. It is the larger of the two well before it reaches the default tolerance.
+    """
+    return min(worst_ratio(residual, scale + UNCANCELLED * uncancelled), math.sqrt(worst_ratio(residual, uncancelled)))
 
 
 def _fenchel_gap(block: Block, u: Array, point: Array, subgradient: Array, at_u: float | None = None) -> float:

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from opsplit.certificates.scales import FLOOR, LONG, Scales, prox_or_nan, worst_ratio
+from opsplit.certificates.scales import FLOOR, LONG, Scales, worst_ratio
 from opsplit.core.arrays import Array
 from opsplit.linalg.spectrum import random_weights
 from opsplit.model.blocks import Block
@@ -31,7 +31,7 @@ def hides_the_data(scales: Scales, residual: float) -> bool:
 
 def _prox(scales: Scales, block: Block, u: Array) -> Array:
     """Take the step at which the largest dual moves an argument by its own size."""
-    return prox_or_nan(block, u, scales.balanced_step(block, scales.largest_dual))
+    return block.prox_or_nan(u, scales.balanced_step(block, scales.largest_dual))
 
 
 def _residual_at_zero(scales: Scales, block: Block) -> float:

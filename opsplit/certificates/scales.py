@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from opsplit.certificates.outliers import Outliers
 from opsplit.core.arrays import Array, norm
 from opsplit.linalg.action import Action
 from opsplit.linalg.equilibration import filled
@@ -20,7 +21,7 @@ from opsplit.model.model import Model
 from opsplit.prox.step_arrays import Step
 
 FLOOR = 1e-3
-"""δ. No scale is below this share of the largest, after column scaling. This covers the entries that are zero."""
+"""δ. No scale is below this share of the largest that is no outlier, after column scaling. This covers zeros."""
 
 ROUNDING = 1e-13
 """ε: the relative change of x that counts as rounding error in 64 bits. In lower precision it is `_ROUNDINGS` eps."""
@@ -52,27 +53,44 @@ def worst_ratio(errors: Array, scales: Array) -> float:
     return ratio if ratio == ratio else math.inf
 
 
-def prox_or_nan(block: Block, w: Array, step: Step) -> Array:
-    """Return a block's prox, or NaN if the term refuses this step, which may be far from any run's."""
-    try:
-        return block.prox(w, step)
-    except Exception:
-        return np.full_like(w, math.nan)
+def _by_unit(scaling: Array, *, dual: bool) -> tuple[Array, Array]:
+    """Return the entries of x, or of its dual, from the smallest unit up, and those units."""
+    units = (1 / scaling if dual else scaling).reshape(-1)
+    order = units.argsort()
+    return order, units[order]
+
+
+def _largest(model: Model, sizes: Array, *, dual: bool) -> Array | float:
+    """Return the largest of some sizes after column scaling, scaled back for each entry of x or of its dual.
+
+    A column may be tiny or huge for other reasons than its scale, so no entry lends another more than its own size.
+    """
+    if model.is_even:
+        return float(sizes.max())
+    order, units = model.once(("units", dual), lambda: _by_unit(model.even_scaling, dual=dual))
+    ordered, largest = sizes.reshape(-1)[order], np.empty(sizes.size)
+    scaled_down = np.maximum.accumulate((ordered / units)[::-1])[::-1] * units
+    largest[order] = np.maximum(np.maximum.accumulate(ordered), scaled_down)
+    return largest.reshape(sizes.shape)
 
 
 class Scales:
     """The sizes of a candidate. x is in the model's own variable and in 64 bits.
 
     Attributes:
+        products: Kx for each block.
         arguments: Kx − b for each block.
         duals: For each block, y. With a gradient that is the gradient, moved toward the given dual as far as rounding
             error allows.
+        outliers: Finds the entries that set no scale for the others. It is None if the data have no such entry.
     """
 
     def __init__(self, model: Model, x: Array, given: Duals) -> None:
         self.model, self.x, self.is_at_zero = model, x, not x.any()
         self.eps = max(ROUNDING, _ROUNDINGS * model.eps)
-        self.arguments = {block: block.argument(x) for block in model.blocks}
+        self.products = {block: block.product(x) for block in model.blocks}
+        self.arguments = {block: Kx - block.offset if block.is_shifted else Kx for block, Kx in self.products.items()}
+        self.outliers = None if (data := model.outlying_data) is None else Outliers(model, data, x)
         self._sizes: dict[Block, Array] = {}
         self._values: dict[Block, float] = {}
         self._gradients = {block: block.gradient(u) for block, u in self.arguments.items() if block.has_gradient}
@@ -84,7 +102,7 @@ class Scales:
     def with_duals(self, given: Duals) -> "Scales":
         """Return the scales of the same point with other duals. The two share what depends on the point alone."""
         other = copy(self)
-        for name in ("dual_sizes", "of_dual", "largest_dual"):
+        for name in ("dual_sizes", "of_dual", "largest_dual", "_steep", "_has_scaled_floor"):
             vars(other).pop(name, None)
         other.duals = {block: self._dual(block, given.get(block.key)) for block in self.duals}
         return other
@@ -107,23 +125,43 @@ class Scales:
 
     @cached_property
     def objective(self) -> float:
-        """The size of the objective: the sum of the magnitudes of the values that are finite."""
-        return sum(size for block in self.model.blocks if (size := abs(self.value(block))) < math.inf)
+        """The size of the objective."""
+        return sum(map(self.of_value, self.model.blocks))
+
+    def of_value(self, block: Block) -> float:
+        """Return the magnitude of a block's value without the summands that are outliers, or 0 if it is infinite."""
+        size = abs(self.value(block))
+        if size and (marks := self.outlying_summands(block)) is not None:
+            size = min(size, abs(block.value(self.at_anchor(block, marks, self.arguments[block]))))
+        return size if size < math.inf else 0.0
+
+    def outlying_summands(self, block: Block) -> Array | None:
+        """Mark the entries of a block's argument that would swamp the others in its value, if there are any."""
+        if self.outliers is None:
+            return None
+        return self.outliers.of_summands(block, self.arguments[block], self._steep)
+
+    def at_anchor(self, block: Block, marks: Array, u: Array) -> Array:
+        """Return an argument with the marked entries moved to where the block is least."""
+        assert self.outliers is not None
+        return np.where(marks, self.outliers.data[block].anchor, u)
+
+    @cached_property
+    def _steep(self) -> Array:
+        assert self.outliers is not None
+        return self.outliers.of_slopes(self.dual_sizes[1])
+
+    def ordinary(self, sizes: Array, *, dual: bool) -> Array:
+        """Return sizes in the space of x with 0 for each outlier: of x, or with `dual` of the objective's slopes."""
+        return sizes if self.outliers is None else np.where(self._steep if dual else self.outliers.of_x, 0, sizes)
 
     def largest(self, sizes: Array, *, dual: bool = False) -> Array | float:
-        """Return the largest of some sizes after column scaling, scaled back for each entry of x or of its dual.
-
-        A column may be tiny or huge for other reasons than its scale, so this is never above the unscaled largest.
-        """
-        if self.model.is_even:
-            return float(sizes.max())
-        d = self.model.even_scaling
-        largest: Array = (sizes * d).max() / d if dual else (sizes / d).max() * d
-        np.minimum(largest, sizes.max(), out=largest)
-        return largest
+        """Return `_largest` of the sizes that are no outliers."""
+        return _largest(self.model, self.ordinary(sizes, dual=dual), dual=dual)
 
     def scaled_largest(self, sizes: Array) -> float:
-        """Return the largest of some sizes in the space of Kᴴy, after column scaling."""
+        """Return the largest ordinary size in the space of Kᴴy, after column scaling."""
+        sizes = self.ordinary(sizes, dual=True)
         return float((sizes if self.model.is_even else sizes * self.model.even_scaling).max())
 
     @cached_property
@@ -136,8 +174,30 @@ class Scales:
         """Return |K||x| + |b|, the size of each entry of a block's argument before its terms cancel."""
         if block not in self._sizes:
             sizes = block.K.magnitudes(self.of_x)
+            if self._is_of_x_itself(block):  # a floor on a nearly dependent column would be vast in x
+                own = np.abs(self.products[block]).reshape(self.x.shape)
+                floors = FLOOR * _largest(self.model.given, own, dual=False)
+                sizes = np.minimum(sizes, np.maximum(own, floors).reshape(sizes.shape))
+            if self.outliers is not None and not (block.is_set or block.has_gradient):
+                sizes = sizes + np.abs(self.outliers.data[block].anchor)  # a b that is inside the term
             self._sizes[block] = sizes + np.abs(block.offset) if block.is_shifted else sizes
         return self._sizes[block]
+
+    def _is_of_x_itself(self, block: Block) -> bool:
+        """Whether a block has a map only because the model is in another variable."""
+        return self.model.centring is not None and self.model.centring.is_change(block.K)
+
+    def residual_rounding(self, block: Block) -> Array | float:
+        """Return the part of a block's primal residual that has no cost, since no x in its precision could mend it."""
+        if self.outliers is None:
+            return self.cancelled(block)
+        sizes = self.of_argument(block)
+        return np.asarray(self.cancelled(block) + self.eps * (sizes - self.outliers.capped(block, sizes)))
+
+    def _of_whole_argument(self, block: Block) -> Array:
+        """Return the same for a prox that takes one step, which the outliers must not set."""
+        sizes = self.of_argument(block)
+        return sizes if self.outliers is None else self.outliers.capped(block, sizes)
 
     def least_cost(self, block: Block, move: Array) -> float:
         """Return what the objective's largest gradient makes of a constraint's worst violation.
@@ -149,22 +209,28 @@ class Scales:
         steepest = self.scaled_largest(self.dual_sizes[1])
         return float(steepest * (np.abs(move) / self.model.row_scaling(block)).max())
 
-    def _cancelled(self, block: Block) -> Array | float:
-        """Return the error in a block's argument from the rounding of an intercept that has absorbed large means."""
+    def cancelled(self, block: Block) -> Array | float:
+        """Return the error in a block's argument from rounding the entries of x that cancel in it."""
         centring = self.model.centring
         return 0.0 if centring is None else _ROUNDINGS * self.model.eps * block.K.magnitudes(centring.cancelled(self.x))
 
     def prox_error(self, block: Block) -> Array:
         """Return the rounding error in each entry of a block's prox, which is in 64 bits and may mix entries."""
         sizes = self.of_argument(block)
-        if block.ties is not None:
-            sizes = np.full(sizes.shape, norm(sizes)) if block.takes_one_step else block.group_norms(sizes)
+        if block.takes_one_step:
+            sizes = np.maximum(sizes, norm(self._of_whole_argument(block)))
+        elif block.ties is not None:
+            sizes = block.group_norms(sizes)
         return (_PROJECTION_ROUNDINGS if block.is_set else _PROX_ROUNDINGS) * _EPS * sizes
 
     def argument_error(self, block: Block) -> Array:
         """Return what the rounding of x does to each entry of a block's argument."""
-        error = self.eps * self.of_argument(block)
-        return error if self.model.centring is None else error + self._cancelled(block)
+        sizes = self.of_argument(block)
+        if self.outliers is not None and not block.has_gradient and (steep := self.outliers.steep_rows(block)).any():
+            # A huge weight would make much of an entry that is only near 0.
+            sizes = np.where(steep, block.K.magnitudes(np.abs(self.x)) + np.abs(block.offset), sizes)
+        error = self.eps * sizes
+        return error if self.model.centring is None else error + self.cancelled(block)
 
     @property
     def subgradient_error(self) -> float:
@@ -182,7 +248,7 @@ class Scales:
             at_zero = float(np.abs(block.gradient_at_zero).max())
             error = self.eps * (np.minimum(change, LONG * at_zero) if 0 < at_zero < math.inf else change)
             if self.model.centring is not None:
-                error += self._cancelled(block) * change / filled(sizes)
+                error += self.cancelled(block) * change / filled(sizes)
             self._gradient_errors[block] = error
         return self._gradient_errors[block]
 
@@ -218,6 +284,8 @@ class Scales:
 
     def _size_of_adjoint(self, block: Block, y: Array) -> Array:
         """Return |K|ᴴ|y|. That of a gradient behind a matrix is kept, for other duals at the same point."""
+        if block.has_gradient and self._is_of_x_itself(block):  # what the change of variable cancels is no scale
+            return np.abs(block.K.adjoint(y)) + UNCANCELLED * block.K.magnitudes(np.abs(y), adjoint=True, spare=True)
         if y is not self._gradients.get(block) or block.K.stored is None:
             return block.K.magnitudes(np.abs(y), adjoint=True, spare=True)
         if block not in self._gradient_sizes:
@@ -229,16 +297,39 @@ class Scales:
         """The scale of each entry of Σ Kᴴy. Multipliers that dwarf the objective's gradients must not hide them."""
         sizes, functions = self.dual_sizes
         if any(self.is_constraint(block) or block.in_sets is not None for block in self.duals) and functions.any():
-            sizes = np.minimum(sizes, self.largest(functions, dual=True) / FLOOR)
-        sizes = np.maximum(sizes, FLOOR * self.largest(sizes, dual=True))
+            sizes = np.minimum(
+                sizes, np.maximum(functions, self.scaled_largest(functions) / self.model.even_scaling) / FLOOR
+            )
+        of_functions = {block: y for block, y in self.duals.items() if not self.is_constraint(block)}
+        sizes = np.maximum(sizes, self._within_reach(FLOOR * self.largest(sizes, dual=True), of_functions))
         if not sizes.any():
             sizes += FLOOR * self._value_per_size(self.model.blocks) / self.model.even_scaling
         return sizes
 
+    def _within_reach(self, floors: Array | float, vectors: dict[Block, Array]) -> Array | float:
+        """Lower floors in the space of Kᴴy to the most that vectors as large as these could put there, if not 0.
+
+        A column may be tiny in the maps of these blocks, and be scaled by that of a constraint which is not active.
+        """
+        if len(self.model.maps) < 2:
+            return floors
+        reach = np.zeros(self.x.shape)
+        for block, vector in vectors.items():
+            reach += np.abs(vector).max() * np.sqrt(block.K.column_squares)
+        return np.where(reach > 0, np.minimum(floors, reach), floors)
+
+    def before_cancelling(self, blocks: Iterable[Block]) -> Array:
+        """Return the size of these blocks' part of Σ Kᴴy before the terms of their gradients cancel, at its largest."""
+        errors = {block: self.gradient_error(block) for block in blocks if block.has_gradient}
+        own = self.residual_error(errors)
+        largest = self.largest(self.ordinary(own, dual=False), dual=True)
+        return np.maximum(own, self._within_reach(largest, errors)) / self.eps
+
     def _value_per_size(self, blocks: list[Block]) -> float:
         """Return the values of the functions without a gradient over the size of x, as a scale for their duals."""
-        values = sum(size for h in blocks if not h.has_gradient and (size := abs(self.value(h))) < math.inf)
-        return values / size if values and (size := float((self.of_x / self.model.even_scaling).max())) else 0.0
+        values = sum(self.of_value(block) for block in blocks if not block.has_gradient)
+        size = values and float((self.ordinary(self.of_x, dual=False) / self.model.even_scaling).max())
+        return values / size if size else 0.0
 
     @cached_property
     def largest_dual(self) -> float:
@@ -248,17 +339,30 @@ class Scales:
     def of_block_dual(self, block: Block, least: float) -> Array:
         """Return the size of each entry of a block's dual, with a floor of `least` after column scaling."""
         sizes = np.abs(self.duals[block])
-        return np.maximum(sizes, least / self.model.row_scaling(block), out=sizes)
+        return np.maximum(sizes, self._least_of_rows(block, least), out=sizes)
+
+    def _least_of_rows(self, block: Block, least: float) -> Array | float:
+        """Scale a floor back for each row. It stays as far below what `of_dual` resolves as it is after scaling."""
+        floors = least / self.model.row_scaling(block)
+        if self.model.is_even or not 0 < self.largest_dual < math.inf or self._has_scaled_floor:
+            return floors
+        return np.fmin(floors, least / (FLOOR * self.largest_dual) / block.K.magnitudes(1 / self.of_dual))
+
+    @cached_property
+    def _has_scaled_floor(self) -> bool:
+        return bool((self.of_dual * self.model.even_scaling).min() > FLOOR**2 * self.largest_dual)
 
     def balanced_step(self, block: Block, least: float) -> Step:
         """Return the size of a block's argument over that of its dual, whose floor is `least`. It loses no digit."""
         if not (0 < least < math.inf and (sizes := self.of_argument(block)).any()):
             return (_ENDLESS if block.facts.convex else 1.0) / (float(np.abs(self.duals[block]).max()) or 1.0)
         sizes, dual_scale = filled(sizes), self.of_block_dual(block, least)
-        if block.takes_one_step:
-            return norm(sizes) / norm(dual_scale)
         if block.ties is None:
             return np.divide(sizes, dual_scale, out=dual_scale)
+        if self.outliers is not None and self._steep.any():  # or a vast dual would shorten the step of its neighbours
+            np.minimum(dual_scale, self._least_of_rows(block, max(least, self.largest_dual)), out=dual_scale)
+        if block.takes_one_step:
+            return norm(filled(self._of_whole_argument(block))) / norm(dual_scale)
         return block.group_norms(sizes) / block.group_norms(dual_scale)
 
     def step(self, block: Block) -> Step:
@@ -289,4 +393,4 @@ class Scales:
     @cached_property
     def _uncancelled(self) -> float:
         """The largest gradient before its terms cancel, after column scaling."""
-        return self.scaled_largest(self.residual_error(self.model.blocks)) / self.eps
+        return self.scaled_largest(self.ordinary(self.residual_error(self.model.blocks), dual=False)) / self.eps

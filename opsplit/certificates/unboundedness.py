@@ -60,7 +60,10 @@ def _falls(scales: Scales, direction: Array, times: float) -> bool:
             subgradient = 0 * move if block.has_gradient else scales.duals[block]
             rise += inner(np.abs(subgradient), np.abs(end - (start + move)))
             rise += 0.0 if block.is_set else _rise(block, start, move, end)
-        size += inner(np.abs(subgradient), np.abs(move))
+        own = inner(np.abs(subgradient), np.abs(move))
+        if block.hessian is not None and model.centring is not None:  # what that cancels in a linear term is no scale
+            own = min(own, inner(np.abs(block.K.adjoint(subgradient)), np.abs(along)) + ROUNDING / _LEAST * own)
+        size += own
     return rise < -_LEAST * size and curvature <= _FLAT * inner(along, model.curvature * along)
 
 

@@ -1,116 +1,195 @@
-"""Columns that are nearly combinations of others, as one with a large mean is nearly a multiple of an intercept."""
+"""Columns that are nearly combinations of others, as powers of a year are, or a large mean beside an intercept.
 
-from typing import NamedTuple
+They are found as a QR factorisation with column pivoting would find them, in two stages. A Cholesky factorisation of
+the Gram matrix picks the columns that are well apart. Only what those leave of the others goes through QR.
+"""
+
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from opsplit.core.arrays import Array
 from opsplit.linalg.basis import Stored
 
-FEW_COLUMNS = 100
-"""Up to so many, every combination is sought. Beyond, only if some column shows a large mean."""
-
+_EPS = float(np.finfo(float).eps)
 _LARGE = 3  # standard deviations: a smaller mean costs too little to be worth a copy of the matrix
-_NEAR = 1e-5  # a column that is nearer than this to the span of the others can hide its dual residual behind theirs
-_ROUNDINGS = 500  # one within so many rounding errors of that span is taken to lie in it
-_PREFERENCE = 1e-2  # a short column is a pivot before a long one, unless it adds this much less to their span
-_MOST_ENTRIES = 20_000_000  # of a sparse matrix that is made dense
+_NEAR, _NEAR_IN_32_BITS = 1e-4, 3e-3  # a column so near to the span of others can hide its dual residual behind theirs
+_APART = 1e-2  # once there is such a column, all that are nearer than this are mended
+_ROUNDINGS, _ROUNDINGS_OF_DATA = 500, 4  # a column within so many rounding errors of that span is taken to lie in it
+_PREFERENCE = 1e-1  # a short column is a pivot before a long one, unless it adds this much less to their span
+_MOST_ENTRIES = 20_000_000  # of the columns of a sparse matrix that are made dense
 
 
 class Combinations(NamedTuple):
-    """K − K[:, pivots] @ weights has columns that are far from dependent. The weights are 0 on the pivots."""
+    """K = CU, where the columns of C are far from dependent, and U is I plus `weights` in the rows `pivots`.
+
+    U is triangular in the order of the pivots.
+
+    Attributes:
+        is_resolved: Whether the precision of the data shows the rank of K. It does not where columns come ever nearer
+            to the span of the others until rounding error hides them, as the powers of a time stamp do.
+    """
 
     pivots: Array
     weights: Array
+    is_resolved: bool = True
+
+    def among(self, columns: Array, size: int) -> "Combinations":
+        """Return them for a matrix of `size` columns, given those for these of its columns."""
+        weights = np.zeros((self.pivots.size, size), self.weights.dtype)
+        weights[:, columns] = self.weights
+        return Combinations(columns[self.pivots], weights, self.is_resolved)
+
+    @property
+    def involved(self) -> Array:
+        """Marks the columns that change, and those that are subtracted from them."""
+        marks = np.asarray(self.weights.any(axis=0))
+        marks[self.pivots] = True
+        return marks
 
 
-def combinations(matrix: Stored, eps: float, *, only_means: bool) -> Combinations | None:
-    """Return what to subtract from the columns of a real matrix whose entries have this precision, if anything.
-
-    With `only_means`, that is no more than their means, beside a constant column.
-    """
-    found = _means(matrix) if isinstance(matrix, np.ndarray) else _sparse_means(matrix)
-    with np.errstate(all="ignore"):
-        return found or (_dependences(matrix, eps) if not only_means and _may_be_dependent(matrix) else None)
+def entries_by_column(matrix: Stored) -> Array:
+    """Return the number of nonzeros in each column."""
+    if isinstance(matrix, np.ndarray):
+        return np.asarray(np.count_nonzero(matrix, axis=0))
+    return np.diff(matrix.indptr) if matrix.format == "csc" else np.bincount(matrix.indices, minlength=matrix.shape[1])
 
 
-def _means(matrix: Array) -> Combinations | None:
+def large_means(matrix: Stored) -> Combinations | None:
     """Return a constant column, and the means of the others divided by its value, if one of those is large."""
-    first = matrix[0]
-    candidates = np.flatnonzero((first == matrix[-1]) & (first == matrix[len(matrix) // 2]) & (first != 0))
-    constant = candidates[(matrix[:, candidates] == first[candidates]).all(axis=0)]
+    if isinstance(matrix, np.ndarray):
+        return _large_means(matrix)
+    # A column with a large mean is nearly full. Only those are centred, so the matrix stays as sparse as it is.
+    rows, size = matrix.shape
+    full = np.flatnonzero(entries_by_column(matrix) * (1 + _LARGE**-2) >= rows)
+    found = None if full.size < 2 else _large_means(matrix[:, full].toarray())
+    return None if found is None else found.among(full, size)
+
+
+def _large_means(matrix: Array) -> Combinations | None:
+    constant = constant_columns(matrix)
     if not constant.size:
         return None
-    with np.errstate(all="ignore"):
-        means = matrix.mean(axis=0)
-        means[constant] = 0
-        large = np.abs(means) > _LARGE * matrix.std(axis=0)
-    return Combinations(constant[-1:], means[None] / first[constant[-1]]) if large.any() else None
+    means = matrix.mean(axis=0)
+    means[constant] = 0
+    large = np.abs(means) > _LARGE * matrix.std(axis=0)
+    return Combinations(constant[-1:], means[None] / matrix[0, constant[-1]]) if large.any() else None
 
 
-def _sparse_means(matrix: Stored) -> Combinations | None:
-    """A column with a large mean is nearly full. Only those are centred, so the matrix stays as sparse as it is."""
+def constant_columns(matrix: Array) -> Array:
+    """Return the indices of the columns whose entries are all the same, and not 0."""
+    first = matrix[0]
+    candidates = np.flatnonzero((first == matrix[-1]) & (first == matrix[len(matrix) // 2]) & (first != 0))
+    constant: Array = candidates[(matrix[:, candidates] == first[candidates]).all(axis=0)]
+    return constant
+
+
+def column_norms(matrix: Stored) -> Array:
+    """Return the Euclidean norm of each column."""
+    if isinstance(matrix, np.ndarray):
+        return np.asarray(np.sqrt(np.einsum("ij,ij->j", matrix.conj(), matrix).real))
+    return np.asarray(np.sqrt(abs(matrix).power(2).sum(axis=0))).reshape(-1)
+
+
+def _dense(matrix: Stored) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
+
+
+def _gram(matrix: Stored, norms: Array) -> Array:
+    """Return the Gram matrix of the columns divided by these norms."""
+    gram: Array = _dense(matrix.conj().T @ matrix) / norms
+    gram /= norms[:, None]
+    return gram
+
+
+def _near(eps: float) -> float:
+    return _NEAR if eps < _NEAR**2 else _NEAR_IN_32_BITS
+
+
+def are_apart(matrix: Stored, eps: float) -> bool:
+    """Whether no singular value is small, once the columns are normalised. If none is in some rows, none is in all."""
+    from scipy.linalg import lapack
+
     rows, size = matrix.shape
-    counts = np.diff(matrix.indptr) if matrix.format == "csc" else np.bincount(matrix.indices, minlength=size)
-    full = np.flatnonzero(counts * (1 + _LARGE**-2) >= rows)
-    if full.size < 2 or (found := _means(matrix[:, full].toarray())) is None:
-        return None
-    means = np.zeros((1, size))
-    means[:, full] = found.weights
-    return Combinations(full[found.pivots], means)
-
-
-def _rows(matrix: Stored, count: int) -> Array:
-    """Return at least so many rows, evenly spaced, or all that there are."""
-    some = matrix[:: max(matrix.shape[0] // count, 1)]
-    return some if isinstance(some, np.ndarray) else np.asarray(some.toarray())
-
-
-def _may_be_dependent(matrix: Stored) -> bool:
-    """A cheap test on a few rows, since columns that are nearly dependent are so in every row."""
-    rows, size = matrix.shape
-    if min(rows, size) < 2 or not (isinstance(matrix, np.ndarray) or rows * size <= _MOST_ENTRIES):
+    norms = column_norms(matrix)
+    if not norms.all():
         return False
-    if size <= FEW_COLUMNS:
-        return bool(rows <= 8 * size or _triangle(_rows(matrix, 4 * size))[2] < size)
-    sample = _rows(matrix, 4)
-    # Two rows rule out nearly all columns.
-    first, last = sample[0], sample[-1]
-    largest, growth = np.abs(first).argmax(), last / first
-    for reference in (np.ones(len(sample)), sample[:, largest]):  # a constant, and the largest column
-        alike = np.flatnonzero(np.abs(growth * (reference[0] / reference[-1]) - 1) < _NEAR)
-        ratios = sample[:, alike] / reference[:, None]
-        spreads = np.abs(ratios / ratios[0] - 1).max(axis=0)
-        if ((spreads > 0) & (spreads < _NEAR)).any():
-            return True
-    return False
+    if rows < size:
+        gram = _gram((matrix / norms).conj().T, np.ones(rows))
+    else:
+        gram = _gram(matrix[:: max(rows // (2 * size), 1)] if isinstance(matrix, np.ndarray) else matrix, norms)
+    gram.flat[:: len(gram) + 1] -= _near(eps) ** 2
+    cholesky: Any = lapack.zpotrf if gram.dtype.kind == "c" else lapack.dpotrf
+    return not cholesky(gram.T, overwrite_a=True, clean=False)[1]
 
 
-def _triangle(matrix: Array) -> tuple[Array, Array, int, Array]:
-    """Return R and the order of a pivoted QR with unit columns, how many of them are well apart, and their norms.
+def dependences(matrix: Stored, eps: float) -> Combinations | None:
+    """Return the columns that nearly, but not quite, lie in the span of others. `eps` is the precision of the data."""
+    from scipy.linalg import qr
+
+    norms = column_norms(matrix)
+    if not (usable := (norms > 0) & (norms < math.inf)).all():
+        found = dependences(matrix[:, columns], eps) if (columns := np.flatnonzero(usable)).size > 1 else None
+        return None if found is None else found.among(columns, norms.size)
+    apart, others, cholesky = _well_apart(matrix, norms)
+    if not others.size or (not isinstance(matrix, np.ndarray) and matrix.shape[0] * others.size > _MOST_ENTRIES):
+        return None
+    weights, remainders = _projected(matrix, norms, apart, others, cholesky)
+    noise = max(_ROUNDINGS * _EPS, _ROUNDINGS_OF_DATA * eps)
+    outside = np.flatnonzero(column_norms(remainders) > noise)
+    if not outside.size:
+        return None
+    triangle, order = qr(remainders[:, outside], mode="r", pivoting=True, check_finite=False)
+    distances = np.abs(triangle.diagonal())
+    rank = int(np.cumprod(distances > noise).sum())
+    if not rank or distances[rank - 1] > _near(eps):
+        return None
+    near, hidden = outside[order[:rank]], outside[order[rank:]]
+    # The next power of a column that is only √noise from the others would lie in their span, to within rounding.
+    is_resolved = distances[rank - 1] > 3 * math.sqrt(noise) or _are_copies(remainders, hidden, near, noise)
+    pivots = np.concatenate([apart, others[near]])
+    unit = np.zeros((pivots.size, norms.size), weights.dtype)
+    unit[: apart.size, others[near]] = weights[:, near]
+    unit[apart.size :, others[near]] = np.triu(triangle[:rank, :rank] / triangle.diagonal()[:rank, None], 1)
+    unit[np.abs(unit) < _EPS] = 0
+    used = unit.any(axis=1)
+    return Combinations(pivots[used], unit[used] * norms / norms[pivots[used], None], bool(is_resolved))
+
+
+def _well_apart(matrix: Stored, norms: Array) -> tuple[Array, Array, Array]:
+    """Return columns that are far from dependent, the others, and the Cholesky factor of the former's Gram matrix.
 
     Short columns come first where that is sound, so that a long one loses its mean and no column becomes tiny.
     """
-    from scipy.linalg.lapack import dgeqp3
+    from scipy.linalg import lapack
 
-    norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
-    norms[~((norms > 0) & (norms < np.inf))] = np.inf
     preference = np.fmax(np.sqrt(norms.min() / norms), _PREFERENCE)
-    factors, order = dgeqp3(matrix * (preference / norms), overwrite_a=True)[:2]
-    triangle = factors[: matrix.shape[1]] / preference[order - 1]
-    return triangle, order - 1, int(np.cumprod(np.abs(triangle.diagonal()) > _NEAR).sum()), norms
+    gram = _gram(matrix, norms / preference)
+    pivoted_cholesky: Any = lapack.zpstrf if gram.dtype.kind == "c" else lapack.dpstrf
+    factor, order, rank, _ = pivoted_cholesky(gram, tol=(_APART * _PREFERENCE) ** 2)
+    order = order - 1
+    factor = np.triu(factor[:rank, :rank]) / preference[order[:rank]]
+    return order[:rank], order[rank:], factor
 
 
-def _dependences(matrix: Stored, eps: float) -> Combinations | None:
-    """Return the projections on the pivots of the columns that nearly, but not quite, lie in their span."""
-    from scipy.linalg import solve_triangular
+def _projected(matrix: Stored, norms: Array, onto: Array, others: Array, cholesky: Array) -> tuple[Array, Array]:
+    """Return the least-squares weights of some normalised columns on others, and what those leave of them."""
+    from scipy.linalg import cho_solve
 
-    triangle, order, rank, norms = _triangle(_rows(matrix, matrix.shape[0]))
-    if not 0 < rank < len(triangle):
-        return None
-    near = rank + np.flatnonzero(np.linalg.norm(np.triu(triangle)[rank:, rank:], axis=0) > _ROUNDINGS * eps)
-    if not near.size:
-        return None
-    pivots, weights = order[:rank], np.zeros((rank, order.size))
-    weights[:, order[near]] = solve_triangular(triangle[:rank, :rank], triangle[:rank, near]) * norms[order[near]]
-    return Combinations(pivots, weights / norms[pivots, None])
+    basis, sizes = matrix[:, onto], norms[onto, None]
+    remainders = _dense(matrix[:, others]) / norms[others]
+    weights = np.zeros((onto.size, others.size), remainders.dtype)
+    for _ in range(3):  # the normal equations square the condition number, which iterative refinement makes up for
+        correction = cho_solve((cholesky, False), basis.conj().T @ remainders / sizes, check_finite=False)
+        weights += correction
+        remainders -= basis @ (correction / sizes)
+    return weights, remainders
+
+
+def _are_copies(remainders: Array, some: Array, others: Array, noise: float) -> bool:
+    """Whether each of some columns is one of the others again, but for its sign and rounding error."""
+    return all(
+        min(column_norms(remainders[:, others] - sign * remainders[:, [column]]).min() for sign in (1, -1)) <= noise
+        for column in some
+    )

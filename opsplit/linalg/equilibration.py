@@ -9,7 +9,6 @@ from opsplit.linalg.action import Action
 from opsplit.linalg.spectrum import random_vector
 
 _PASSES = 3  # more gain little, and on a sparse matrix that cannot be equilibrated exactly the scales would diverge
-_NEGLIGIBLE = 1e-29  # a squared norm below this fraction of the largest is rounding error, such as centring leaves
 _PROBED_PASSES = 10  # each of these only halves the imbalance, on a log scale
 
 
@@ -24,10 +23,6 @@ def filled(values: Array) -> Array:
     return values if values.all() else np.where(values > 0, values, typical(values))
 
 
-def _without_negligible(squares: Array) -> Array:
-    return filled(np.where(squares > _NEGLIGIBLE * squares.max(), squares, 0))
-
-
 def squared_scaling(curvature: Array, actions: Sequence[Action]) -> Array:
     """Return d² for the change of variable x = d·v, given the Hessian's diagonal and the other maps.
 
@@ -35,8 +30,7 @@ def squared_scaling(curvature: Array, actions: Sequence[Action]) -> Array:
     depend on the scale of the objective.
     """
     if not actions:
-        return 1 / _without_negligible(curvature)
-    curvature = np.where(curvature > _NEGLIGIBLE * curvature.max(), curvature, 0)
+        return 1 / filled(curvature)
     rows = [np.ones(action.range.shape) for action in actions]
     for done in range(1, _PASSES + 1):
         columns = sum(action.squares.adjoint(row) for action, row in zip(actions, rows, strict=True))
@@ -47,7 +41,7 @@ def squared_scaling(curvature: Array, actions: Sequence[Action]) -> Array:
                 typical(columns[shared] / curvature[shared]) if shared.any() else typical(columns) / typical(curvature)
             )
             columns = columns + ratio * curvature
-        scaling = 1 / _without_negligible(columns)
+        scaling = 1 / filled(columns)
         if done < _PASSES:
             rows = [1 / filled(action.squares.apply(scaling)) for action in actions]
     return scaling

@@ -12,7 +12,7 @@ from opsplit.core.costs import Costs, charged_to
 from opsplit.core.errors import OpsplitError, ProxError
 from opsplit.core.protocols import Check
 from opsplit.core.state import State, Status
-from opsplit.loop.endings import OVERFLOW, Ending, by_criterion, failed_prox
+from opsplit.loop.endings import OVERFLOW, Ending, by_criterion, failed_prox, unresolved
 from opsplit.loop.handover import Choices, Handover
 from opsplit.loop.stalls import Stalls
 from opsplit.loop.termination import Termination
@@ -55,9 +55,10 @@ class Driver:
         limit: float,
         observers: Sequence[Callable[[State], object]],
         accepts: Callable[[Iterate], bool] | None,
+        first: Method,
     ) -> Ending:
         """`limit` is the iteration by which `check` ends the run, and `accepts` tests the result of Newton steps."""
-        method: Method | Ending = self.method
+        method: Method | Ending = first
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             while isinstance(method, Method):
                 try:
@@ -108,11 +109,16 @@ class Driver:
             if not sound:
                 raise OverflowError
             status = check(state)
+            if (term := termination.unresolved_at(state)) is not None:
+                return unresolved(term)
             if status is Status.CONVERGED and not method.is_about_to_be_proven(state):
                 against = None if termination.accepted_at is state else self.stalls.behind_convergence(state)
                 return against or by_criterion(status, state.iteration)
             if ending := self.stalls(state):
-                return ending
+                if ending.status is not Status.CYCLING or not termination.cycle_nears_a_solution(state):
+                    return ending
+                if (status := check(state)) is Status.CONVERGED and termination.unresolved_at(state) is None:
+                    return by_criterion(status, state.iteration)
             if stopped:
                 return Ending(Status.STOPPED, f"Stopped by the callback at iteration {state.iteration}.")
             if status and (status is not Status.CONVERGED or state.iteration >= limit):

@@ -37,6 +37,15 @@ def failed_prox(iteration: int, error: Exception) -> Ending:
     return Ending(Status.DIVERGED, f"A prox failed in iteration {iteration}: {error}")
 
 
+def unresolved(term: object) -> Ending:
+    message = (
+        f"The run has stalled where no test can tell whether it is optimal: the columns of {checks.brief(term)} are "
+        "dependent to within the rounding error of their entries, as high powers of a year or a time stamp are. Centre "
+        "and scale such a variable before taking its powers, drop the redundant columns, or add a ridge penalty."
+    )
+    return Ending(Status.CYCLING, message)
+
+
 def infeasible(farkas: tuple[Array, ...], gap: float | None = None) -> Ending:
     message = (
         "The problem is infeasible: the sets on which the terms are finite do not meet. "

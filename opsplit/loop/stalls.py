@@ -9,14 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opsplit.certificates.infeasibility import farkas_vector
-from opsplit.certificates.unboundedness import ray
+from opsplit.certificates.no_solution import proven_normals, proven_ray
 from opsplit.core.arrays import HUGE, Array, distance, norm
 from opsplit.core.state import State, Status
 from opsplit.loop.diagnosis import cycling_advice
 from opsplit.loop.endings import Ending, infeasible, unbounded
 from opsplit.methods.method import Drift, Method
-from opsplit.model.iterate import duals_on, normals_by_term
+from opsplit.model.iterate import normals_by_term
 
 _SAME = 0.02  # the relative change of the residual between marks below which it stands still
 _SAME_TWICE = 1e-5  # the same between two iterations
@@ -102,14 +101,13 @@ class Stalls:
         if not drifts:
             return None
         model, iterate = self.method.model, self.method.iterate(state)
-        x = model.centre(iterate.x)
         with np.errstate(all="ignore"):
             for drift in drifts:
-                if normals := farkas_vector(model, drift.blocks, x, drift.duals):
+                if normals := proven_normals(model, drift.blocks, iterate.x, drift.duals):
                     return infeasible(tuple(normals_by_term(model.given, normals, drift.blocks)))
             for move in (drift.x for drift in drifts if drift.x is not None):
-                if (found := ray(model, x, duals_on(model, model.blocks, iterate._replace(x=x)), move)) is not None:
-                    return unbounded(found if model.centring is None else model.centring.restore(found))
+                if (found := proven_ray(model, iterate, move)) is not None:
+                    return unbounded(found)
         return None
 
     def _cycle(self, state: State) -> Ending | None:

@@ -1,5 +1,6 @@
 """A block, h(Kx − b), and the expansion of a term into its blocks."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -83,12 +84,14 @@ class Block:
         norms: Array = unit * np.sqrt(np.bincount(self.ties, np.square(sizes / unit).ravel()))
         return norms[self.ties].reshape(sizes.shape)
 
+    def product(self, x: Array) -> Array:
+        """Return Kx."""
+        u = self.K.apply(x)
+        return u.astype(complex, copy=False) if self.K.range.is_complex else u
+
     def argument(self, x: Array) -> Array:
         """Return Kx − b."""
-        u = self.K.apply(x)
-        if self.K.range.is_complex:
-            u = u.astype(complex, copy=False)
-        return u - self.offset if self.is_shifted else u
+        return self.product(x) - self.offset if self.is_shifted else self.product(x)
 
     def value(self, u: Array) -> float:
         return self.factor * float(self.op(u))
@@ -108,6 +111,13 @@ class Block:
 
     def prox(self, w: Array, step: Step) -> Array:
         return in_double(np.asarray(self.op.prox(w, self.own_step(step))))
+
+    def prox_or_nan(self, w: Array, step: Step) -> Array:
+        """Return the prox, or NaN if the term refuses this step, which may be far from any run's."""
+        try:
+            return self.prox(w, step)
+        except Exception:
+            return np.full_like(w, math.nan)
 
 
 def has_complex_data(op: ProxOperator) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -93,6 +93,13 @@ class ByUnknown(Rule):
         self.free = np.ones(layout.size, bool)
         for member in members:
             self.free[member.where] = False
+
+    def _data_arguments(self) -> dict[str, Any]:
+        return {"ops": tuple(member.op for member in self.members)}
+
+    def _with_data(self, **changes: Any) -> Self:
+        each = zip(changes["ops"], self.members, strict=True)
+        return type(self)([Member(op, self.layout, old.unknown, old.turns) for op, old in each], self.layout)
 
     def _declare(self) -> Properties:
         facts, free = [properties_of(member.op) for member in self.members], self.free.any()

@@ -1,7 +1,9 @@
 """A term with an expression, as a function of the flat variable."""
 
 import math
+from copy import copy
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
@@ -54,6 +56,15 @@ class Mapped(_Flat):
 
     def _summands(self, shape: Shape) -> list[Summand]:
         return [self.summand]
+
+    def _data_arguments(self) -> dict[str, Any]:
+        return {"op": self.op, "b": self.summand.b}
+
+    def _with_data(self, **changes: Any) -> Self:
+        other = copy(self)
+        other.summand = self.summand._replace(**changes)
+        other.op = other.summand.op
+        return other
 
     def _declare(self) -> Properties:
         of = properties_of(self.op)

@@ -1,8 +1,8 @@
 """The model: the terms of a problem on one space, their blocks, and the scaling of the columns."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,7 +18,10 @@ from opsplit.model.blocks import Block, blocks_of, has_complex_data, whole
 from opsplit.model.centring import Centring, centring_of
 from opsplit.model.expression_terms import Mapped, WithProducts
 from opsplit.model.flattening import Flattening
+from opsplit.model.outlying_data import BlockData, outlying_data
 from opsplit.prox.base import Operator
+
+T = TypeVar("T")
 
 _EPS = float(np.finfo(float).eps)
 
@@ -66,6 +69,22 @@ class Model:
                 rows[index] = _named(blocks_of(self.terms[index], self.space, rows=True), index, "row")
         return rows
 
+    def once(self, name: Hashable, compute: Callable[[], T]) -> T:
+        """Return something that depends on this model alone."""
+        if name not in self._computed:
+            self._computed[name] = compute()
+        known: T = self._computed[name]
+        return known
+
+    @cached_property
+    def _computed(self) -> dict[Hashable, Any]:
+        return {}
+
+    @cached_property
+    def outlying_data(self) -> dict[Block, BlockData] | None:
+        """The data of each block, if a few of them are far larger than the rest."""
+        return outlying_data(self.blocks)
+
     @property
     def given(self) -> "Model":
         """The model in the user's own variable."""
@@ -87,13 +106,17 @@ class Model:
 
     @property
     def centred(self) -> "Model":
-        """The same problem in a variable in which columns with large means are centred, or else this model."""
+        """The same problem in a variable in which nearly dependent columns are centred, or else this model."""
         return self._twin or self
 
     @cached_property
     def _twin(self) -> "Model | None":
         if self.centring is not None or self.has_products or (centring := centring_of(self.blocks)) is None:
             return None
+        return self.centred_by(centring)
+
+    def centred_by(self, centring: Centring) -> "Model":
+        """Return the same problem in another variable."""
         twin = object.__new__(Model)
         vars(twin).update({name: vars(self)[name] for name in ("terms", "like", "flattening", "space", "only_sets")})
         twin.parts, twin.centring = [[*map(centring.block, own)] for own in self.parts], centring

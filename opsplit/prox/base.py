@@ -144,6 +144,15 @@ class Operator(Part, ABC):
     def _arguments(self) -> dict[str, Any]:
         return arguments(self)
 
+    def _data_arguments(self) -> dict[str, Any]:
+        """Return the arguments other than its map, which `_with_data` can change."""
+        shared = vars(self).get("_map")
+        source = shared.source if isinstance(shared, LinearMap) else None
+        return {name: value for name, value in self._arguments().items() if value is not source}
+
+    def _with_data(self, **changes: Any) -> Self:
+        return self.replace(**changes)
+
     @property
     def second_derivative(self) -> Callable[[ArrayLike], Array]:
         """The function from a real x to each entry's second derivative, which is inf at a kink. Not all have one."""

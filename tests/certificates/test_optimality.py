@@ -48,7 +48,7 @@ class TestClosedForms:
 
     def test_each_entry_has_its_own_scale_down_to_the_floor(self):
         def dual(size):
-            return figures([P.Linear([1, size]), P.Linear([-1, -2 * size])], [0, 0])[1]
+            return figures([P.Linear([1, 1, size]), P.Linear([-1, -1, -2 * size])], [1, 1, 1])[1]
 
         assert dual(0.1) == pytest.approx(1 / 3)
         assert dual(1e-9) == pytest.approx(1e-9 / (2 * FLOOR))

@@ -83,9 +83,10 @@ def test_the_line_search_takes_values_only_where_the_merit_judges(step, judges):
 
 @pytest.mark.parametrize("accelerator", [None, Anderson(), LineSearch()])
 def test_evaluations_are_counted_truly(accelerator):
-    f, g = Plain(LASSO.f), Plain(LASSO.g)
-    result = solve(Problem(f, g), Solver(DR, Safe(), MaxIterations(40), accelerator))
-    assert result.evaluations == result.proxes == f.calls + g.calls - 2  # the certificate takes one of each
+    f, g, counts = Plain(LASSO.f), Plain(LASSO.g), []
+    solver = Solver(DR, Safe(), MaxIterations(40), accelerator)
+    result = solve(Problem(f, g), solver, callback=lambda _: counts.append(f.calls + g.calls))
+    assert result.evaluations == result.proxes == counts[-1]  # the certificate's own come after those
 
 
 @pytest.mark.parametrize(

@@ -203,7 +203,7 @@ def test_a_time_limit_leaves_no_time_for_polishing_the_solution(monkeypatch):
     monkeypatch.undo()
     unlimited = len(calls)
     solve(problem, solver, callback=wait, time_limit=600)
-    assert len(calls) <= 2 < unlimited
+    assert len(calls) <= 4 < unlimited  # the certificate's own
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,93 @@
+"""The entries of a candidate that owe their size to a huge datum. They are tested, but set no scale for the others.
+
+Sizes are compared after column scaling. Where the data have no outlier, none of this is needed.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from opsplit.core.arrays import Array, inner
+from opsplit.linalg.action import Action
+from opsplit.model.blocks import Block
+from opsplit.model.model import Model
+from opsplit.model.outlying_data import OUTLYING, BlockData, least_ordinary, quantile, sample
+
+_BEYOND = 10  # a summand is an outlier if its argument is so many times farther out than an ordinary x could put it,
+_ABOVE = 100  # and so many times farther than that of the median summand
+
+
+class Outliers:
+    """The outliers at one point x.
+
+    Attributes:
+        of_x: Marks the entries of x that are far larger than both its median and the median of the data.
+        reach: The largest of the others.
+    """
+
+    def __init__(self, model: Model, data: Mapping[Block, BlockData], x: Array) -> None:
+        self.model, self.data = model, data
+        self.sizes = np.abs(x) / model.even_scaling
+        typical = max(quantile(sample([self.sizes])), model.once("typical length", self._typical_length))
+        self.limit = OUTLYING * typical or np.inf
+        self.of_x = self.sizes > self.limit
+        self.reach = float(self.sizes.max(where=~self.of_x, initial=0))
+
+    def _typical_length(self) -> float:
+        """Return the median distance at which the data put x. Bounds that x = 0 meets are a last resort."""
+        model, data = self.model, self.data
+        lengths = [own.distances / model.row_scaling(block) for block, own in data.items()]
+        if any(isinstance(block.hessian, Action) for block in data):
+            lengths.append(self._slopes / model.curvature / model.even_scaling**2)
+        bounds = (own.bounds / model.row_scaling(block) for block, own in data.items())
+        return quantile(sample(lengths)) or quantile(sample(bounds))
+
+    @property
+    def _slopes(self) -> Array:
+        """The size of the objective's subgradient at x = 0."""
+
+        def total() -> Array:
+            slopes = np.zeros(self.model.space.shape)
+            for block, own in self.data.items():
+                slopes += block.K.magnitudes(own.slopes, adjoint=True) if isinstance(own.slopes, np.ndarray) else 0
+            return np.nan_to_num(slopes * self.model.even_scaling, posinf=0)
+
+        return self.model.once("slopes", total)
+
+    def of_slopes(self, slopes: Array) -> Array:
+        """Mark the entries in which the size of the objective's subgradient is an outlier, as it is in the data.
+
+        Most costs may be prohibitive. So the typical slope is the mean of those that x pays, if that is the smaller.
+        """
+        slopes = slopes * self.model.even_scaling
+        known = np.maximum(slopes, self._slopes)
+        ordered = sample([known])
+        paid = inner(known, self.sizes) / (float(self.sizes.sum()) or np.inf)
+        limit = OUTLYING * min(quantile(ordered), max(paid, least_ordinary(ordered)))
+        return np.asarray((slopes > limit) & (self._slopes.max() > limit))
+
+    def steep_rows(self, block: Block) -> Array:
+        """Mark the entries of a block's argument in which its own slope is an outlier."""
+        slopes = self.data[block].slopes
+        return np.asarray(slopes > OUTLYING * least_ordinary(sample([slopes])))
+
+    def capped(self, block: Block, sizes: Array) -> Array:
+        """Return the sizes of a block's argument, with the largest ordinary one in place of each outlier."""
+        scaling = self.model.row_scaling(block)
+        scaled = sizes / scaling
+        largest = scaled.max(where=scaled <= self.limit, initial=0) or self.limit
+        return np.asarray(np.minimum(sizes, largest * scaling))
+
+    def of_summands(self, block: Block, u: Array, steep: Array) -> Array | None:
+        """Mark the entries of a block's argument that would swamp the others in its value, or return None for none.
+
+        `steep` marks the entries of x whose slopes are outliers. Entries that share a step are marked together.
+        """
+        distances = np.abs(u - self.data[block].anchor)
+        far = np.maximum(_BEYOND * self.reach * self.model.row_scaling(block), _ABOVE * quantile(sample([distances])))
+        marks: Array = distances > far
+        if block.K.K is None:
+            marks |= steep.reshape(marks.shape) & (distances > 0)
+        if not marks.any():
+            return None
+        return marks if block.ties is None or block.takes_one_step else block.group_norms(marks * 1.0) > 0

@@ -1,0 +1,157 @@
+"""Which columns of a block's map are searched for near dependence, and what the search finds.
+
+A complete search costs a factorisation of the Gram matrix. Before a run it is made where it is cheap, or where the run
+will factor as much. The test of optimality searches the other columns if it comes to rely on them.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from opsplit.core.arrays import Array
+from opsplit.core.probes import try_prox
+from opsplit.linalg import LinearMap
+from opsplit.linalg.action import Action
+from opsplit.linalg.basis import Stored
+from opsplit.linalg.collinearity import (
+    Combinations,
+    are_apart,
+    column_norms,
+    constant_columns,
+    dependences,
+    entries_by_column,
+    large_means,
+)
+from opsplit.model.blocks import Block
+
+FEW_COLUMNS = 100
+"""Up to so many, all the columns of a function's map are searched, and an operator's matrix is measured for that."""
+
+MOST_COLUMNS = 4000
+"""No more are searched at once."""
+
+_LONG_COLUMN = 1e3  # times the median norm: a penalty that suits the others hardly holds such a column
+_FAR, _LONG = 1e50, 1e200  # a point and a step at which a prox shows whether a function depends on an entry at all
+
+
+def matrix_of(K: Action) -> Stored | None:
+    """Return the matrix that is stored, or that of a real operator with few columns."""
+    if not isinstance(K.K, LinearMap) or K.domain.is_complex != K.range.is_complex:
+        return None
+    if K.is_matrix_free:
+        return K.dense if K.columns == 1 and K.domain.size <= FEW_COLUMNS and not K.domain.is_complex else None
+    assert K.stored is not None
+    return K.stored.real if K.stored.dtype.kind == "c" and not K.domain.is_complex else K.stored
+
+
+def free_entries(block: Block) -> Array:
+    """Mark the entries that a function of x itself does not depend on: both their far ends are minimisers."""
+    shape, ties = block.K.range.shape, block.ties
+    if block.takes_one_step or (ties is not None and block.has_gradient):
+        return np.zeros(shape, bool)
+    step = np.full(shape, _LONG) if ties is None else _LONG  # a number would take the data's precision
+    free = np.ones(shape, bool)
+    with np.errstate(all="ignore"):
+        for far in (far for far in (_FAR, -_FAR) if free.any()):
+            point = try_prox(block.op, np.full(shape, far, block.K.range.dtype), step)
+            free &= False if point is None else point == far
+    return free if ties is None else free & ~np.isin(ties, ties[~free.ravel()]).reshape(shape)
+
+
+def dependent_columns(block: Block, blocks: Sequence[Block]) -> Combinations | None:
+    """Return the large means and near dependences in the map of one of these blocks, as far as a run needs them."""
+    K = block.K
+    if (matrix := matrix_of(K)) is None:
+        return None
+    with np.errstate(all="ignore"):
+        columns = searched_columns(block, blocks)
+        if K.is_matrix_free:  # an operator may change unseen
+            return _means_or_dependences(block, matrix, columns)
+        name = f"dependences of a set: {block.is_set}, among {hash(columns.tobytes())}"
+        return K.once(name, lambda: _means_or_dependences(block, matrix, columns))
+
+
+def searched_columns(block: Block, blocks: Sequence[Block]) -> Array:
+    """Return the columns that are searched before a run.
+
+    In a large or wide map of a function, those are the ones that no other function acts on, and the ones that are too
+    long for a penalty to hold them.
+    """
+    K, matrix = block.K, matrix_of(block.K)
+    assert matrix is not None
+    rows, size = matrix.shape
+    if block.is_set or size <= min(rows, FEW_COLUMNS):
+        return np.arange(size)
+    free = np.ones(K.domain.shape, bool)
+    for other in (other for other in blocks if other is not block and free.any()):
+        if other.K.K is None:
+            free &= free_entries(other).reshape(free.shape)
+        elif not other.is_set:
+            free &= other.K.column_squares == 0
+    chosen = np.asarray(free.reshape(size, K.columns).any(axis=1))
+    squares = K.column_squares.reshape(size, K.columns)[:, 0]
+    if squares.max() > _LONG_COLUMN**2 * squares.min():
+        long = squares > _LONG_COLUMN**2 * np.median(squares)
+        if (long & ~chosen).any():
+            chosen |= True if size <= min(rows, MOST_COLUMNS) else long
+            chosen[constant_columns(matrix) if isinstance(matrix, np.ndarray) else []] = True
+    return np.flatnonzero(chosen)
+
+
+def _means_or_dependences(block: Block, matrix: Stored, columns: Array) -> Combinations | None:
+    """Means come first, since they leave all columns but the intercept to the terms on x itself."""
+    means = large_means(matrix)
+    if means is not None and isinstance(matrix, np.ndarray) and columns.size <= MOST_COLUMNS:
+        centred = matrix[:, columns] - matrix[:, means.pivots] @ means.weights[:, columns]
+        if columns.size < 2 or (are_apart(centred, _precision(block.K)) and not block.is_set):
+            return means
+    found = search(block, matrix, columns)
+    if found is None or means is None:
+        return found or means
+    only_means = found.is_resolved and np.array_equal(found.pivots, means.pivots)
+    return means if only_means else found
+
+
+def _precision(K: Action) -> float:
+    assert isinstance(K.K, LinearMap)
+    return max(K.precision, float(np.finfo(K.K.dtype).eps))
+
+
+def search(block: Block, matrix: Stored, columns: Array) -> Combinations | None:
+    """Return the near dependences among these columns of a block's matrix."""
+    if columns.size < 2:
+        return None
+    for some in _groups(block, matrix, columns):
+        part = matrix if some.size == matrix.shape[1] else matrix[:, some]
+        if block.is_set:
+            part = _with_even_rows(part)
+        if min(part.shape) < 2 or are_apart(part, eps := _precision(block.K)):
+            continue
+        if (found := dependences(part, eps)) is not None:
+            return found.among(some, matrix.shape[1])
+    return None
+
+
+def _groups(block: Block, matrix: Stored, columns: Array) -> list[Array]:
+    """Return the fullest of some columns, and then all of them.
+
+    Slack variables span every row, so beside them a design matrix would look dependent, and not nearly so. The fullest
+    are the most columns that each have more entries than their number. In constraints, only those are searched.
+    """
+    counts = entries_by_column(matrix)[columns]
+    number = np.count_nonzero(np.sort(counts)[::-1] >= np.arange(1, counts.size + 1))
+    fullest = columns[counts > number] if number < columns.size else columns
+    groups = [fullest] if block.is_set or fullest.size == columns.size else [fullest, columns[counts > 1]]
+    return [group for group in groups if 1 < group.size <= MOST_COLUMNS]
+
+
+def _with_even_rows(matrix: Stored) -> Array:
+    """Each constraint may be in any units, and the largest would make the columns look parallel. Bounds go."""
+    dense = matrix if isinstance(matrix, np.ndarray) else matrix[entries_by_column(matrix.T) > 1].toarray()
+    dense = dense[np.count_nonzero(dense, axis=1) > 1]
+    rows = np.ones(len(dense))
+    for _ in range(3):
+        columns = column_norms(dense / rows[:, None])
+        rows = column_norms((dense / np.where(columns > 0, columns, 1)).T)
+    even: Array = dense / rows[:, None]
+    return even

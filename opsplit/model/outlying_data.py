@@ -1,0 +1,118 @@
+"""Whether a problem's data have a few huge entries: sentinels, hot pixels, or costs that stand for "forbidden".
+
+A term need show no more than its prox or its gradient, so the data are probed at x = 0. They are of two kinds: how far
+a block's argument is from where the block wants it, and the block's slope.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from opsplit.core.arrays import Array
+from opsplit.model.black_boxes import is_black_box
+from opsplit.model.blocks import Block
+
+OUTLYING = 1e3
+"""An entry is an outlier if it is so many times the typical one."""
+
+_SAMPLE = 2000  # entries from which a median is taken
+_RESOLVED = 1e-12  # the relative move of a point that is more than rounding error
+_LONG, _SETTLED = (1e50, 1e60), 1e-3  # two steps at which a prox is at a minimiser, if it moves so little between them
+_FAR = 1e100  # a point whose projection shows a bound
+_BULK = 0.05  # the least share of the slopes that counts as ordinary, where most of the costs are prohibitive
+
+
+class BlockData(NamedTuple):
+    """The data of one block, in the range of its map. Each is 0 where the block has none.
+
+    Attributes:
+        anchor: The argument nearest to that of x = 0 at which the block is least. It is 0 where there is none.
+        distances: How far that is.
+        bounds: For a separable set, how far its farthest finite bound is.
+        slopes: The size of its gradient at x = 0, or of a subgradient near there.
+    """
+
+    anchor: Array | float
+    distances: Array | float
+    bounds: Array | float
+    slopes: Array | float
+
+
+def sample(values: Iterable[Array | float]) -> Array:
+    """Return the positive finite values of some arrays, sorted. Of a large array it takes some, and its largest."""
+    parts = [np.zeros(0)]
+    for flat in (np.ravel(each) for each in values if isinstance(each, np.ndarray)):
+        if flat.size > _SAMPLE:
+            flat = flat[flat > 0]
+            flat = np.append(flat[:: flat.size // _SAMPLE + 1], flat.max(initial=0))
+        parts.append(flat)
+    found = np.concatenate(parts)
+    found.sort()
+    return found[found.searchsorted(0, "right") : found.searchsorted(math.inf)]
+
+
+def quantile(ordered: Array, share: float = 0.5) -> float:
+    """Return the entry of a sorted array that has this share of the others below it, or 0 if there is none."""
+    return float(ordered[int(share * (ordered.size - 1))]) if ordered.size else 0.0
+
+
+def least_ordinary(slopes: Array) -> float:
+    """Return the least size that may count as typical of some sorted slopes."""
+    return quantile(slopes, _BULK)
+
+
+def outlying_data(blocks: Sequence[Block]) -> dict[Block, BlockData] | None:
+    """Return the data of the blocks, unless none of them can be an outlier."""
+    with np.errstate(all="ignore"):
+        data = {block: _probed(block) for block in blocks}
+        lengths = sample(values for own in data.values() for values in (own.distances, own.bounds))
+        slopes = sample(own.slopes for own in data.values())
+    if slopes.size and slopes[-1] > OUTLYING * least_ordinary(slopes):
+        return data
+    # Far from the origin, an outlier stands out from the spread of the others and not from their size.
+    deviations = sample([np.abs(lengths - quantile(lengths))])
+    return data if quantile(lengths, 1) > OUTLYING * min(quantile(lengths), quantile(deviations) or math.inf) else None
+
+
+def anchor_of(block: Block) -> Array | None:
+    """Return `BlockData.anchor`, or None if the block's prox is too costly to ask, or cannot tell."""
+    start = block.K.range.zeros() - block.offset
+    if isinstance(block.hessian, np.ndarray | float):
+        curvatures = block.factor * np.asarray(block.hessian)
+        return np.where(curvatures > 0, start - block.gradient_at_zero / curvatures, 0)
+    if block.facts.inexact or (block.has_gradient and block.facts.quadratic) or is_black_box(block):
+        return None
+    if block.is_set:
+        return nearest if np.isfinite(nearest := block.prox_or_nan(start, 1.0)).all() else None
+    near, far = (block.prox_or_nan(start, step) for step in _LONG)
+    return np.where(np.abs(far - near) <= _SETTLED * np.abs(far), far, 0)
+
+
+def _probed(block: Block) -> BlockData:
+    start = block.K.range.zeros() - block.offset
+    anchor = anchor_of(block)
+    distances = np.abs(start if anchor is None else anchor - start)
+    bounds = _bounds(block, start) if block.is_set and block.facts.separable else 0.0
+    return BlockData(anchor if anchor is not None and anchor.any() else 0.0, distances, bounds, slopes_of(block))
+
+
+def _bounds(block: Block, start: Array) -> Array:
+    ends = np.array([block.prox_or_nan(np.full_like(start, far), 1.0) for far in (-_FAR, _FAR)])
+    return np.asarray(np.where(np.abs(ends) < _FAR, np.abs(ends - start), 0).max(axis=0))
+
+
+def slopes_of(block: Block) -> Array | float:
+    """Return `BlockData.slopes`. A prox moves a point by its step times the slope, which no one step resolves."""
+    if block.has_gradient:
+        return np.abs(block.gradient_at_zero)
+    if block.is_set or block.facts.inexact:
+        return 0.0
+    point, slopes = block.K.range.zeros() - block.offset + 1, np.zeros(block.K.range.shape)
+    if not 0 < (value := abs(block.value(point))) < math.inf:
+        return 0.0
+    for step in (1 / _RESOLVED / value, 1 / value):
+        move = np.abs(block.prox_or_nan(point, step / 2) - point)
+        slopes = np.where(move > _RESOLVED * np.abs(point), 2 * move / step, slopes)
+    return slopes
