@@ -67,6 +67,7 @@ class Running:
         self._twins = twins_of(termination, self.tolerance, start) if may_tame else iter(())
         self.twin: Twin | None = None
         first = self._begin(start)
+        self._had_twin = self.twin is not None or GIVEN_UP in start.memory
         self.driver = Driver(first, Successors(self.choice), termination, self._refutations())
 
     def _begin(self, start: Start) -> Method:
@@ -183,7 +184,7 @@ class Running:
             certificate = None if outcome.candidate is None else outcome.candidate.certificate
             outcome, driver.termination.accepted = outcome._replace(candidate=None), None  # room for the warm start
             memory = driver.method.memory(state)
-            if self.model.outlying_data is not None:
+            if self._had_twin:
                 memory[GIVEN_UP] = len(MARGINS) if self.twin is None else MARGINS.index(self.twin.margin)
         ending, recorded = outcome.ending, history.arrays()
         if "optimality" in recorded and recorded["optimality"].size == state.iteration:

@@ -41,6 +41,14 @@ class Combinations(NamedTuple):
         weights[:, columns] = self.weights
         return Combinations(columns[self.pivots], weights, self.is_resolved)
 
+    def removed_from(self, matrix: Stored) -> Stored:
+        """Return C, where no pivot has weights of its own."""
+        from scipy import sparse
+
+        return matrix - matrix[:, self.pivots] @ (
+            self.weights if isinstance(matrix, np.ndarray) else sparse.csr_array(self.weights)
+        )
+
     @property
     def involved(self) -> Array:
         """Marks the columns that change, and those that are subtracted from them."""

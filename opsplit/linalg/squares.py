@@ -15,6 +15,8 @@ _CACHED = 60_000  # entries that fit in the cache
 _KEPT, _SEVERAL = 5_000_000, 10  # entries of a dense matrix whose squares are kept, once they have had so many products
 _LARGE = 1000  # rows or columns, beyond which an operator gets few probes
 _CANCELLED = 1e-10  # an estimate that is below this fraction of another is small by cancellation, not by chance
+_NEGLIGIBLE = 1e-29  # the share of the largest squared norm that a transform's rounding leaves in an empty column
+_DESIGN = 100  # columns, up to which a tiny one is more likely a feature in small units
 _REPEATS = 1e-3  # the relative difference within which two products agree
 _PROBE_NOISE = 50  # the ratio of the 95th to the 5th percentile that few probes give to even columns, with a margin
 
@@ -116,6 +118,8 @@ def _probed(K: LinearMap) -> Squares:
     columns = sizes(K.adjoint, np.ones(K.shape[0]))
     rows = sizes(K.apply, columns)
     columns = sizes(K.adjoint, rows) if np.ptp(rows) else columns / (float(rows[0]) or 1.0)
+    if K.shape[1] > _DESIGN:
+        columns = np.where(columns > _NEGLIGIBLE * columns.max(), columns, 0)
     columns = columns / max(1, int(np.count_nonzero(rows)))
     return Squares(
         lambda x: np.multiply.outer(rows, columns @ x),

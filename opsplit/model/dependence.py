@@ -101,10 +101,9 @@ def searched_columns(block: Block, blocks: Sequence[Block]) -> Array:
 def _means_or_dependences(block: Block, matrix: Stored, columns: Array) -> Combinations | None:
     """Means come first, since they leave all columns but the intercept to the terms on x itself."""
     means = large_means(matrix)
-    if means is not None and isinstance(matrix, np.ndarray) and columns.size <= MOST_COLUMNS:
-        centred = matrix[:, columns] - matrix[:, means.pivots] @ means.weights[:, columns]
-        if columns.size < 2 or (are_apart(centred, _precision(block.K)) and not block.is_set):
-            return means
+    may_suffice = 1 < columns.size <= MOST_COLUMNS and not block.is_set
+    if means is not None and may_suffice and are_apart(means.removed_from(matrix)[:, columns], _precision(block.K)):
+        return means
     found = search(block, matrix, columns)
     if found is None or means is None:
         return found or means

@@ -100,7 +100,10 @@ def _has_gap(model: Model, block: Block, data: BlockData) -> bool:
 
 def tame_twin(model: Model, margin: float) -> Model | None:
     """Return the model with its huge data at this margin above the others, or None if it has none."""
-    data = model.outlying_data
+    try:
+        data = model.outlying_data
+    except OpsplitError:  # the run will report a term that fails
+        return None
     if data is None or model.has_products or all(block.hessian is not None for block in model.blocks):
         return None  # a sum of squares follows its outliers all the way
     wild = {block.term for block, own in data.items() if _has_gap(model, block, own)}

@@ -32,7 +32,7 @@ def test_a_function_gets_the_instance_if_it_asks_for_it():
 
 def test_the_rows_have_the_costs_and_the_optimality_of_solve():
     def fit():
-        return Problem(compose(L1(), np.vander(np.arange(6.0), 3), np.arange(6) % 2), TotalVariation(0.1))
+        return Problem(compose(L1(), np.vander(np.arange(6.0), 3), np.arange(6) % 2), TotalVariation(0.1, shape=3))
 
     (row,), result = compare({"fit": fit()}, {"default": None}).rows(), solve(fit())
     assert row["products"] == result.products > 0

@@ -179,7 +179,7 @@ class TestCauses:
         term = P.Smooth(lambda x: np.sum((A @ x - b) ** 2) / 2, lambda x: A.T @ (A @ x - b), convex=True, shape=5)
         assert "float32" not in quietly(Problem(term, P.L1(0.5)), tol=1e-17, max_iterations=300).message
 
-    @pytest.mark.parametrize("solver", [None, Solver(S.ForwardBackward())])
+    @pytest.mark.parametrize("solver", [None, Solver(S.ForwardBackward(), steps.InverseLipschitz())])
     @pytest.mark.parametrize("base", [lambda x: x, lambda x: median_filter(x, 3)], ids=["identity", "median"])
     def test_a_denoiser_that_stalls(self, base, solver):
         calls = itertools.count()  # its error never repeats, and keeps its size
