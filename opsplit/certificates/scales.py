@@ -16,6 +16,7 @@ from opsplit.linalg.action import Action
 from opsplit.linalg.equilibration import filled
 from opsplit.linalg.spectrum import random_weights
 from opsplit.model.blocks import Block
+from opsplit.model.dependence import FEW_COLUMNS
 from opsplit.model.iterate import Duals
 from opsplit.model.model import Model
 from opsplit.prox.step_arrays import Step
@@ -311,7 +312,8 @@ class Scales:
 
         A column may be tiny in the maps of these blocks, and be scaled by that of a constraint which is not active.
         """
-        if len(self.model.maps) < 2:
+        is_probed = any(block.K.is_matrix_free and block.K.domain.size > FEW_COLUMNS for block in vectors)
+        if len(self.model.maps) < 2 or is_probed:  # a transform leaves rounding error in its empty columns
             return floors
         reach = np.zeros(self.x.shape)
         for block, vector in vectors.items():
