@@ -15,6 +15,7 @@ from opsplit.linalg.spectrum import random_weights
 from opsplit.model.blocks import Block
 from opsplit.model.iterate import Duals
 from opsplit.model.model import Model
+from opsplit.model.outlying_data import bounds_of
 
 _FAR = 1e14  # how far along a ray the objective has to keep falling, relative to the candidate and to 1
 _NEAR = 1e4  # it has to fall there too, since far out a term's slope may be lost to rounding
@@ -29,15 +30,17 @@ def ray(model: Model, x: Array, duals: Duals, direction: Array) -> Array | None:
     if model.only_sets or not 0 < (length := float(sizes.max())) < math.inf:
         return None
     scales, large = Scales(model, x, duals), sizes > FLOOR * length
+    size = max(float((scales.of_x / model.scaling).max()), 1.0)  # a run with a tiny step has tiny iterates
+    bound = max(float(np.max(bounds_of(block) / model.row_scaling(block))) for block in model.blocks)
+    distances = max(_FAR * size, _NEAR * bound), _NEAR * size
     for candidate in (direction,) if large.all() else (direction, direction * large):
-        if all(_falls(scales, candidate / length, times) for times in (_FAR, _NEAR)):
+        if all(_falls(scales, candidate / length, distance) for distance in distances):
             return candidate / float(np.abs(candidate).max())
     return None
 
 
-def _falls(scales: Scales, direction: Array, times: float) -> bool:
+def _falls(scales: Scales, direction: Array, distance: float) -> bool:
     model = scales.model
-    distance = times * max(float((scales.of_x / model.scaling).max()), 1.0)  # a run with a tiny step has tiny iterates
     along = distance * direction
     leeway = _INSIDE * np.maximum(np.abs(along), np.minimum(distance * model.scaling, np.abs(along).max()))
     rise = size = curvature = 0.0

@@ -94,11 +94,14 @@ def _probed(block: Block) -> BlockData:
     start = block.K.range.zeros() - block.offset
     anchor = anchor_of(block)
     distances = np.abs(start if anchor is None else anchor - start)
-    bounds = _bounds(block, start) if block.is_set and block.facts.separable else 0.0
-    return BlockData(anchor if anchor is not None and anchor.any() else 0.0, distances, bounds, slopes_of(block))
+    return BlockData(anchor if anchor is not None and anchor.any() else 0.0, distances, bounds_of(block), slopes_of(block))
 
 
-def _bounds(block: Block, start: Array) -> Array:
+def bounds_of(block: Block) -> Array | float:
+    """Return `BlockData.bounds`."""
+    if not (block.is_set and block.facts.separable):
+        return 0.0
+    start = block.K.range.zeros() - block.offset
     ends = np.array([block.prox_or_nan(np.full_like(start, far), 1.0) for far in (-_FAR, _FAR)])
     return np.asarray(np.where(np.abs(ends) < _FAR, np.abs(ends - start), 0).max(axis=0))
 

@@ -159,3 +159,12 @@ def test_a_twin_with_no_solution_says_nothing_of_the_problem():
     result = solve(problem)
     assert result.converged
     assert_allclose(result.solution, [1, 2, 1e9], rtol=1e-6)
+
+
+@pytest.mark.parametrize("bound", [1e16, 1e20])
+def test_a_far_bound_is_still_a_bound(bound):
+    problem = Problem(P.Linear([-1, 0]), P.SquaredNorm([0, 1], 3), P.L1([0, 1]), P.Box(-2, [bound, 5]))
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        result = solve(problem, max_iterations=300)
+    assert result.ray is None
+    assert not result.converged or result.solution == pytest.approx([bound, 2])
