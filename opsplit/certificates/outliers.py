@@ -28,19 +28,23 @@ class Outliers:
     def __init__(self, model: Model, data: Mapping[Block, BlockData], x: Array) -> None:
         self.model, self.data = model, data
         self.sizes = np.abs(x) / model.even_scaling
-        typical = max(quantile(sample([self.sizes])), model.once("typical length", self._typical_length))
-        self.limit = OUTLYING * typical or np.inf
+        typical, (distances, bounds) = quantile(sample([self.sizes])), model.once("lengths", self._lengths)
+        of_data = quantile(distances) or quantile(bounds)  # a bound that x = 0 meets may be far from any solution
+        as_large = sum(np.count_nonzero(lengths > typical / _BEYOND) for lengths in (distances, bounds))
+        if of_data and np.count_nonzero(x) <= min(as_large, x.size / 2):  # a sparse x may hold nothing but outliers
+            typical = min(typical, OUTLYING * of_data)
+        self.limit = OUTLYING * max(typical, of_data) or np.inf
         self.of_x = self.sizes > self.limit
         self.reach = float(self.sizes.max(where=~self.of_x, initial=0))
 
-    def _typical_length(self) -> float:
-        """Return the median distance at which the data put x. Bounds that x = 0 meets are a last resort."""
+    def _lengths(self) -> tuple[Array, Array]:
+        """Return the distances from 0 at which the data put x, and those of the bounds, each sorted."""
         model, data = self.model, self.data
         lengths = [own.distances / model.row_scaling(block) for block, own in data.items()]
         if any(isinstance(block.hessian, Action) for block in data):
             lengths.append(self._slopes / model.curvature / model.even_scaling**2)
         bounds = (own.bounds / model.row_scaling(block) for block, own in data.items())
-        return quantile(sample(lengths)) or quantile(sample(bounds))
+        return sample(lengths), sample(bounds)
 
     @property
     def _slopes(self) -> Array:
