@@ -19,8 +19,6 @@ from opsplit.core.properties import properties_of
 from opsplit.core.protocols import Accelerator, Run, Scaling, SplittingScheme, StepPolicy
 from opsplit.core.traits import needs_short_step, relaxation_of, takes_gradients
 from opsplit.linalg.graph_system import PICTURE
-from opsplit.linalg.ldl import Sparse
-from opsplit.linalg.matrix_free import Iterated
 from opsplit.loop.handover import factorisation_cost
 from opsplit.methods.bound import Term
 from opsplit.methods.graph.first_step import typical_step
@@ -39,7 +37,6 @@ from opsplit.scalings import Balanced, Equilibrated, Unscaled
 from opsplit.schemes import DouglasRachford
 
 _WARM_BUDGET = 150  # iterations of splitting that Newton steps from a warm start may cost
-_COSTLY = 250  # front³ over the nonzeros of the system: a factorisation of some 50 primal-dual iterations
 _FEW = 500  # entries, up to which a term that holds an intercept may go behind the map that centres the others
 
 
@@ -117,8 +114,7 @@ class Choice:
             return False
         if model.flattening and len(model.flattening.layout.unknowns) > 1 and automatic.is_picture(model):
             return True
-        route = self.scaled_form.route
-        return isinstance(route, Iterated) or (isinstance(route, Sparse) and route.front**3 > _COSTLY * route.off.nnz)
+        return self.scaled_form.route.is_costly
 
     def _warm_newton(self, start: Start, accepts: Callable[[Iterate], bool]) -> Newton | None:
         model = self.model

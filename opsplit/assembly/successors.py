@@ -7,7 +7,6 @@ from opsplit.assembly.choice import Choice
 from opsplit.core.arrays import Array
 from opsplit.core.costs import products_so_far
 from opsplit.core.state import State
-from opsplit.linalg.ldl import Sparse
 from opsplit.loop.handover import sparse_cost
 from opsplit.methods.graph.form import GraphForm
 from opsplit.methods.graph.method import Graph
@@ -67,9 +66,9 @@ class Successors:
         """A transform takes one step for each term. With factors, each entry gets its own, and Newton steps apply."""
         if not (self._may_restart(method) and self.model.is_convex):
             return None
-        if (form := self._factored_form) is vars(self.choice).get("scaled_form") or not isinstance(form.route, Sparse):
+        if (form := self._factored_form) is vars(self.choice).get("scaled_form"):
             return None
-        if sparse_cost(form.route) > products_so_far() or not form.route.is_affordable():
+        if sparse_cost(form.route) > products_so_far():
             return None
         self.choice.scaled_form = form
         return self._splitting(Start(method.iterate(state), done=state.iteration))

@@ -61,6 +61,8 @@ class _Dense(NormalEquations):
 class Tall(_Dense):
     """The matrix of the normal equations is formed. Sparse maps may take part."""
 
+    name = "a dense Cholesky factorisation"
+
     def __init__(self, system: GraphSystem) -> None:
         super().__init__(system)
         self.hessian = np.zeros((self.size, self.size))  # without `system.diagonal`, which another run may change
@@ -98,6 +100,8 @@ class Tall(_Dense):
 
 class Wide(_Dense):
     """Woodbury's identity for a positive diagonal D plus BᵀWB, where the maps stacked in B have few rows."""
+
+    name = "a dense Cholesky factorisation on the shorter side"
 
     def __init__(self, system: GraphSystem) -> None:
         super().__init__(system)

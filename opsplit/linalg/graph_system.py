@@ -84,12 +84,16 @@ class Route(ABC):
     So an inexact solve errs only by a share of the change since then, and a run's fixed point is exact.
     """
 
+    name: str
+    """What it is, in words."""
     cost = 1.0
     """What `factor` costs, in solves."""
     uniform = False
     """Whether each block has to have one weight."""
     is_direct = True
     """Whether a solve is exact, however widely the weights differ."""
+    is_augmented = False
+    """Whether it solves for x and the multipliers together, which does not square the condition number."""
     columns = 1
     """If above 1, the weights have to be the same along the rows of a matrix with so many columns."""
 
@@ -99,6 +103,16 @@ class Route(ABC):
     def __init__(self, system: GraphSystem) -> None:
         self.system = system
         self.weights: Sequence[Weights] = ()
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a run on a large system spends far more on it than on the products with its maps."""
+        return False
+
+    @property
+    def sparse_cost(self) -> float:
+        """What a sparse factorisation will cost, in products with the maps. It is inf if it cannot make one."""
+        return math.inf
 
     def hold(self, weights: Sequence[Weights]) -> None:
         """Take on these weights. It is factored only if they differ by more than rounding from those that it has."""

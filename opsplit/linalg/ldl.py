@@ -22,10 +22,15 @@ _SINGULAR = 3  # the first that is tried where some entry has no diagonal of its
 _REFINED = 1e-5  # a random error has to fall by this factor, which is likely below its part along any one direction
 _OVERHEAD = 30_000  # the interpreter's overhead in one iteration, in floating-point operations
 _WIDEST_FRONT = 4000  # a dense block of this size takes some ten seconds
+_COSTLY = 250  # front³ over the nonzeros of the system: a factorisation of some 50 primal-dual iterations
+_SPEED = 100  # the cube of the widest front, for each unknown, that is factored in the time of a product
 
 
 class Sparse(Route):
     """B stacks the maps of the blocks and of q's squares. The unknowns are x and a multiplier for each row of B."""
+
+    name = "a sparse LDL factorisation"
+    is_augmented = True
 
     def __init__(self, system: GraphSystem) -> None:
         from scipy import sparse
@@ -73,6 +78,14 @@ class Sparse(Route):
         if self.size <= _WIDEST_FRONT or (self.shape[0] - self.size <= _WIDEST_FRONT and not self.system.hessians):
             return True
         return self.front <= _WIDEST_FRONT
+
+    @property
+    def is_costly(self) -> bool:
+        return bool(self.front**3 > _COSTLY * self.off.nnz)
+
+    @property
+    def sparse_cost(self) -> float:
+        return self.front**3 / (_SPEED * self.size) if self.is_affordable() else math.inf
 
     def _column(self, flat: Weights) -> Any:
         return flat.reshape(-1, *self.shape[1:]) if isinstance(flat, np.ndarray) else flat

@@ -74,12 +74,17 @@ class _ConjugateGradients(Route):
 class Iterated(_ConjugateGradients):
     """Preconditioned by the system's diagonal."""
 
+    name = "conjugate gradients"
     reduction, most_iterations = 1e-3, 200
 
     def __init__(self, system: GraphSystem) -> None:
         super().__init__(system)
         self.uniform = all(K.squares.even for K in system.maps)
         self.hessian = sum(system.space.spread(factor * hessian_diagonal(Q)) for Q, factor in system.hessians)
+
+    @property
+    def is_costly(self) -> bool:
+        return True
 
     def factor(self, weights: Sequence[Weights]) -> None:
         system, self.weights = self.system, weights
@@ -106,6 +111,7 @@ class Iterated(_ConjugateGradients):
 class Preconditioned(_ConjugateGradients):
     """Preconditioned by two transforms, for a system that is nearly diagonal in their basis."""
 
+    name = "conjugate gradients, preconditioned by a fast transform"
     uniform = True
     reduction, most_iterations = 0.1, 50
 

@@ -26,6 +26,8 @@ _UNEVEN = 1e3  # the largest squared column over a typical one, beyond which a d
 class Entrywise(NormalEquations):
     """With no maps, the system is diagonal."""
 
+    name = "division by a diagonal"
+
     def prepare(self) -> None:
         self.steps = 1 / self.diagonal(self.weights)
 

@@ -13,6 +13,7 @@ from opsplit.linalg.symbols import Symbols, smoothed
 class Transformed(Route):
     """For a system that is diagonal in a basis. Where it is singular, x is the shortest solution."""
 
+    name = "a fast transform"
     uniform = True
 
     def __init__(self, system: GraphSystem, probed: Symbols, basis: Pixels) -> None:

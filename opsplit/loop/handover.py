@@ -7,7 +7,7 @@ from typing import Protocol
 from opsplit.core.arrays import Array
 from opsplit.core.costs import products_so_far
 from opsplit.core.state import State
-from opsplit.linalg.ldl import Sparse
+from opsplit.linalg.graph_system import Route
 from opsplit.linalg.routes import is_picture
 from opsplit.methods.graph.method import Graph
 from opsplit.methods.method import Method
@@ -21,7 +21,6 @@ _PATIENCE = 100  # iterations that any run gets with one step for all entries
 _INNER = 3000  # the same for a run on gradients, since in the graph form each prox would be an inner iteration
 _FACTORISATIONS = 15  # about how many factorisations a run with a step for each entry takes
 _DENSE_SPEED = 40  # how much faster an operation is in a dense factorisation than in the products of an iteration
-_SPARSE_SPEED = 100  # the cube of the widest front, for each unknown, that is factored in the time of a product
 _MEASURED = 60  # times the root of a picture's size: the products after which a factorisation may first be worth it
 _LARGEST = 100_000  # entries of a picture beyond which its factors would hold hundreds of copies of it
 _PRODUCTS = 20  # so many count as an iteration, since an iterative prox may take hundreds
@@ -59,9 +58,9 @@ def factorisation_cost(model: Model) -> float:
     return max((min(K.range.entries, K.domain.entries) / _DENSE_SPEED for K in model.maps), default=0.0)
 
 
-def sparse_cost(route: Sparse) -> float:
+def sparse_cost(route: Route) -> float:
     """Return about what a run on a picture's sparse matrices spends on factorisations, in products with its maps."""
-    return _FACTORISATIONS * route.front**3 / (_SPARSE_SPEED * route.size)
+    return _FACTORISATIONS * route.sparse_cost
 
 
 class Handover:

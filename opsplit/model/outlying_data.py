@@ -94,7 +94,9 @@ def _probed(block: Block) -> BlockData:
     start = block.K.range.zeros() - block.offset
     anchor = anchor_of(block)
     distances = np.abs(start if anchor is None else anchor - start)
-    return BlockData(anchor if anchor is not None and anchor.any() else 0.0, distances, bounds_of(block), slopes_of(block))
+    return BlockData(
+        anchor if anchor is not None and anchor.any() else 0.0, distances, bounds_of(block), slopes_of(block)
+    )
 
 
 def bounds_of(block: Block) -> Array | float:

@@ -30,7 +30,7 @@ class WithLosses(Route):
         super().__init__(system)
         whole = replace(system, blocks=[*system.blocks, *(loss.K for loss in losses)])
         self.route, self.size = route_for(whole, None), system.slices[-1].stop
-        self.uniform, self.columns = self.route.uniform, self.route.columns
+        self.name, self.uniform, self.columns = self.route.name, self.route.uniform, self.route.columns
         self.losses = list(zip(losses, whole.slices[len(system.blocks) :], strict=True))
         self.products = np.zeros(whole.slices[-1].stop)
 

@@ -16,7 +16,6 @@ import numpy as np
 from opsplit.core.arrays import Array, norm
 from opsplit.core.costs import count_factorisation
 from opsplit.core.traits import second_derivative_method
-from opsplit.linalg.ldl import Sparse
 from opsplit.methods.graph.form import GraphForm, is_equation
 from opsplit.methods.newton.derivatives import differenced_curvatures, differenced_hessian, hessian_from_gradients
 from opsplit.model.black_boxes import is_black_box
@@ -80,7 +79,7 @@ class Steps:
         self.roots = np.sqrt(self.flat)
         self.scaling = form.system.space.spread(np.sqrt(step * form.squared_scaling))
         self.is_dense = is_small(form, _TINY) or not _is_entrywise(form)
-        self.range = _RANGE if self.is_dense or isinstance(form.route, Sparse) else _NORMAL_RANGE
+        self.range = _RANGE if self.is_dense or form.route.is_augmented else _NORMAL_RANGE
         self.black_boxes = {block for block in form.blocks if is_black_box(block)}
         self.bounds = [part for part in self.parts if _has_bounds(part[0])]
         self._weights: Array | None = None
