@@ -26,4 +26,7 @@ def pytest_collection():
 
 def pytest_collection_modifyitems(items):
     """The long tests go first. At the end of a parallel run, they would keep one process busy while the others wait."""
-    items.sort(key=lambda item: not item.nodeid.startswith(("tests/solving/", "tests/test_dask", "tests/test_docs")))
+    long = tuple(
+        f"tests/{name}" for name in ("assembly", "certificates", "interop", "methods", "planning", "test_docs")
+    )
+    items.sort(key=lambda item: not item.nodeid.startswith(long))

@@ -15,10 +15,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from measure import header, row
-from random_convex import Ending, Truth, case, raw_case, run, run_raw
-from random_convex.raw import RAW_KINDS
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
+
+sys.path.append(str(Path(__file__).parents[2] / "tests"))  # where the generator lives
+
+from random_convex import Ending, Truth, case, raw_case, run, run_raw
+from random_convex.raw import RAW_KINDS
 
 KNOWN = {}  # the cached truths, by the key of their case
 

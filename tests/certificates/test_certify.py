@@ -8,7 +8,7 @@ import pylops
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from solving.support import Plain, regression
+from support import Plain, regression
 
 from opsplit import Certificate, OpsplitError, Problem, Solver, certify, solve
 from opsplit import prox as P

@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
-from solving.support import Plain
-from solving.test_endings import fails
+from support import Plain, fails
 
 from opsplit import Problem, Solver, Status, solve
 from opsplit import prox as P

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
-from solving.support import Plain
+from support import Plain
 
 from opsplit import prox as P
 from opsplit.certificates.optimality import Candidate, has_gap_test

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from solving.support import regression
+from support import regression
 
 from opsplit import OpsplitError, Problem, Solver, Status, solve
 from opsplit import prox as P

@@ -5,7 +5,7 @@ import pytest
 from linalg.test_routes import STORAGE, every_storage
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from solving.support import regression
+from support import regression
 
 from opsplit import OpsplitError, Problem, Solver, solve
 from opsplit import prox as P

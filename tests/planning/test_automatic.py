@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from solving.support import Plain, real_data, regression
+from support import Plain, real_data, regression
 
 from opsplit import Problem, Solver, presets, prox, solve
 from opsplit.instances import sparse_regression

@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from cvxpy_bridge.random_cones import KEEPS_FARKAS_VECTORS, KINDS, Model
+from interop.cvxpy.random_cones import KEEPS_FARKAS_VECTORS, KINDS, Model
 
 from opsplit.interop.cvxpy import Opsplit
 

@@ -10,8 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
-from solving.support import Plain, regression, states
-from solving.test_endings import fails
+from support import Plain, fails, regression, states
 
 from opsplit import OpsplitError, Problem, Solver, Status, compare, solve
 from opsplit import prox as P

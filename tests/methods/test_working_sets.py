@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, sparse
-from solving.support import Plain, real_data, regression
+from support import Plain, real_data, regression
 
 from opsplit import ConvergenceWarning, HasSecondDerivative, Problem, Properties, Solver, Status, prox, solve
 from opsplit.linalg.dense import DenseMap

@@ -1,8 +1,8 @@
 """Problems that are hard in rare ways end as their twins in CVXPY say."""
 
 import pytest
+from assembly.stored_problems import build, entries
 from random_convex import run, truths
-from solving.stored_problems import build, entries
 
 SOLVED, ASTRAY, MIXED = map(entries, ("solved", "astray", "mixed"))
 EVERY = SOLVED | ASTRAY | MIXED

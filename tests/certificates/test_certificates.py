@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator
-from solving.support import Plain, regression
-from solving.test_endings import fails
+from support import Plain, fails, regression
 
 from opsplit import ConvergenceWarning, OpsplitError, Problem, Properties, Run, Solver, Status, solve
 from opsplit import prox as P

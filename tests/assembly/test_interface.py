@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from solving.support import Plain, regression, states
+from support import Plain, regression, states
 
 from opsplit import OpsplitError, Problem, Properties, Solver, Status, presets, registry, solve
 from opsplit.accelerators import Anderson, LineSearch

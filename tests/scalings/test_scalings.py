@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.optimize import linprog
 from sklearn import datasets
-from solving.support import regression
-from solving.test_endings import fails
+from support import fails, regression
 
 from opsplit import OpsplitError, Problem, Properties, Solver, Status, registry, solve
 from opsplit import prox as P

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from solving.support import Plain, keep_largest, regression
+from support import Plain, keep_largest, regression
 
 from opsplit import Problem, Solver, solve
 from opsplit.accelerators import Anderson, LineSearch

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from opsplit import ConvergenceWarning, solve
 from opsplit.instances import standardized
 
 
@@ -24,6 +25,14 @@ def regression(m=20, n=50, seed=0, k=4, noise=0.05):
     x = np.zeros(n)
     x[random.choice(n, k, replace=False)] = random.standard_normal(k)
     return A, A @ x + noise * random.standard_normal(m)
+
+
+def fails(problem, solver=None, **options):
+    with pytest.warns(ConvergenceWarning) as caught:
+        result = solve(problem, solver, **options)
+    assert len(caught) == 1
+    assert not result.converged
+    return result
 
 
 def states(solver, problem, count, x0=None):

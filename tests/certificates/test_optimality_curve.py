@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from solving.support import regression
+from support import regression
 
 from opsplit import Problem, Solver, certify, solve
 from opsplit import prox as P

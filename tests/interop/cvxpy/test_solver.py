@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import sdplib
-from cvxpy_bridge.random_cones import KEEPS_FARKAS_VECTORS
+from interop.cvxpy.random_cones import KEEPS_FARKAS_VECTORS
 
 from opsplit import OpsplitError, Result, Solver, Status
 from opsplit.assembly import running

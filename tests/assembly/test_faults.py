@@ -7,8 +7,7 @@ import pylops
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from solving.support import Plain, regression
-from solving.test_endings import fails
+from support import Plain, fails, regression
 
 from opsplit import Problem, Properties, Solver, Status, certify, solve
 from opsplit import prox as P

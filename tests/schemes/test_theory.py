@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from solving.support import Plain, regression, states
+from support import Plain, regression, states
 
 from opsplit import OpsplitError, Problem, Solver, solve
 from opsplit.accelerators import Anderson, LineSearch

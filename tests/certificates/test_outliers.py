@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import linear_sum_assignment, linprog
-from solving.support import Plain
+from support import Plain
 
 from opsplit import ConvergenceWarning, Problem, Properties, Solver, Variable, certify, solve
 from opsplit import prox as P

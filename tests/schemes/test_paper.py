@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from solving.support import keep_largest, real_data, regression, states
+from support import keep_largest, real_data, regression, states
 
 from opsplit import Problem, Solver, presets, solve
 from opsplit.prox import L1, Affine, Box, LeastSquares, Point, Sparse, SquaredDistance, SquaredNorm, Union, Zero

@@ -5,22 +5,14 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from schemes.test_paper import AXES
 from scipy.optimize import linprog
-from solving.support import Plain, regression
-from solving.test_paper import AXES
+from support import Plain, fails, regression
 
 from opsplit import ConvergenceWarning, Problem, ProxError, Solver, Status, prox, solve
 from opsplit.schemes import RAAR, DouglasRachford, ForwardBackward, Halpern, PeacemanRachford, Relaxed
 from opsplit.steps import InverseLipschitz
 from opsplit.stopping import MaxIterations, RelativeChange, Residual, TimeLimit
-
-
-def fails(problem, solver=None, **options):
-    with pytest.warns(ConvergenceWarning) as caught:
-        result = solve(problem, solver, **options)
-    assert len(caught) == 1
-    assert not result.converged
-    return result
 
 
 def test_the_answer_is_z_and_a_flat_objective_is_no_stop():

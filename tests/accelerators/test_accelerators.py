@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from solving.support import Plain, real_data, regression, states
+from support import Plain, real_data, regression, states
 
 from opsplit import OpsplitError, Problem, Solver, Status, prox, schemes, solve
 from opsplit.accelerators import Anderson, LineSearch
