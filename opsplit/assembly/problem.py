@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 from opsplit.assembly import shapes
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape
+from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.part import Part
 from opsplit.core.properties import common_shape, properties_of, takes_shape

@@ -7,7 +7,6 @@ A block with a gradient has pᵢ = uᵢ and sᵢ = ∇hᵢ(uᵢ). x is optimal, 
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from opsplit.certificates.conditioning import Conditioning, conditioning, loose_
 from opsplit.certificates.resolution import hides_the_data
 from opsplit.certificates.scales import FLOOR, LENGTHS, LONG, UNCANCELLED, Scales, worst_ratio
 from opsplit.core.arrays import Array, inner, norm
+from opsplit.core.caching import cached_property
 from opsplit.linalg.graph_system import PICTURE
 from opsplit.linalg.routes import is_picture
 from opsplit.model.blocks import Block

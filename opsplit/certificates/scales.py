@@ -6,12 +6,12 @@ This module has all the constants of the test of optimality. Floating-point warn
 import math
 from collections.abc import Iterable
 from copy import copy
-from functools import cached_property
 
 import numpy as np
 
 from opsplit.certificates.outliers import Outliers
 from opsplit.core.arrays import Array, norm
+from opsplit.core.caching import cached_property
 from opsplit.linalg.action import Action
 from opsplit.linalg.equilibration import filled
 from opsplit.linalg.spectrum import random_weights

@@ -23,12 +23,8 @@ def number(
     infinite: bool = False,
 ) -> float:
     """Return a real number within the given limits. It has to be finite unless `infinite` is set."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise OpsplitTypeError(f"{name} must be a real number, but got {brief(value)}.")
-    result = float(value)
-    if math.isnan(result) or (math.isinf(result) and not infinite):
+    result = float(value) if type(value) is float or type(value) is int else _real(name, value)
+    if not (-math.inf < result < math.inf or (infinite and math.isinf(result))):
         raise OpsplitValueError(f"{name} must be a finite number, but got {result}.")
     if (
         (above is not None and result <= above)
@@ -43,17 +39,25 @@ def number(
     return result
 
 
+def _real(name: str, value: object) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise OpsplitTypeError(f"{name} must be a real number, but got {brief(value)}.")
+    return float(value)
+
+
 def integer(name: str, value: object, *, at_least: int = 0) -> int:
     """Return a whole number. A float such as 1e4 counts as one."""
     result = number(name, value, at_least=at_least)
     if not result.is_integer():
         raise OpsplitValueError(f"{name} must be a whole number, but got {result:g}.")
-    return int(value) if isinstance(value, numbers.Integral) else int(result)
+    return int(value) if isinstance(value, int | numbers.Integral) else int(result)
 
 
 def flag(name: str, value: object) -> bool:
     """Return True or False, and refuse whatever is only truthy."""
-    if not isinstance(value, bool | np.bool_):
+    if type(value) not in (bool, np.bool_):
         raise OpsplitTypeError(f"{name} must be True or False, but got {brief(value)}.")
     return bool(value)
 
@@ -80,6 +84,8 @@ def path(name: str, value: object) -> None:
 
 def floats(name: str, value: object) -> Array:
     """Return a floating-point array, without a copy if it already is one. Integers become float64."""
+    if type(value) is np.ndarray and value.dtype in FLOATS:
+        return value
     if np.ma.is_masked(value):
         raise OpsplitValueError(f"{name} has masked entries. Fill them in or remove them.")
     try:
@@ -129,6 +135,8 @@ def vector(name: str, value: object, length: int, reason: str, *, real: bool = F
 
 def entries(name: str, value: object, *, real: bool = False, infinite: bool = False) -> Any:
     """Return a parameter that is one Python number for all entries, or an array with one for each."""
+    if (type(value) is float or (type(value) is int and abs(value) < 2**53)) and math.isfinite(value):
+        return float(value)
     result = array(name, value, real=real, infinite=infinite)
     return result.item() if result.ndim == 0 else result
 

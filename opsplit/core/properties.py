@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from opsplit.core import checks
 from opsplit.core.arrays import Shape
+from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError, suggest
 
 T = TypeVar("T")
@@ -31,6 +32,8 @@ def takes_shape(declared: Shape, shape: Shape) -> bool:
 
 
 def _checked_shape(name: str, value: Any) -> Shape:
+    if type(value) in (tuple, AnyLayout) and set(map(type, value)) == {int} and min(value) > 0:
+        return cast(Shape, value)
     shape = tuple(checks.integer(name, size, at_least=1) for size in np.atleast_1d(value))
     return AnyLayout(shape) if isinstance(value, AnyLayout) else shape
 
@@ -61,6 +64,16 @@ _CHECKS: dict[str, Callable[[str, Any], object]] = {
     "differentiable": checks.flag,
 }
 NAMES = tuple(_CHECKS)
+_DERIVED = {"convex", "lipschitz", "curvature", "differentiable"}  # these may follow from others, or be functions
+
+
+def _checked(facts: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """Return the facts that are known, validated unless they are still to be computed."""
+    return {
+        name: value if name != "dtype" and callable(value) else _CHECKS[name](name, value)
+        for name, value in facts
+        if value is not None
+    }
 
 
 class Properties:
@@ -85,7 +98,16 @@ class Properties:
         differentiable: Whether h has a `gradient` wherever it is finite. Declaring `lipschitz` implies it.
     """
 
-    __slots__ = ("_facts",)
+    _facts: dict[str, Any]
+    indicator: bool | None = None
+    quadratic: bool | None = None
+    shape: Shape | None = None
+    dtype: np.dtype[Any] | None = None
+    separable: bool | None = None
+    real: bool | None = None
+    inexact: str | None = None
+    mapped: bool | None = None
+    slices: Axes | None = None
 
     def __init__(
         self,
@@ -105,11 +127,14 @@ class Properties:
         differentiable: bool | None = None,
     ) -> None:
         given = (convex, lipschitz, curvature, indicator, quadratic, shape, dtype, separable, real, inexact, mapped)
-        self._facts: dict[str, Any] = {
-            name: value if callable(value) and name != "dtype" else _CHECKS[name](name, value)
-            for name, value in zip(NAMES, (*given, slices, differentiable), strict=True)
-            if value is not None
-        }
+        self._hold(_checked(zip(NAMES, (*given, slices, differentiable), strict=True)))
+
+    def _hold(self, facts: dict[str, Any]) -> None:
+        """Keep valid facts. Those that need no computing become plain attributes, since they are read so often."""
+        self.__dict__.update({name: facts[name] for name in facts if name not in _DERIVED}, _facts=facts)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"Properties is immutable. Use replace({name}=...) for a changed copy.")
 
     def _get(self, name: str) -> Any:
         value = self._facts.get(name)
@@ -118,7 +143,7 @@ class Properties:
             value = self._facts[name] = None if value is None else _CHECKS[name](name, value)
         return value
 
-    @property
+    @cached_property
     def convex(self) -> bool | None:
         """Whether the term is convex, as declared or as follows from its curvature."""
         declared: bool | None = self._get("convex")
@@ -126,7 +151,7 @@ class Properties:
             return True
         return declared
 
-    @property
+    @cached_property
     def smooth(self) -> bool:
         """Whether the term declares a Lipschitz gradient. A built-in one always finds its constant, so is not asked."""
         value = self._facts.get("lipschitz")
@@ -134,18 +159,18 @@ class Properties:
             value = self._get("lipschitz")
         return value is not None
 
-    @property
+    @cached_property
     def differentiable(self) -> bool:
         """Whether the term declares a gradient, with a Lipschitz constant or without."""
         return bool(self._facts.get("differentiable")) or self.smooth
 
-    @property
+    @cached_property
     def lipschitz(self) -> float | None:
         """An upper bound on the Lipschitz constant of the gradient."""
         value: float | None = self._get("lipschitz")
         return value
 
-    @property
+    @cached_property
     def curvature(self) -> float | None:
         """σ as declared; failing that, 0 for a convex term and −L for a smooth one."""
         declared: float | None = self._get("curvature")
@@ -155,57 +180,16 @@ class Properties:
             return 0.0
         return None if self.lipschitz is None else -self.lipschitz
 
-    @property
-    def indicator(self) -> bool | None:
-        """Whether the term is the indicator of a set."""
-        return self._facts.get("indicator")
-
-    @property
-    def quadratic(self) -> bool | None:
-        """Whether the prox is an affine map."""
-        return self._facts.get("quadratic")
-
-    @property
-    def shape(self) -> Shape | None:
-        """The only shape of variable that the term takes."""
-        return self._facts.get("shape")
-
-    @property
-    def dtype(self) -> np.dtype[Any] | None:
-        """The type of the term's data."""
-        return self._facts.get("dtype")
-
-    @property
-    def separable(self) -> bool | None:
-        """Whether the term is a sum over its entries, whose prox takes an array of steps."""
-        return self._facts.get("separable")
-
-    @property
-    def real(self) -> bool | None:
-        """Whether the term is defined for real variables only."""
-        return self._facts.get("real")
-
-    @property
-    def inexact(self) -> str | None:
-        """Why the prox is not exact, or None if it is."""
-        return self._facts.get("inexact")
-
-    @property
-    def mapped(self) -> bool | None:
-        """Whether the term acts through a linear map, and so has no prox of its own."""
-        return self._facts.get("mapped")
-
-    @property
-    def slices(self) -> Axes | None:
-        """The axes along which the slices extend, if the term is a sum over slices that each take their own step."""
-        return self._facts.get("slices")
-
     def replace(self, **changes: Any) -> Properties:
         """Return a copy with some facts changed. None removes one."""
         for name in changes:
             if name not in NAMES:
                 raise OpsplitTypeError(f"{name!r} is not a property. {suggest(name, NAMES)}")
-        return Properties(**(self._facts | changes))
+        other = object.__new__(Properties)
+        other._hold(
+            {name: fact for name, fact in self._facts.items() if name not in changes} | _checked(changes.items())
+        )
+        return other
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, ({name: self._get(name) for name in self._facts},)
@@ -219,7 +203,8 @@ class Properties:
         return hash((self.indicator, self.shape))
 
     def __repr__(self) -> str:
-        facts = (f"{name}={'<on demand>' if callable(value) else value}" for name, value in self._facts.items())
+        known = ((name, self._facts[name]) for name in NAMES if name in self._facts)
+        facts = (f"{name}={'<on demand>' if callable(value) else value}" for name, value in known)
         return f"Properties({', '.join(facts)})"
 
 
@@ -239,7 +224,12 @@ def optional_attribute(part: object, name: str) -> Any:
 
 def properties_of(term: object) -> Properties:
     """Return what a term declares, which may be nothing."""
-    declared = optional_attribute(term, "properties")
+    try:
+        declared = term.properties  # type: ignore[attr-defined]
+    except AttributeError as error:
+        if error.name not in ("properties", None):  # a fault in the term's code
+            raise
+        declared = None
     if type(declared) is Properties:
         return declared
     if declared is None:

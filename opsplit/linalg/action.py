@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from opsplit.core.arrays import Array, Shape, in_double
+from opsplit.core.caching import cached_property
 from opsplit.core.costs import count_products
 from opsplit.linalg.basis import TINY_MATRIX, Stored
 from opsplit.linalg.differences import Differences

@@ -8,13 +8,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import TypeAlias
 
 import numpy as np
 
 from opsplit.core.arrays import Array, norm
+from opsplit.core.caching import cached_property
 from opsplit.linalg.action import Action, Space
 
 PICTURE = 2000  # entries from which a variable under differences or an operator is treated as a picture

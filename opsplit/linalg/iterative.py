@@ -7,11 +7,12 @@ stops as soon as its error is small beside the run's residual.
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from opsplit.core.arrays import Array, in_double, in_precision_of, norm
+from opsplit.core.caching import cached_property
 from opsplit.core.workspace import Prox, Workspace
 from opsplit.linalg.interface import EPS, LARGEST_NORM, LinearMap, overflowing, step_too_long
 from opsplit.linalg.krylov import MOST_ITERATIONS, Inverse, Product, conjugate_gradients, lsqr

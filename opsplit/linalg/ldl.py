@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from opsplit.core.arrays import Array, norm
+from opsplit.core.caching import cached_property
 from opsplit.core.costs import count_factorisation, count_products
 from opsplit.core.errors import ProxError
 from opsplit.linalg.equilibration import filled

@@ -1,12 +1,13 @@
 """SciPy's sparse matrices: decomposed if one side is short, factored if the fill is low, and otherwise iterated on."""
 
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array, epsilon, in_double
+from opsplit.core.caching import cached_property
 from opsplit.core.costs import count_products
 from opsplit.core.errors import OpsplitValueError
 from opsplit.linalg.basis import TINY_MATRIX, Stored, adjoint_times, by_rows, times

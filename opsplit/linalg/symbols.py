@@ -5,12 +5,12 @@ With T the transform and e random signs, the diagonal of a diagonal G is ē ⊙ 
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from opsplit.core.arrays import Array, norm
+from opsplit.core.caching import cached_property
 from opsplit.linalg.action import Action, Space
 from opsplit.linalg.bases import Cosines, Pixels, Waves
 from opsplit.linalg.differences import Differences

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from opsplit.core import checks
 from opsplit.core.arrays import Array, in_double
 from opsplit.core.blocks import Summand
+from opsplit.core.caching import cached_property
 from opsplit.core.part import Part
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator

@@ -1,12 +1,12 @@
 """The model: the terms of a problem on one space, their blocks, and the scaling of the columns."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
 from opsplit.core.arrays import Array, in_double, in_precision_of
+from opsplit.core.caching import cached_property
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.linalg import LinearMap

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, ClassVar, Self, TypeAlias, cast
 
 import numpy as np
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from opsplit.core import checks
 from opsplit.core.arrays import FLOATS, Array, Shape, epsilon, in_double, in_precision_of, norm
 from opsplit.core.blocks import Summand
+from opsplit.core.caching import cached_property
 from opsplit.core.calls import check_arguments
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.optional import HasSecondDerivative

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from opsplit import prox
 from opsplit.core.arrays import Array, inner, norm
+from opsplit.core.caching import cached_property
 from opsplit.linalg import as_map
 from opsplit.linalg.action import Action, Space
 from opsplit.linalg.equilibration import filled, typical

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
 from opsplit.core.arrays import Array, in_double
+from opsplit.core.caching import cached_property
 from opsplit.core.probes import try_prox
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import ProxOperator

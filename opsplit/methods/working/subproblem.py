@@ -3,12 +3,12 @@
 import math
 from contextlib import suppress
 from copy import copy
-from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from opsplit.core.arrays import Array, norm
+from opsplit.core.caching import cached_property
 from opsplit.core.costs import count_factorisation, count_products
 from opsplit.core.errors import ProxError
 from opsplit.linalg.basis import Stored
