@@ -1,60 +1,110 @@
-"""The value of an expression, its derivative, and the adjoint of that."""
+"""The value of an expression, its derivative, and the adjoint of that. Each is one pass over its steps."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
+
+import numpy as np
 
 from opsplit.core.arrays import Array
 from opsplit.expressions import operations as ops
-from opsplit.expressions.expression import Expression, Variable
+from opsplit.expressions.graph import Step
 
 Values: TypeAlias = Mapping[str, Array]
 """An array for each unknown, by name."""
 
 Factors: TypeAlias = dict[int, list[Any]]
-"""The values of the two factors of each product, by its id. They say where a derivative is taken."""
+"""The values of the operands of each step that is not affine, by its position. They say where a derivative is taken."""
 
 
-def value_of(expression: Expression, values: Values, factors: Factors | None = None) -> Array:
+def value_of(steps: Sequence[Step], values: Values, factors: Factors | None = None) -> Array:
     """Return the value, and fill in the `factors` if they are given."""
-    if isinstance(expression, Variable):
-        return values[expression.name]
-    own = [value_of(each, values, factors) if isinstance(each, Expression) else each for each in expression.operands]
-    if factors is not None and expression.operation.is_product:
-        factors[id(expression)] = own
-    return expression.operation.forward(*own)
+    known: dict[int, Array] = {}
+    for position, step in enumerate(steps):
+        if step.name is not None:
+            known[position] = values[step.name]
+            continue
+        operands = _gathered(step, [*step.constants], known)
+        if factors is not None and not step.is_affine:
+            factors[position] = operands
+        known[position] = step.operation.forward(*operands)
+    return known[len(steps) - 1]
 
 
-def derivative_of(expression: Expression, directions: Values, factors: Factors) -> Array:
+def derivative_of(steps: Sequence[Step], directions: Values, factors: Factors) -> Array:
     """Return the derivative along some directions. An affine expression needs no `factors`."""
-    if isinstance(expression, Variable):
-        return directions[expression.name]
-    operation, operands = expression.operation, expression.operands
-    own = [derivative_of(each, directions, factors) if isinstance(each, Expression) else None for each in operands]
-    if not operation.is_product:
-        return operation.forward(*own)
-    left, right = factors.get(id(expression), operands)
-    parts = [operation.forward(a, b) for a, b in ((own[0], right), (left, own[1])) if a is not None and b is not None]
-    return sum(parts[1:], parts[0])
-
-
-def add_adjoint(expression: Expression, v: Array, factors: Factors, totals: Values, sign: int = 1) -> None:
-    """Add the adjoint of the derivative at ±v to the `totals`, of those unknowns that have one."""
-    if v.dtype.kind == "c" and not expression.is_complex:
-        v = v.real
-    key: Any = ...
-    index = expression.operation
-    if isinstance(index, ops.Index) and index.is_basic and isinstance(whole := expression.operands[0], Variable):
-        expression, key = whole, index.key  # it need not be padded with zeros
-    if isinstance(expression, Variable):
-        if sign > 0:
-            totals[expression.name][key] += v
+    known: dict[int, Array] = {}
+    for position, step in enumerate(steps):
+        if step.name is not None:
+            known[position] = directions[step.name]
         else:
-            totals[expression.name][key] -= v
-        return
-    operation, values = expression.operation, factors.get(id(expression), expression.operands)
-    for i, operand in enumerate(expression.operands):
-        if isinstance(operand, Expression) and not operand.unknowns.keys().isdisjoint(totals):
+            moves = _gathered(step, [None] * len(step.constants), known)
+            known[position] = step.operation.derivative(moves, factors.get(position, step.constants))
+    return known[len(steps) - 1]
+
+
+def _gathered(step: Step, operands: list[Any], known: dict[int, Array]) -> list[Any]:
+    """Fill in the operands that earlier steps gave, and forget those that are not needed again."""
+    for i, source in step.sources:
+        operands[i] = known[source]
+    for source in step.spent:
+        del known[source]
+    return operands
+
+
+def add_adjoint(steps: Sequence[Step], v: Array, factors: Factors, totals: Values) -> None:
+    """Add the adjoint of the derivative at v to the `totals`, of those unknowns that have one."""
+    wanted: list[bool] = []
+    for step in steps:
+        wanted.append(step.name in totals or any(wanted[source] for _, source in step.sources))
+    adjoints = _Adjoints(steps, totals)
+    if wanted[-1]:
+        adjoints.add(len(steps) - 1, v, 1)
+    for position in reversed(range(len(steps))):
+        if position not in adjoints.pending:
+            continue
+        v, sign = adjoints.pending.pop(position)
+        step = steps[position]
+        operation, values = step.operation, factors.get(position, step.constants)
+        for i, source in step.sources:
+            if not wanted[source]:
+                continue
             if isinstance(operation, ops.Add):
-                add_adjoint(operand, v, factors, totals, sign * operation.signs[i])
+                adjoints.add(source, v, sign * operation.signs[i])
+            elif isinstance(operation, ops.Index) and operation.is_basic:
+                adjoints.add_at(source, operation.key, v, sign)
             else:
-                add_adjoint(operand, operation.adjoint(i, v, values), factors, totals, sign)
+                adjoints.add(source, operation.adjoint(i, v, values), sign)
+
+
+class _Adjoints:
+    """What has reached each step so far, as an array and a sign. It is copied only where a second array joins it."""
+
+    def __init__(self, steps: Sequence[Step], totals: Values) -> None:
+        self.steps, self.totals = steps, totals
+        self.pending: dict[int, tuple[Array, int]] = {}
+        self.writable: set[int] = set()
+
+    def add(self, position: int, v: Array, sign: int) -> None:
+        step = self.steps[position]
+        if step.name is None and position not in self.pending:
+            self.pending[position] = (v if step.is_complex else v.real), sign
+        else:
+            self.add_at(position, ..., v, sign)
+
+    def add_at(self, position: int, key: Any, v: Array, sign: int) -> None:
+        step = self.steps[position]
+        total = self._total(position) if step.name is None else self.totals[step.name]
+        if sign > 0:
+            total[key] += v if step.is_complex else v.real
+        else:
+            total[key] -= v if step.is_complex else v.real
+
+    def _total(self, position: int) -> Array:
+        if position not in self.writable:
+            step = self.steps[position]
+            total = np.zeros(step.shape, complex if step.is_complex else float)
+            if position in self.pending:
+                np.multiply(*self.pending[position], out=total)
+            self.pending[position] = total, 1
+            self.writable.add(position)
+        return self.pending[position][0]

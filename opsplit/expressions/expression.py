@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 from uuid import uuid4
 
 import numpy as np
@@ -15,24 +16,39 @@ from numpy.typing import ArrayLike, DTypeLike
 from opsplit.core import checks
 from opsplit.core.arrays import FLOATS, Array, Shape
 from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueError
-from opsplit.core.part import Part
+from opsplit.expressions import foreign
 from opsplit.expressions import operations as ops
+from opsplit.expressions.graph import Node, text_of, walk
 from opsplit.linalg import MatrixLike, as_map
 from opsplit.linalg.interface import SparseMatrix
 
 Operand: TypeAlias = "Expression | Array"
 
+_FEW = 32  # up to so many unknowns, two of one name are found as an expression is built. Otherwise Problem finds them
 
-class Expression(Part):
+
+class Expression(Node):
     """An array that depends on some `Variable`s. It follows NumPy's rules, and `compose(op, expression)` is a term.
 
     It is made by `+`, `-`, `*`, `/`, `@`, indexing, `.T`, `.reshape`, `.through` and `stack`.
     """
 
-    __array_ufunc__ = None  # so that NumPy's arrays give way
+    __array_priority__ = __pandas_priority__ = 10_000  # so that the arithmetic of masked arrays and pandas gives way
 
     def __init__(self, operation: ops.Operation, operands: tuple[Operand, ...], shape: Shape, is_complex: bool) -> None:
-        self.operation, self.operands, self.shape, self.is_complex = operation, operands, shape, is_complex
+        super().__init__(operation, operands, shape, is_complex)
+        self._few_unknowns = self._if_few()
+
+    def _if_few(self) -> dict[str, Variable] | None:
+        """Return the unknowns if they are few. To keep them all in every partial sum would take quadratic time."""
+        known = [each._few_unknowns for each in self.inputs]
+        if None in known:
+            return None
+        with _naming(self):
+            found: dict[str, Variable] = {}
+            for operand, own in zip(self.inputs, known, strict=True):
+                _add_unknowns(found, own.values(), operand)
+        return found if len(found) <= _FEW else None
 
     @property
     def ndim(self) -> int:
@@ -45,15 +61,13 @@ class Expression(Part):
     @cached_property
     def unknowns(self) -> dict[str, Variable]:
         """Its unknowns by name, in the order in which they first appear."""
-        with _naming(self):
-            return unknowns_of([each for each in self.operands if isinstance(each, Expression)])
+        return self._few_unknowns or unknowns_of([self])
 
-    @cached_property
-    def products(self) -> tuple[Expression, ...]:
-        """Its products of unknowns. With none, it is affine."""
-        inner = [each for each in self.operands if isinstance(each, Expression)]
-        own = (self,) if self.operation.is_product and len(inner) == 2 else ()
-        return (*own, *(product for each in inner for product in each.products))
+    @property
+    def products(self) -> list[Expression]:
+        """Its products of unknowns, in the order of its `steps`."""
+        nodes = walk([self], lambda node: not node.is_affine)
+        return [node for node in nodes if not node.operation.is_affine_in(len(node.inputs))]
 
     def __add__(self, other: Expression | ArrayLike) -> Expression:
         return _sum(self, other, 1)
@@ -84,6 +98,9 @@ class Expression(Part):
             if isinstance(divisor := _operand(other), Expression) or not divisor.all():
                 raise OpsplitValueError("A divisor must be a number or an array with no zero.")
         return self * (1 / divisor)
+
+    def __rtruediv__(self, other: ArrayLike) -> NoReturn:
+        raise foreign.no_expression(f"{text_of(other)} / {text_of(self)}", self)
 
     def __matmul__(self, other: Expression | ArrayLike | SparseMatrix) -> Expression:
         return _matmul(self, other)
@@ -124,17 +141,54 @@ class Expression(Part):
             operation = ops.Through(as_map("K", K), self.shape, self.is_complex)
             return Expression(operation, (self,), operation.action.range.shape, operation.action.range.is_complex)
 
-    def __repr__(self) -> str:
-        operation = self.operation
-        bare = isinstance(operation, ops.Stack | ops.Broadcast)
-        adds = isinstance(operation, ops.Add)
-        return operation.text(*(repr(each) if bare else _text(each, in_a_sum=adds) for each in self.operands))
+    def __pow__(self, power: object) -> NoReturn:
+        raise foreign.no_expression(f"{text_of(self)} ** {text_of(power)}", self)
+
+    def __abs__(self) -> NoReturn:
+        raise foreign.no_expression(f"abs({checks.brief(self)})", self)
+
+    def __ge__(self, other: object) -> NoReturn:
+        raise foreign.no_constraint(self, ">=", other)
+
+    def __gt__(self, other: object) -> NoReturn:
+        raise foreign.no_constraint(self, ">", other)
+
+    def __le__(self, other: object) -> NoReturn:
+        raise foreign.no_constraint(self, "<=", other)
+
+    def __lt__(self, other: object) -> NoReturn:
+        raise foreign.no_constraint(self, "<", other)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        return foreign.by_ufunc(self, ufunc, method, inputs, options)
+
+    def __array_function__(self, function: Callable[..., Any], _: object, given: Any, options: dict[str, Any]) -> Any:
+        if function is np.stack and len(given) == 1 and options in ({}, {"axis": 0}):
+            return stack(*given[0])
+        return foreign.by_function(self, function, given, options)
+
+    def __array__(self, dtype: object = None, copy: object = None) -> Array:
+        """Refuse. Only SciPy's sparse matrices ask in order to give way, which they do for an array of one object."""
+        if not sys._getframe(1).f_globals.get("__name__", "").startswith("scipy.sparse._"):
+            raise foreign.no_array(self)
+        return np.empty((), object)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Only a pickle of 0.3.0 has a state. A sum was one node there, however long."""
+        operation, operands, shape = state["operation"], state["operands"], state["shape"]
+        if isinstance(operation, ops.Add) and len(operands) > 1:
+            first = operands[0] if operation.signs[0] > 0 else -operands[0]
+            for sign, operand in zip(operation.signs[1:-1], operands[1:-1], strict=True):
+                first = _node(ops.Add((1, sign)), (first, operand), shape)
+            operation, operands = ops.Add((1, operation.signs[-1])), (first, operands[-1])
+        Expression.__init__(self, operation, operands, shape, state["is_complex"])
 
 
 class Variable(Expression):
     """An unknown with a name and a shape. The shape `()` is a number. `dtype` may be complex, or of 32 bits."""
 
-    operation, operands = ops.Add(()), ()
+    operation, operands, inputs, is_affine = ops.Add(()), (), (), True
+    __reduce__ = object.__reduce__
 
     def __init__(self, name: str, shape: int | Sequence[int], dtype: DTypeLike = float) -> None:
         self.name = checks.text("name", name)
@@ -151,16 +205,26 @@ class Variable(Expression):
         self.is_complex = self.dtype.kind == "c"
         self._identity = uuid4().int  # it tells two of one name apart, and survives a copy
 
-    @cached_property
-    def unknowns(self) -> dict[str, Variable]:
+    @property
+    def _few_unknowns(self) -> dict[str, Variable]:  # type: ignore[override]
         return {self.name: self}
 
-    @cached_property
-    def products(self) -> tuple[Expression, ...]:
-        return ()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+
+    def _is_like(self, other: Node) -> bool:
+        return isinstance(other, Variable) and (self.name, self.shape, self.dtype) == (
+            other.name,
+            other.shape,
+            other.dtype,
+        )
 
     def __hash__(self) -> int:
         return hash(self.name)
+
+    @property
+    def _text(self) -> str:  # type: ignore[override]
+        return self.name
 
     def __repr__(self) -> str:
         return self.name
@@ -176,26 +240,27 @@ def stack(*expressions: Expression | ArrayLike) -> Expression:
     return _node(ops.Stack(len(operands)), operands, (len(operands), *shape))
 
 
+def concatenated(expressions: Sequence[Expression]) -> Expression:
+    """Return the entries of some expressions, end to end in a vector."""
+    operation = ops.Concatenate(tuple(each.shape for each in expressions))
+    return _node(operation, expressions, (operation.starts[-1],))
+
+
 def unknowns_of(expressions: Sequence[Expression]) -> dict[str, Variable]:
     """Return the unknowns by name, in the order in which they first appear."""
     found: dict[str, Variable] = {}
-    for expression in expressions:
-        for name, unknown in expression.unknowns.items():
-            if found.setdefault(name, unknown)._identity != unknown._identity:
-                raise OpsplitValueError(
-                    f"Two unknowns have the name {name!r}, the second in {checks.brief(expression)}. Rename one, or "
-                    "use the same Variable in both places."
-                )
+    for node in walk(expressions, lambda node: node._few_unknowns is None):
+        _add_unknowns(found, (node._few_unknowns or {}).values(), node)
     return found
 
 
-def _text(operand: object, *, in_a_sum: bool = False) -> str:
-    if not isinstance(operand, Expression) or isinstance(operand, Variable):
-        return checks.brief(operand)
-    if isinstance(operation := operand.operation, ops.Broadcast):
-        return _text(operand.operands[0], in_a_sum=in_a_sum)
-    enclosed = operation.is_infix and not (in_a_sum and operation.is_product)
-    return f"({checks.brief(operand)})" if enclosed else checks.brief(operand)
+def _add_unknowns(found: dict[str, Variable], unknowns: Iterable[Variable], where: Expression) -> None:
+    for unknown in unknowns:
+        if found.setdefault(unknown.name, unknown)._identity != unknown._identity:
+            raise OpsplitValueError(
+                f"Two unknowns have the name {unknown.name!r}, the second in {checks.brief(where)}. Rename one, or "
+                "use the same Variable in both places."
+            )
 
 
 @contextmanager
@@ -204,7 +269,7 @@ def _naming(form: str | Expression, *operands: object) -> Iterator[None]:
     try:
         yield
     except (OpsplitError, ValueError, IndexError, TypeError) as error:
-        where = form.format(*map(_text, operands)) if isinstance(form, str) else checks.brief(form)
+        where = form.format(*map(text_of, operands)) if isinstance(form, str) else checks.brief(form)
         kind = OpsplitTypeError if isinstance(error, TypeError) else OpsplitValueError
         shapes = ", ".join(f"{each!r} has shape {each.shape}" for each in operands if isinstance(each, Expression))
         raise kind(
@@ -224,9 +289,7 @@ def _node(operation: ops.Operation, operands: Sequence[Operand], shape: Shape) -
     if 0 in shape:
         raise OpsplitValueError(f"It has no entries: its shape is {shape}.")
     is_complex = any(each.is_complex if isinstance(each, Expression) else each.dtype.kind == "c" for each in operands)
-    node = Expression(operation, tuple(operands), shape, is_complex)
-    _ = node.unknowns  # finds out now whether two have one name
-    return node
+    return Expression(operation, tuple(operands), shape, is_complex)
 
 
 def _widened(operand: Operand, shape: Shape) -> Operand:
@@ -240,7 +303,7 @@ def _broadcast(form: str, *values: object) -> tuple[list[Operand], Shape]:
     with _naming(form, *values):
         operands = [*map(_operand, values)]
         try:
-            shape = np.broadcast_shapes(*(each.shape for each in operands))
+            shape = np.broadcast_shapes(*{each.shape for each in operands})
         except ValueError:
             shapes = " and ".join(str(each.shape) for each in operands)
             raise OpsplitValueError(f"The shapes {shapes} do not broadcast. Index or reshape one of them.") from None
@@ -248,11 +311,7 @@ def _broadcast(form: str, *values: object) -> tuple[list[Operand], Shape]:
 
 
 def _sum(left: object, right: object, sign: int) -> Expression:
-    """A sum that is added to stays one node, so that a long one is not deep."""
-    (first, second), shape = _broadcast("{} + {}" if sign > 0 else "{} - {}", left, right)
-    if type(first) is Expression and isinstance(operation := first.operation, ops.Add):
-        return _node(ops.Add((*operation.signs, sign)), (*first.operands, second), shape)
-    return _node(ops.Add((1, sign)), (first, second), shape)
+    return _node(ops.Add((1, sign)), *_broadcast("{} + {}" if sign > 0 else "{} - {}", left, right))
 
 
 def _matmul(left: Any, right: Any) -> Expression:

@@ -21,7 +21,7 @@ class Layout:
 
     def __init__(self, unknowns: Sequence[Variable]) -> None:
         self.unknowns = {unknown.name: unknown for unknown in unknowns}
-        dtype, is_complex = np.result_type(*(u.dtype for u in unknowns)), all(u.is_complex for u in unknowns)
+        dtype, is_complex = np.result_type(*{u.dtype for u in unknowns}), all(u.is_complex for u in unknowns)
         self.dtype = dtype if is_complex else np.finfo(dtype).dtype
         self.slices: dict[str, slice] = {}
         self.size = 0
@@ -46,8 +46,9 @@ class Layout:
             part = np.ascontiguousarray(part).view(np.result_type(part.dtype, np.complex64))
         return part.reshape(unknown.shape)
 
-    def views(self, x: Array) -> dict[str, Array]:
-        return {name: self.view(x, unknown) for name, unknown in self.unknowns.items()}
+    def views(self, x: Array, unknowns: Mapping[str, Variable] | None = None) -> dict[str, Array]:
+        """Return the `view` of each of some unknowns, or of all."""
+        return {name: self.view(x, unknown) for name, unknown in (unknowns or self.unknowns).items()}
 
     def unpacked(self, x: Array) -> dict[str, Array]:
         """Return a copy of each unknown's value, by name. That of a number is a NumPy scalar."""

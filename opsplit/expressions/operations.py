@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -17,26 +18,34 @@ from opsplit.linalg.action import Action, Space
 from opsplit.linalg.basis import Stored
 from opsplit.linalg.fitting import action_of
 
-_MOST_NONZEROS = 2_000_000  # a Kronecker product with more nonzeros is applied without being formed
+MOST_NONZEROS = 2_000_000
+"""A Kronecker product or a power of a sparse matrix with more nonzeros is applied without being formed."""
 
 
 class Operation(Part, ABC):
     """An operand has the shape that the operation needs: broadcasting is an operation of its own."""
 
-    is_product = False
     is_infix = False
+
+    def is_affine_in(self, count: int) -> bool:
+        """Whether it is affine if so many of its operands are no constants. If not, its derivative gets their values."""
+        return True
 
     @abstractmethod
     def forward(self, *values: Any) -> Array:
-        """Return the result. For one that is no product, a value of None stands for zero."""
+        """Return the result."""
+
+    def derivative(self, moves: Sequence[Any], values: Sequence[Any]) -> Array:
+        """Return the derivative along a move of each operand. That of a constant is None, which `forward` takes as 0."""
+        return self.forward(*moves)
 
     @abstractmethod
     def adjoint(self, i: int, v: Array, values: Sequence[Any]) -> Array:
         """Return the adjoint of the derivative with respect to operand i, at v. A product reads the other's value."""
 
     @abstractmethod
-    def matrix(self, i: int, shapes: Sequence[Shape], values: Sequence[Any]) -> Stored | float | None:
-        """Return that derivative on flattened arrays, or the multiple of the identity that it is, or None."""
+    def matrix(self, i: int, shape: Shape, values: Sequence[Any]) -> Stored | float | None:
+        """Return that derivative for an operand of this shape, flattened; or the multiple of I that it is; or None."""
 
     @abstractmethod
     def text(self, *operands: str) -> str: ...
@@ -60,7 +69,7 @@ class Add(Operation):
     def adjoint(self, i: int, v: Array, values: Sequence[Any]) -> Array:
         return v if self.signs[i] > 0 else -v
 
-    def matrix(self, i: int, shapes: Sequence[Shape], values: Sequence[Any]) -> float:
+    def matrix(self, i: int, shape: Shape, values: Sequence[Any]) -> float:
         return float(self.signs[i])
 
     def text(self, *operands: str) -> str:
@@ -68,31 +77,41 @@ class Add(Operation):
         return signed[2:] if self.signs[0] > 0 else f"-{signed[2:]}"
 
 
-class Multiply(Operation):
-    is_product = is_infix = True
+class Product(Operation):
+    """It is linear in each of its two operands."""
 
+    is_infix = True
+
+    def is_affine_in(self, count: int) -> bool:
+        return count == 1
+
+    def derivative(self, moves: Sequence[Any], values: Sequence[Any]) -> Array:
+        pairs = (moves[0], values[1]), (values[0], moves[1])
+        parts = [self.forward(*pair) for pair, move in zip(pairs, moves, strict=True) if move is not None]
+        return sum(parts[1:], parts[0])
+
+
+class Multiply(Product):
     def forward(self, *values: Any) -> Array:
         return np.asarray(values[0] * values[1])
 
     def adjoint(self, i: int, v: Array, values: Sequence[Any]) -> Array:
         return np.asarray(values[1 - i].conj() * v)
 
-    def matrix(self, i: int, shapes: Sequence[Shape], values: Sequence[Any]) -> Stored | float:
+    def matrix(self, i: int, shape: Shape, values: Sequence[Any]) -> Stored | float:
         from scipy import sparse
 
         factors = values[1 - i]
         if factors.size == 1 and factors.dtype.kind != "c":
             return float(factors.item())
-        return sparse.diags_array(np.broadcast_to(factors, shapes[i]).ravel(), format="csr")
+        return sparse.diags_array(np.broadcast_to(factors, shape).ravel(), format="csr")
 
     def text(self, *operands: str) -> str:
         return " * ".join(operands)
 
 
-class MatMul(Operation):
+class MatMul(Product):
     """Of vectors, of matrices, or of two stacks of matrices with the same leading axes."""
-
-    is_product = is_infix = True
 
     def forward(self, *values: Any) -> Array:
         count_products()
@@ -105,11 +124,11 @@ class MatMul(Operation):
             return np.asarray(np.multiply.outer(other, v) if i else np.multiply.outer(v, other))
         return np.asarray(other.swapaxes(-1, -2) @ v if i else v @ other.swapaxes(-1, -2))
 
-    def matrix(self, i: int, shapes: Sequence[Shape], values: Sequence[Any]) -> Stored | None:
-        if len(shapes[i]) > 2:
+    def matrix(self, i: int, shape: Shape, values: Sequence[Any]) -> Stored | None:
+        if len(shape) > 2:
             return None
         factor = np.atleast_2d(values[0] if i else values[1].T)
-        return _on_each(factor, math.prod(shapes[i]) // factor.shape[1], columns=bool(i))
+        return _on_each(factor, math.prod(shape) // factor.shape[1], columns=bool(i))
 
     def text(self, *operands: str) -> str:
         return " @ ".join(operands)
@@ -119,7 +138,7 @@ def _on_each(K: Stored, count: int, *, columns: bool) -> Stored | None:
     """Return the matrix that applies K to each of so many columns, or rows."""
     from scipy import sparse
 
-    if count == 1 or count * K.size > _MOST_NONZEROS:
+    if count == 1 or count * K.size > MOST_NONZEROS:
         return K if count == 1 else None
     own, identity = sparse.csr_array(K), sparse.eye_array(count, format="csr")
     return sparse.kron(own, identity, format="csr") if columns else sparse.kron(identity, own, format="csr")
@@ -147,7 +166,7 @@ class Through(Operation):
     def adjoint(self, i: int, v: Array, values: Sequence[Any]) -> Array:
         return self.action.adjoint(v)
 
-    def matrix(self, i: int, shapes: Sequence[Shape], values: Sequence[Any]) -> Stored | None:
+    def matrix(self, i: int, shape: Shape, values: Sequence[Any]) -> Stored | None:
         stored = self.action.stored
         return None if stored is None else _on_each(stored, self.action.columns, columns=True)
 
@@ -155,27 +174,63 @@ class Through(Operation):
         return f"{operands[0]}.through(<{'x'.join(map(str, self.map.shape))} map>)"
 
 
-class Stack(Operation):
+class Join(Operation):
+    """The entries of its operands, one after another."""
+
+    @abstractmethod
+    def sizes(self, shape: Shape) -> list[int]:
+        """Return the number of entries that each operand gives to a result of this shape."""
+
+
+class Stack(Join):
     """Along a new first axis."""
 
     def __init__(self, count: int) -> None:
         self.count = count
 
     def forward(self, *values: Any) -> Array:
-        shape = next(value.shape for value in values if value is not None and value.ndim == max(map(np.ndim, values)))
+        shape = np.broadcast_shapes(*{value.shape for value in values if value is not None})
         return np.stack([np.broadcast_to(0.0 if value is None else value, shape) for value in values])
 
     def adjoint(self, i: int, v: Array, values: Sequence[Any]) -> Array:
         return v[i, ...]
 
-    def matrix(self, i: int, shapes: Sequence[Shape], values: Sequence[Any]) -> Stored:
+    def matrix(self, i: int, shape: Shape, values: Sequence[Any]) -> Stored:
         from scipy import sparse
 
-        size = math.prod(shapes[i])
+        size = math.prod(shape)
         return sparse.eye_array(self.count * size, size, k=-i * size, format="csr")
 
     def text(self, *operands: str) -> str:
         return f"stack({', '.join(operands)})"
+
+    def sizes(self, shape: Shape) -> list[int]:
+        return [math.prod(shape[1:])] * self.count
+
+
+class Concatenate(Join):
+    """Expressions of these shapes, flattened and laid end to end."""
+
+    def __init__(self, shapes: tuple[Shape, ...]) -> None:
+        self.shapes = shapes
+        self.starts = [0, *accumulate(map(math.prod, shapes))]
+
+    def forward(self, *values: Any) -> Array:
+        return np.concatenate(values, axis=None)
+
+    def adjoint(self, i: int, v: Array, values: Sequence[Any]) -> Array:
+        return v[self.starts[i] : self.starts[i + 1]].reshape(self.shapes[i])
+
+    def matrix(self, i: int, shape: Shape, values: Sequence[Any]) -> Stored:
+        from scipy import sparse
+
+        return sparse.eye_array(self.starts[-1], math.prod(shape), k=-self.starts[i], format="csr")
+
+    def text(self, *operands: str) -> str:
+        return f"[{', '.join(operands)}]"
+
+    def sizes(self, shape: Shape) -> list[int]:
+        return [*map(math.prod, self.shapes)]
 
 
 class Rearrangement(Operation):
@@ -183,7 +238,7 @@ class Rearrangement(Operation):
 
     shape: Shape
 
-    def matrix(self, i: int, shapes: Sequence[Shape], values: Sequence[Any]) -> Stored | float:
+    def matrix(self, i: int, shape: Shape, values: Sequence[Any]) -> Stored | float:
         from scipy import sparse
 
         rows = self.sources.size
@@ -205,7 +260,7 @@ class Reshape(Rearrangement):
     def adjoint(self, i: int, v: Array, values: Sequence[Any]) -> Array:
         return v.reshape(self.shape)
 
-    def matrix(self, i: int, shapes: Sequence[Shape], values: Sequence[Any]) -> float:
+    def matrix(self, i: int, shape: Shape, values: Sequence[Any]) -> float:
         return 1.0
 
     def text(self, *operands: str) -> str:

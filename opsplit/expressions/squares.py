@@ -1,4 +1,4 @@
-"""Products with the squared entries of an expression's derivative, by the same expression on squared data.
+"""Products with the squared entries of an expression's derivative, by the same steps on squared data.
 
 They are exact unless an entry of an unknown reaches an entry of the result in two ways.
 """
@@ -12,7 +12,8 @@ import numpy as np
 from opsplit.core.arrays import Array
 from opsplit.expressions import operations as ops
 from opsplit.expressions.evaluation import Factors, add_adjoint, derivative_of
-from opsplit.expressions.expression import Expression, Variable
+from opsplit.expressions.expression import Expression
+from opsplit.expressions.graph import Step
 from opsplit.expressions.layout import Layout
 from opsplit.linalg.squares import Squares
 
@@ -28,33 +29,36 @@ class _SquaredMap(ops.Through):
         return self.squares.adjoint(v)
 
 
-def _squared(expression: Expression, factors: Factors, squared: Factors) -> Expression:
-    if isinstance(expression, Variable):
-        return expression
-    operation = expression.operation
-    if isinstance(operation, ops.Add | ops.Through):
-        operation = ops.Add((1,) * len(operation.signs)) if isinstance(operation, ops.Add) else _SquaredMap(operation)
-    operands = [
-        _squared(each, factors, squared) if isinstance(each, Expression) else each for each in expression.operands
-    ]
-    twin = Expression(operation, tuple(operands), expression.shape, is_complex=False)
-    if operation.is_product:
-        values = factors.get(id(expression), expression.operands)
-        squared[id(twin)] = [each if isinstance(each, Expression) else np.abs(each) ** 2 for each in values]
-    return twin
+def _squared(steps: Sequence[Step], factors: Factors) -> tuple[list[Step], Factors]:
+    twins, squared = [], {}
+    for position, step in enumerate(steps):
+        operation = step.operation
+        if isinstance(operation, ops.Add):
+            operation = ops.Add((1,) * len(operation.signs))
+        elif isinstance(operation, ops.Through):
+            operation = _SquaredMap(operation)
+        elif isinstance(operation, ops.Product):
+            values = factors.get(position, step.constants)
+            squared[position] = [None if each is None else np.abs(each) ** 2 for each in values]
+        twins.append(step._replace(operation=operation, is_complex=False))
+    return twins, squared
 
 
 def squares_of(layout: Layout, expression: Expression, factors: Factors) -> Squares:
-    squared: Factors = {}
-    twin = cache(lambda: _squared(expression, factors, squared))
+    twin = cache(lambda: _squared(expression.steps, factors))
 
     def apply(x: Array) -> Array:
+        steps, squared = twin()
         parts = {name: x[layout.slices[name]].reshape(*u.shape, -1).sum(-1) for name, u in expression.unknowns.items()}
-        return np.array(derivative_of(twin(), parts, squared)).reshape(-1)
+        return np.array(derivative_of(steps, parts, squared)).reshape(-1)
 
     def adjoint(v: Array) -> Array:
-        totals = {name: np.zeros(unknown.shape) for name, unknown in layout.unknowns.items()}
-        add_adjoint(twin(), v.reshape(expression.shape), squared, totals)
-        return np.concatenate([totals[name].repeat(1 + layout.is_paired(u)) for name, u in layout.unknowns.items()])
+        steps, squared = twin()
+        totals = {name: np.zeros(unknown.shape) for name, unknown in expression.unknowns.items()}
+        add_adjoint(steps, v.reshape(expression.shape), squared, totals)
+        flat = np.zeros(layout.size)
+        for name, unknown in expression.unknowns.items():
+            flat[layout.slices[name]] = totals[name].repeat(1 + layout.is_paired(unknown))
+        return flat
 
     return Squares(apply, adjoint)

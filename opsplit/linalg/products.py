@@ -26,14 +26,45 @@ def product(a: Stored | float, b: Stored | float) -> Any:
     return a @ b
 
 
-def side_by_side(blocks: Sequence[Stored]) -> Stored:
-    """Return the matrices in a row: dense if the dense ones fill half of it or more."""
+def placed(shape: tuple[int, int], blocks: Sequence[tuple[int, Stored | float]]) -> Stored:
+    """Return the sum of some blocks, each from a column on: dense if the dense ones fill half of it or more."""
     from scipy import sparse
 
-    filled = sum(block.shape[1] for block in blocks if isinstance(block, np.ndarray))
-    if 2 * filled < sum(block.shape[1] for block in blocks):
-        return sparse.hstack([sparse.csr_array(block) for block in blocks], format="csr")
-    return np.hstack([block if isinstance(block, np.ndarray) else block.toarray() for block in blocks])
+    if 2 * sum(block.shape[1] for _, block in blocks if isinstance(block, np.ndarray)) < shape[1]:
+        each = [_entries(block, shape[0], start) for start, block in blocks]
+        values, rows, columns = map(np.concatenate, zip(*each, strict=True))
+        index = np.int32 if max(*shape, values.size) < 2**31 else np.int64
+        return sparse.csr_array((values, (rows.astype(index), columns.astype(index))), shape=shape)
+    total = np.zeros(shape, np.result_type(*{getattr(block, "dtype", np.dtype(float)) for _, block in blocks}))
+    for start, block in blocks:
+        if isinstance(block, np.ndarray):
+            total[:, start : start + block.shape[1]] += block
+        else:
+            values, rows, columns = _entries(block, shape[0], start)
+            np.add.at(total, (rows, columns), values)
+    return total
+
+
+def _entries(block: Stored | float, height: int, start: int) -> tuple[Array, Array, Array]:
+    """Return the values, the rows and the columns of the nonzeros of a block that begins at some column."""
+    if isinstance(block, float):
+        rows = np.arange(height)
+        return np.full(height, block), rows, rows + start
+    if isinstance(block, np.ndarray):
+        rows, columns = block.nonzero()
+        return block[rows, columns], rows, columns + start
+    block = block.tocsr()
+    return block.data, np.arange(height).repeat(np.diff(block.indptr)), block.indices.astype(np.intp) + start
+
+
+def one_above_another(blocks: Sequence[Stored]) -> Stored:
+    """Return the matrices in a column: dense if the dense ones fill half of it or more."""
+    from scipy import sparse
+
+    filled = sum(block.shape[0] for block in blocks if isinstance(block, np.ndarray))
+    if 2 * filled < sum(block.shape[0] for block in blocks):
+        return sparse.vstack([sparse.csr_array(b) if isinstance(b, np.ndarray) else b for b in blocks], format="csr")
+    return np.vstack([block if isinstance(block, np.ndarray) else block.toarray() for block in blocks])
 
 
 class Applied(OperatorMap):

@@ -32,7 +32,8 @@ class _Flat(Rule):
 
     def argument(self, x: Array, factors: Factors | None = None) -> Array:
         """Return the value of the expression, as op takes it."""
-        u, space = value_of(self.expression, self.layout.views(in_double(x)), factors), self.term.range
+        values = self.layout.views(in_double(x), self.expression.unknowns)
+        u, space = value_of(self.expression.steps, values, factors), self.term.range
         return u.reshape(space.shape).astype(space.dtype, copy=False)
 
     def __repr__(self) -> str:
@@ -100,7 +101,8 @@ class WithProducts(_Flat):
     def _gradient(self, x: Array) -> Array:
         factors: Factors = {}
         outer = np.reshape(gradient_of(self.op, self.argument(x, factors)), self.expression.shape)
-        add_adjoint(self.expression, outer, factors, self.layout.views(total := self.layout.space.zeros()))
+        total = self.layout.space.zeros()
+        add_adjoint(self.expression.steps, outer, factors, self.layout.views(total, self.expression.unknowns))
         return total
 
     @cached_property

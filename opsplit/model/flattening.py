@@ -11,7 +11,8 @@ from opsplit.core.errors import OpsplitError, OpsplitValueError
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.expressions import operations as ops
-from opsplit.expressions.expression import Expression, Variable, unknowns_of
+from opsplit.expressions.expression import Variable, unknowns_of
+from opsplit.expressions.graph import without_constants
 from opsplit.expressions.layout import Layout
 from opsplit.model.blocks import blocks_of, has_map
 from opsplit.model.by_unknown import ByUnknown, Member
@@ -59,25 +60,21 @@ class Flattening:
         is_mapped = facts.mapped or (facts.differentiable and any(map(has_map, blocks)))
         if is_mapped and (len(self.layout.unknowns) > 1 or not isinstance(expression, Variable)):
             return None
-        if not isinstance(expression, Variable) and isinstance(add := expression.operation, ops.Add):
-            inner, *constants = expression.operands
-            if (
-                add.signs[0] < 0
-                or not isinstance(inner, Expression)
-                or any(isinstance(c, Expression) for c in constants)
-            ):
-                return None
-            shift = -np.broadcast_to(ops.Add(add.signs[1:]).forward(*constants), term.range.shape)
-            expression, op = inner, Translate(op, shift)
+        sign, expression, constants = without_constants(expression)
+        if sign < 0:
+            return None
+        if constants:
+            signs, values = zip(*constants, strict=True)
+            op = Translate(op, -np.broadcast_to(ops.Add(signs).forward(*values), term.range.shape))
         turns: list[ops.Rearrangement] = []
         while not isinstance(expression, Variable):
             if not isinstance(turn := expression.operation, ops.Reshape | ops.Transpose):
                 return None
-            turns, expression = [turn, *turns], next(e for e in expression.operands if isinstance(e, Expression))
+            turns, expression = [turn, *turns], expression.inputs[0]
         return Member(op, self.layout, expression, turns) if term.range.is_complex == expression.is_complex else None
 
     def _add(self, index: int, term: OfExpression, layer: dict[int, Member]) -> None:
-        position, flat = len(self.terms), (WithProducts if term.expression.products else Mapped)
+        position, flat = len(self.terms), (Mapped if term.expression.is_affine else WithProducts)
         if not layer or (len(self.layout.unknowns) == 1 and not layer[index].turns):
             self.terms.append(layer[index].op if layer else flat(term, self.layout))
             self.sources[index] = _Source(position)

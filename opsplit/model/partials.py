@@ -1,7 +1,5 @@
 """A term with products, as a function of one unknown's part of the flat variable while the others are held."""
 
-from typing import Any
-
 import numpy as np
 
 from opsplit.core.arrays import Array, in_double, inner
@@ -11,6 +9,7 @@ from opsplit.core.terms import gradient_of
 from opsplit.expressions import operations as ops
 from opsplit.expressions.evaluation import Factors, add_adjoint, value_of
 from opsplit.expressions.expression import Expression, Variable
+from opsplit.expressions.graph import without_constants
 from opsplit.model.blocks import blocks_of
 from opsplit.model.by_unknown import Member
 from opsplit.model.expression_terms import WithProducts
@@ -20,7 +19,7 @@ class _ByEvaluation:
     """The value and the gradient at one point share the evaluation of the expression."""
 
     def __init__(self, term: WithProducts, member: Member, x: Array) -> None:
-        self.term, self.member, self.values = term, member, term.layout.views(x)
+        self.term, self.member, self.values = term, member, term.layout.views(x, term.expression.unknowns)
         self.part: Array | None = None
 
     def _argument(self, part: Array) -> Array:
@@ -28,7 +27,7 @@ class _ByEvaluation:
             unknown, space = self.member.unknown, self.term.term.range
             self.factors: Factors = {}
             self.part, self.values[unknown.name] = part, self.member.taken(part).reshape(unknown.shape)
-            self.u = value_of(self.term.expression, self.values, self.factors).reshape(space.shape)
+            self.u = value_of(self.term.expression.steps, self.values, self.factors).reshape(space.shape)
             self.u = self.u.astype(space.dtype, copy=False)
         return self.u
 
@@ -39,7 +38,7 @@ class _ByEvaluation:
         expression, unknown = self.term.expression, self.member.unknown
         outer = np.reshape(gradient_of(self.term.op, self._argument(part)), expression.shape)
         total = np.zeros(unknown.shape, complex if unknown.is_complex else float)
-        add_adjoint(expression, outer, self.factors, {unknown.name: total})
+        add_adjoint(expression.steps, outer, self.factors, {unknown.name: total})
         return self.member.given(total)
 
 
@@ -82,8 +81,7 @@ class Partials:
             return _ByEvaluation(self.term, self.member, x)
         weight, data, other, is_left, is_turned = self.fit
         count_products(2)
-        values = {name: self.term.layout.view(x, unknown) for name, unknown in other.unknowns.items()}
-        B = value_of(other, values)
+        B = value_of(other.steps, self.term.layout.views(x, other.unknowns))
         gram, right = (B @ B.T, data @ B.T) if is_left else (B.T @ B, B.T @ data)
         right = np.ascontiguousarray(right.T) if is_turned else right
         return _ByGram(weight * gram, right, transposed=is_left == is_turned)
@@ -91,22 +89,15 @@ class Partials:
 
 def _matrix_fit(term: WithProducts, unknown: Variable) -> tuple[float, Array, Expression, bool, bool] | None:
     """For (w/2)‖AB − M‖², return w, wM, the other factor, whether the unknown is A, and whether it is transposed."""
-    space, product = term.term.range, term.expression.products[0]
+    space, (sign, product, _) = term.term.range, without_constants(term.expression)
+    if not isinstance(product.operation, ops.MatMul) or [len(each.shape) for each in product.inputs] != [2, 2]:
+        return None
     block, *more = blocks_of(term.op, space)
     if more or space.is_complex or block.K.K is not None or not isinstance(block.hessian, float):
         return None
-    summands: Any = (term.expression,) if term.expression is product else term.expression.operands
-    signs = (1,) if term.expression is product else getattr(term.expression.operation, "signs", None)
-    if signs is None or [each for each in summands if isinstance(each, Expression)] != [product]:
-        return None
-    if not isinstance(product.operation, ops.MatMul) or any(len(each.shape) != 2 for each in product.operands):
-        return None
     for is_left, (own, other) in ((True, product.operands), (False, product.operands[::-1])):
-        assert isinstance(own, Expression)
-        assert isinstance(other, Expression)
         is_turned = isinstance(own.operation, ops.Transpose)
         if (own.operands[0] if is_turned else own) is unknown and unknown.name not in other.unknowns:
-            sign = next(sign for sign, each in zip(signs, summands, strict=True) if each is product)
             at_zero = block.gradient(term.argument(term.layout.space.zeros()) - block.offset)
             return block.factor * block.hessian, -sign * in_double(at_zero), other, is_left, is_turned
     return None

@@ -6,8 +6,8 @@ import numpy as np
 
 from opsplit.core.arrays import Array
 from opsplit.core.probes import domain_point
-from opsplit.expressions.evaluation import value_of
-from opsplit.expressions.expression import Expression
+from opsplit.expressions.evaluation import Factors
+from opsplit.expressions.expression import Expression, unknowns_of
 from opsplit.model.by_unknown import ByUnknown
 from opsplit.model.expression_terms import WithProducts
 from opsplit.model.flattening import Flattening
@@ -18,7 +18,7 @@ _ROUNDS = 6  # rounds of scaling, each of which assumes that a product has two f
 def seeded(flat: Flattening, x: Array, given: Collection[str]) -> Array:
     """Give seeded random values to the factors that have none, so that the first product has the size of its data."""
     terms, layout = [term for term in flat.terms if isinstance(term, WithProducts)], flat.layout
-    names = {name for term in terms for product in term.expression.products for name in product.unknowns} - {*given}
+    names = unknowns_of([product for term in terms for product in term.expression.products]).keys() - {*given}
     if not names:
         return x
     rng, drawn, chosen = np.random.default_rng(0), np.zeros_like(x), np.zeros(layout.size, bool)
@@ -44,13 +44,11 @@ def seeded(flat: Flattening, x: Array, given: Collection[str]) -> Array:
 
 def saddle(flat: Flattening, x: Array) -> Expression | None:
     """Return a product whose factors are both zero at x, if there is one."""
-    values = flat.layout.views(x)
-    products = (product for term in flat.given for product in term.expression.products)
-    return next(
-        (
-            product
-            for product in products
-            if not any(value_of(factor, values).any() for factor in product.operands if isinstance(factor, Expression))
-        ),
-        None,
-    )
+    for term in flat.terms:
+        if isinstance(term, WithProducts):
+            factors: Factors = {}
+            term.argument(x, factors)
+            for product, values in zip(term.expression.products, factors.values(), strict=True):
+                if not any(value.any() for value in values):
+                    return product
+    return None

@@ -37,7 +37,7 @@ class OfExpression(Operator):
             )
         if of.real and whole.is_complex:
             raise OpsplitTypeError(f"{checks.brief(whole)} is complex, but {checks.brief(self.op)} takes real numbers.")
-        if whole.products and not (of.differentiable and gradient_method(self.op)):
+        if not whole.is_affine and not (of.differentiable and gradient_method(self.op)):
             raise OpsplitValueError(
                 f"{checks.brief(whole)} holds the product of unknowns {checks.brief(whole.products[0])}, which needs a "
                 f"smooth operator, but {checks.brief(self.op)} is not. Use a smooth one, such as Huber() or "
@@ -53,9 +53,7 @@ class OfExpression(Operator):
 
     def _declare(self) -> Properties:
         of = properties_of(self.op)
-        return Properties(
-            convex=lambda: not self.expression.products and of.convex, indicator=of.indicator, mapped=True
-        )
+        return Properties(convex=lambda: self.expression.is_affine and of.convex, indicator=of.indicator, mapped=True)
 
     def __call__(self, x: Any, /) -> float:
         """Return the value, given that of each unknown."""
@@ -63,7 +61,8 @@ class OfExpression(Operator):
             raise self._needs_problem()
         layout = Layout([*self.expression.unknowns.values()])
         own = {key: value for key, value in x.items() if getattr(key, "name", key) in layout.unknowns}
-        return float(self.op(np.atleast_1d(value_of(self.expression, layout.views(layout.complete(own, "x"))))))
+        values = layout.views(layout.complete(own, "x"))
+        return float(self.op(np.atleast_1d(value_of(self.expression.steps, values))))
 
     def _value(self, x: Array) -> float:
         raise self._needs_problem()

@@ -70,7 +70,7 @@ def test_the_value_and_the_derivative(formula, complex_ones):
     x, move = (layout.space.shaped(draw(layout.space.size)) for _ in range(2))
     expected, factors = formula(**layout.views(x)), {}
     assert expression.shape == np.shape(expected)
-    assert_allclose(value_of(expression, layout.views(x), factors), expected, atol=1e-13)
+    assert_allclose(value_of(expression.steps, layout.views(x), factors), expected, atol=1e-13)
 
     range_ = Space(expression.shape or (1,), is_complex=expression.is_complex)
     change = (formula(**layout.views(x + 1e-6 * move)) - formula(**layout.views(x - 1e-6 * move))) / 2e-6
