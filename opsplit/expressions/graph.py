@@ -128,7 +128,7 @@ class _Pickled:
 
 
 def walk(roots: Iterable[Any], enters: Callable[[Any], bool] | None = None) -> Iterator[Any]:
-    """Yield each node once, after its operands, from left to right. Only those of a node that it `enters` are visited."""
+    """Yield each node once, after its operands, from left to right. It skips those of a node that it never `enters`."""
     seen: set[int] = set()
     pending: list[tuple[Any, Iterator[Any]]] = [(None, iter(roots))]
     while pending:

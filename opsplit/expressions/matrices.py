@@ -10,8 +10,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from opsplit.expressions import operations as ops
 from opsplit.expressions.graph import Step
 from opsplit.expressions.layout import Layout

@@ -28,7 +28,7 @@ class Operation(Part, ABC):
     is_infix = False
 
     def is_affine_in(self, count: int) -> bool:
-        """Whether it is affine if so many of its operands are no constants. If not, its derivative gets their values."""
+        """Whether it is affine if so many operands are no constants. If not, its derivative gets their values."""
         return True
 
     @abstractmethod
@@ -36,7 +36,7 @@ class Operation(Part, ABC):
         """Return the result."""
 
     def derivative(self, moves: Sequence[Any], values: Sequence[Any]) -> Array:
-        """Return the derivative along a move of each operand. That of a constant is None, which `forward` takes as 0."""
+        """Return the derivative along a move of each operand. A constant's is None, which `forward` takes as 0."""
         return self.forward(*moves)
 
     @abstractmethod

@@ -1,5 +1,6 @@
 """A problem with named unknowns as one on a flat variable, and the conversion of its duals in both directions."""
 
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -18,37 +19,58 @@ from opsplit.model.blocks import blocks_of, has_map
 from opsplit.model.by_unknown import ByUnknown, Member
 from opsplit.model.clipping import is_box
 from opsplit.model.expression_terms import Mapped, WithProducts
+from opsplit.model.joining import MANY, Piece, Place, alike, joined, places_of
 from opsplit.prox.calculus import Translate
 from opsplit.prox.of_expression import OfExpression
 
 
 class _Source(NamedTuple):
-    """Where a term of the user's went: the index of a flat term, and its member there if that is a `ByUnknown`."""
+    """Where a term of the user's went: the index of a flat term, and its part of that if it shares it."""
 
     term: int
-    member: Member | None = None
+    part: Member | Place | None = None
 
 
 class Flattening:
-    """Terms on whole unknowns are joined into as few plain `terms` as can hold them: squares, smooth ones, the rest."""
+    """Terms on whole unknowns are joined into as few plain `terms` as can hold them: squares, smooth ones, the rest.
+
+    Of the others, many small ones are joined by their kind.
+    """
 
     def __init__(self, given: Sequence[OfExpression]) -> None:
         self.given = given
         self.layout = Layout([*unknowns_of([term.expression for term in given]).values()])
         self.terms: list[ProxOperator] = []
         self.sources: dict[int, _Source] = {}
-        members = {index: member for index, term in enumerate(given) if (member := self._member(term))}
-        layers: dict[tuple[object, int], dict[int, Member]] = {}
+        layers = {index: layer for layer in self._layers() for index in layer}
+        others = {index: term for index, term in enumerate(given) if index not in layers}
+        groups = {index: group for group in alike(others, self.layout) for index in group}
+        for index, term in enumerate(given):
+            if index in self.sources:
+                continue
+            if index in layers:
+                self._add_layer(layers[index])
+            elif index in groups:
+                self._add_group(groups[index])
+            else:
+                self.sources[index] = _Source(len(self.terms))
+                self.terms.append(self._flat(term))
+
+    def _layers(self) -> list[dict[int, Member]]:
+        """Group the terms on whole unknowns, by their indices. A layer has at most one term on each unknown."""
+        members = {index: member for index, term in enumerate(self.given) if (member := self._member(term))}
+        layers: dict[tuple[object, int], dict[int, Member]] = defaultdict(dict)
+        depths: Counter[tuple[object, str]] = Counter()
         for index, member in sorted(members.items(), key=lambda each: is_box(each[1].op)):
             kind = properties_of(member.op).differentiable, member.hessian is None
-            depth = sum(
-                own == kind and any(m.unknown is member.unknown for m in layers[own, d].values()) for own, d in layers
-            )
-            layers.setdefault((kind, depth), {})[index] = member
-        for index, term in enumerate(given):
-            if index not in self.sources:
-                layer = next((each for each in layers.values() if index in each), {})
-                self._add(index, term, layer)
+            layers[kind, depths[kind, member.unknown.name]][index] = member
+            depths[kind, member.unknown.name] += 1
+        # An unknown with very many terms would make as many layers, each as long as all the unknowns together.
+        return [
+            layer
+            for (_, depth), layer in layers.items()
+            if depth < MANY or MANY * sum(member.unknown.size for member in layer.values()) >= self.layout.size
+        ]
 
     def _member(self, term: OfExpression) -> Member | None:
         """Return a term as a plain one, if its expression only shifts and rearranges one unknown."""
@@ -73,40 +95,57 @@ class Flattening:
             turns, expression = [turn, *turns], expression.inputs[0]
         return Member(op, self.layout, expression, turns) if term.range.is_complex == expression.is_complex else None
 
-    def _add(self, index: int, term: OfExpression, layer: dict[int, Member]) -> None:
-        position, flat = len(self.terms), (Mapped if term.expression.is_affine else WithProducts)
-        if not layer or (len(self.layout.unknowns) == 1 and not layer[index].turns):
-            self.terms.append(layer[index].op if layer else flat(term, self.layout))
+    def _flat(self, term: OfExpression) -> ProxOperator:
+        return (Mapped if term.expression.is_affine else WithProducts)(term, self.layout)
+
+    def _add_layer(self, layer: dict[int, Member]) -> None:
+        position, (index, first) = len(self.terms), next(iter(layer.items()))
+        if len(self.layout.unknowns) == 1 and not first.turns:
+            self.terms.append(first.op)
             self.sources[index] = _Source(position)
         else:
             self.terms.append(ByUnknown([*layer.values()], self.layout))
             self.sources |= {each: _Source(position, member) for each, member in layer.items()}
 
-    def parted(self, duals: Sequence[Array]) -> tuple[Array, ...]:
-        """Return the duals of the user's terms, given those of the flat ones."""
+    def _add_group(self, group: dict[int, Piece]) -> None:
+        pieces = [*group.values()]
+        for index, place in zip(group, places_of(pieces), strict=True):
+            self.sources[index] = _Source(len(self.terms), place)
+        self.terms.append(self._flat(joined(pieces)))
+
+    def parted(self, duals: Sequence[Array], *, in_range: bool) -> tuple[Array, ...]:
+        """Return the duals of the user's terms, given those of the flat ones.
+
+        Those are `in_range` of the maps that their operators hold, or else have the shapes of their expressions.
+        """
         found = []
         for index, term in enumerate(self.given):
-            position, member = self.sources[index]
-            dual = (
-                duals[position] if member is None else np.array(member.taken(duals[position].reshape(-1)[member.where]))
-            )
+            position, part = self.sources[index]
+            dual = duals[position]
+            if isinstance(part, Member):
+                dual = np.array(part.taken(dual.reshape(-1)[part.where]))
+            elif part is not None:
+                dual = part.taken(dual, in_range=in_range)
             found.append(dual.reshape(()) if dual.size == 1 and not term.expression.shape else dual)
         return tuple(found)
 
     def joined(self, duals: Sequence[Any]) -> list[Any]:
-        """Undo `parted`. One that is None leaves its whole flat term with none."""
-        found: list[Any] = [self.layout.space.zeros() if isinstance(term, ByUnknown) else None for term in self.terms]
+        """Undo `parted`, for duals in range. One that is None leaves its whole flat term with none."""
+        found: list[Any] = [*map(self._zero_dual, self.terms)]
         for index, dual in enumerate(duals):
-            position, member = self.sources[index]
-            if member is None or dual is None:
+            position, part = self.sources[index]
+            if part is None or dual is None:
                 found[position] = dual
             elif found[position] is not None:
                 array = np.atleast_1d(checks.floats(f"duals[{index}]", dual))
-                if array.shape != member.shape or (array.dtype.kind == "c" and not member.unknown.is_complex):
+                if array.shape != part.shape or (array.dtype.kind == "c" and not self.given[index].range.is_complex):
                     raise OpsplitValueError(
                         f"duals[{index}] is {array.dtype} with shape {array.shape}, but the dual of "
-                        f"{checks.brief(self.given[index])} has the type and shape of its expression. Pass "
-                        "result.certificate.duals."
+                        f"{checks.brief(self.given[index])} has the type of its expression and shape {part.shape}. "
+                        "Pass result.certificate.duals."
                     )
-                found[position].reshape(-1)[member.where] = member.given(array)
+                found[position].reshape(-1)[part.where] = part.given(array)
         return found
+
+    def _zero_dual(self, term: ProxOperator) -> Array:
+        return (term.term.range if isinstance(term, Mapped | WithProducts) else self.layout.space).zeros()

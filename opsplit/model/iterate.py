@@ -93,7 +93,7 @@ def _carriers(own: Sequence[Block]) -> list[Block]:
 def expressible(model: Model, duals: Duals) -> Duals:
     """Return the duals without what `by_term`, and a user's terms on named unknowns, would lose."""
     for block in model.blocks if model.flattening else ():
-        if isinstance(block.op, ByUnknown) and block.key in duals:
+        if isinstance(block.op, ByUnknown) and block.key in duals and block.op.free.any():
             duals = {**duals, block.key: np.where(block.op.free.reshape(model.space.shape), 0, duals[block.key])}
     lost = {block.key for own in model.parts if len(own) > 1 for block in own if block not in _carriers(own)}
     return {key: dual for key, dual in duals.items() if key not in lost} if lost else duals
@@ -113,11 +113,11 @@ def by_term(model: Model, duals: Duals) -> tuple[Array, ...]:
             parts = [duals[block.key].reshape(model.space.shape) for block in own]
             parts = [sum(parts[1:], parts[0])]
         found.append(_own_shape(own, parts[0] if len(parts) == 1 else np.concatenate([*map(as_real, parts)])))
-    return _parted(model, found)
+    return _parted(model, found, in_range=True)
 
 
-def _parted(model: Model, duals: Sequence[Array]) -> tuple[Array, ...]:
-    return tuple(duals) if model.flattening is None else model.flattening.parted(duals)
+def _parted(model: Model, duals: Sequence[Array], *, in_range: bool) -> tuple[Array, ...]:
+    return tuple(duals) if model.flattening is None else model.flattening.parted(duals, in_range=in_range)
 
 
 def from_terms(model: Model, given: Sequence[Any], x: Array, *, gradients: bool = True) -> dict[Hashable, Array]:
@@ -169,4 +169,4 @@ def as_released(model: Model, duals: Duals) -> tuple[Array, ...]:
         maps = [block.inner if in_range and block.inner else block.K for block in own]
         parts = [K.adjoint_again(duals[block.key]) for K, block in zip(maps, own, strict=True)]
         found.append(_own_shape(own, sum(parts[1:], parts[0])))
-    return _parted(model, found)
+    return _parted(model, found, in_range=False)
