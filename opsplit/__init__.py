@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from opsplit import accelerators, presets, prox, registry, scalings, schemes, steps, stopping
+from opsplit import stored as _stored  # noqa: F401 - registers the migrations
 from opsplit.assembly.certify import certify
 from opsplit.assembly.problem import Problem
 from opsplit.assembly.result import Result

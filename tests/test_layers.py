@@ -13,13 +13,13 @@ PARTS = {"prox", "schemes", "steps", "scalings", "stopping", "accelerators"}
 LAYERS = [
     {"core"},
     {"linalg"},
-    {"expressions"},
+    {"expressions", "digests"},
     PARTS,
     {"model"},
     {"presolve", "certificates"},
     {"methods"},
     {"loop"},
-    {"assembly", "registry", "presets", "forms"},
+    {"assembly", "registry", "presets", "stored"},
     {"__init__", "__main__", "analysis", "cli", "comparison", "formats", "specs", "instances", "interop", "recipes"}
     | {"testing"},
 ]

@@ -23,8 +23,6 @@ class Anderson(Part):
     problems with kinks.
     """
 
-    every = 1  # for pickles that lack it
-
     def __init__(self, memory: int = 10, *, every: int = 1) -> None:
         self.memory = checks.integer("memory", memory, at_least=1)
         self.every = checks.integer("every", every, at_least=1)

@@ -34,8 +34,6 @@ class Problem(Part):
     expressions of `Variable`s, the variable is one flat vector that holds them all.
     """
 
-    real = False  # for pickles that lack it
-
     def __init__(self, f: ProxOperator, g: ProxOperator | None = None, *more: ProxOperator, real: bool = False) -> None:
         self.f = _term("f", f)
         self.g: ProxOperator | Any = None if g is None and not more else _term("g", g)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -12,23 +11,21 @@ from opsplit.assembly.start import Earlier
 from opsplit.certificates.optimality import Certificate
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitTypeError
+from opsplit.core.migration import Migrated
 from opsplit.core.state import State, Status
 from opsplit.expressions.expression import Variable
 from opsplit.expressions.layout import Layout
 
 
 class Certified:
-    """A result's optimality and duals. Pickles name this class."""
+    """A result's optimality and duals."""
 
     def __init__(self, figures: tuple[float, tuple[Array, ...]]) -> None:
         self.optimality, self.duals = figures
 
 
-_UNKNOWN = Certified((math.nan, ()))  # for pickles that lack one
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result(Earlier):
+class Result(Earlier, Migrated):
     """The outcome of `solve`. Pass it as `x0` to go on from it.
 
     Attributes:
@@ -71,7 +68,7 @@ class Result(Earlier):
     certificate: Certificate | None = None
     farkas: tuple[Array, ...] | None = None
     ray: Array | None = None
-    _certified: Certified = _UNKNOWN
+    _certified: Certified
     _memory: object = None
     _setup: Setup | None = None
     _layout: Layout | None = None

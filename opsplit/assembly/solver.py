@@ -13,6 +13,7 @@ from opsplit.assembly.successors import Successors
 from opsplit.core import checks
 from opsplit.core.costs import Costs, charged_to
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError, suggest
+from opsplit.core.migration import SOLVER_SPEC, migrated
 from opsplit.core.part import Part, arguments
 from opsplit.core.protocols import Accelerator, Scaling, SplittingScheme, StepPolicy, StoppingCriterion
 from opsplit.core.state import State
@@ -42,9 +43,6 @@ class Solver(Part):
         reform: Let the run use working sets and Newton steps, and turn to a step for each entry if it proves slow.
             This is always done when the scheme, the step and the scaling are all left to be chosen.
     """
-
-    scaling: Scaling | None = None  # for pickles that lack these
-    reform = False
 
     def __init__(
         self,
@@ -81,7 +79,7 @@ class Solver(Part):
         if not isinstance(mapping, Mapping):
             raise OpsplitTypeError(f"solver must be a Solver or a table of its parts, but got {checks.brief(mapping)}.")
         parts: dict[str, Any] = {}
-        for key, value in mapping.items():
+        for key, value in migrated(mapping, SOLVER_SPEC).items():
             if key not in _KINDS + _FLAGS:
                 raise OpsplitValueError(f"The solver has the unknown key {key!r}. {suggest(key, _KINDS + _FLAGS)}")
             parts[key] = value if key in _FLAGS or value is None else spec.build(key, value)

@@ -102,7 +102,7 @@ class Task:
             shared=problem is original,
             history={**result.history, **path.arrays()},
             products=result.products,
-            proxes=None if "proxes" in recording.functions(record) else result.proxes,
+            proxes=result.proxes,
             factorisations=result.factorisations,
             optimality=float(result.optimality),
         )

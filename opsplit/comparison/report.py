@@ -206,7 +206,7 @@ class Comparison:
         return {name: outcome for name, outcome in found.items() if outcome}
 
     def _optional(self) -> list[str]:
-        asked = any("proxes" in each.history and each.proxes is not None for each in self._outcomes.values())
+        asked = any("proxes" in each.history for each in self._outcomes.values())
         left_out = [*_axes([*self._problems, *self._solvers]), *["proxes"] * (not asked)]
         return [name for name in OPTIONAL if name not in left_out]
 

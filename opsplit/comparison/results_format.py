@@ -8,8 +8,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from opsplit.comparison.rows import OPTIONAL, Key, Label, Outcome
+from opsplit.comparison.rows import Key, Label, Outcome
 from opsplit.core.errors import OpsplitValueError
+from opsplit.core.migration import RESULTS_HEADER, RESULTS_RUN, migrated
 
 _FORMAT = "opsplit-results"
 _VERSION = 1
@@ -50,8 +51,9 @@ def read_header(file: IO[bytes], name: object) -> Header:
         record = json.loads(file.readline(_LONGEST_HEADER))
         version = record["version"] if record["format"] == _FORMAT else None
         if version == _VERSION:
+            record = migrated(record, RESULTS_HEADER)
             problems, solvers = ([_label(**label) for label in record[kind]] for kind in ("problems", "solvers"))
-            return Header(int(record.get("edition", 1)), dict(record["identity"]), problems, solvers)
+            return Header(int(record["edition"]), dict(record["identity"]), problems, solvers)
     except _MALFORMED:
         version = None
     if version is None:
@@ -76,7 +78,7 @@ def read_runs(file: IO[bytes], name: object, header: Header) -> tuple[dict[Key, 
             problem, seed, solver = key = record["problem"], record["seed"], record["solver"]
             if seed not in seeds[problem] or solver not in solvers:
                 raise KeyError(key)
-            outcomes[key] = _outcome(record)
+            outcomes[key] = _outcome(migrated(record, RESULTS_RUN))
         except _MALFORMED as error:
             raise OpsplitValueError(
                 f"Line {number} of the results file {name} is damaged. Delete that line, and its run is done again."
@@ -118,12 +120,11 @@ def _label(name: str, point: Mapping[str, Any], seeds: Sequence[int | None]) -> 
 def _outcome(record: Mapping[str, Any]) -> Outcome:
     kinds = {"iterations": int, "evaluations": int, "objective": float, "residual": float, "elapsed": float}
     kinds |= {"products": int, "factorisations": int, "optimality": float, "proxes": int}
-    figures = dict.fromkeys(OPTIONAL) | dict(record)
     return Outcome(
         status=str(record["status"]),
         message=str(record["message"]),
         success=bool(record["success"]),
         shared=bool(record["shared"]),
         history={name: np.array(values, dtype=float) for name, values in record["history"].items()},
-        **{name: None if (value := figures[name]) is None else kind(value) for name, kind in kinds.items()},
+        **{name: None if (value := record[name]) is None else kind(value) for name, kind in kinds.items()},
     )

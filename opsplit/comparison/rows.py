@@ -9,6 +9,7 @@ import numpy as np
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array
+from opsplit.core.migration import Migrated
 from opsplit.loop.observers import QUANTITIES
 
 Row: TypeAlias = dict[str, Any]
@@ -38,7 +39,7 @@ class Label:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Outcome(Migrated):
     """How one run ended. It keeps no solution, so that a study of any size fits in memory."""
 
     status: str
@@ -56,7 +57,6 @@ class Outcome:
     factorisations: int | None = None
     optimality: float | None = None
     proxes: int | None = None
-    """None also where a function of the user's has that name."""
 
     def last(self, quantity: str) -> float | None:
         """Return the value that a recorded quantity ended with."""
@@ -66,9 +66,8 @@ class Outcome:
 
 def own_quantities(outcomes: Iterable[Outcome]) -> list[str]:
     """Return the names of the user's own functions that these runs recorded."""
-    names = ((name, outcome) for outcome in outcomes for name in outcome.history if name not in PATH)
-    own = (name for name, outcome in names if name not in QUANTITIES or (name == "proxes" and outcome.proxes is None))
-    return [*dict.fromkeys(own)]
+    names = dict.fromkeys(name for outcome in outcomes for name in outcome.history)
+    return [name for name in names if name not in PATH and name not in QUANTITIES]
 
 
 def failure(error: BaseException, advice: str = "") -> Outcome:

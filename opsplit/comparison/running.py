@@ -9,7 +9,6 @@ from contextlib import ExitStack, closing
 
 from opsplit.assembly.problem import Point
 from opsplit.comparison import execution, recording
-from opsplit.comparison.identity import Digester
 from opsplit.comparison.isolation import one_blas_thread
 from opsplit.comparison.journal import Journal
 from opsplit.comparison.one_run import Success
@@ -18,6 +17,7 @@ from opsplit.comparison.results_format import Header
 from opsplit.comparison.rows import Key, Outcome
 from opsplit.comparison.study import Study
 from opsplit.core import checks
+from opsplit.digests.digester import Digester
 from opsplit.loop.observers import Record
 
 

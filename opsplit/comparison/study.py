@@ -8,17 +8,15 @@ from opsplit.assembly.problem import Point, Problem
 from opsplit.assembly.solver import as_solver
 from opsplit.comparison import recording
 from opsplit.comparison.families import MOST_RUNS, Family, Grid
-from opsplit.comparison.first_edition import FirstEdition
-from opsplit.comparison.identity import Digester
 from opsplit.comparison.one_run import Seeded, Settings, Success, Task, unpack
 from opsplit.comparison.rows import COLUMNS, Key, Label
 from opsplit.core import checks
 from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueError
+from opsplit.digests.digester import Digester
 from opsplit.loop.observers import Record
+from opsplit.stored import EDITIONS
 
 T = TypeVar("T")
-
-_EDITIONS = {kind.edition: kind for kind in (FirstEdition, Digester)}
 
 
 class Study:
@@ -72,9 +70,9 @@ class Study:
         They are taken once, before the runs, which may leave their marks on the terms.
         """
         if edition not in self._identities:
-            if edition not in _EDITIONS:
+            if edition not in EDITIONS:
                 raise OpsplitValueError("A later opsplit wrote the results file. Upgrade opsplit, or name a new file.")
-            self._identities[edition] = self._identify(_EDITIONS[edition]())
+            self._identities[edition] = self._identify(EDITIONS[edition]())
         return self._identities[edition]
 
     def _identify(self, digester: Digester) -> dict[str, str]:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from opsplit.core.checks import brief
+from opsplit.core.migration import Migrated
 
 _signature: Callable[[Any], inspect.Signature] = cache(inspect.signature)
 
@@ -25,7 +26,7 @@ def arguments(part: object) -> dict[str, Any]:
     return {name: getattr(part, name) for name in parameters(type(part)) if hasattr(part, name)}
 
 
-class Part:
+class Part(Migrated):
     """A value that is defined by its constructor's arguments.
 
     `__init__` validates each argument and stores it, once, under its own name. Whatever is costly goes in a

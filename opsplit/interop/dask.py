@@ -13,7 +13,6 @@ from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any, NoReturn
 from uuid import uuid4
 
-from opsplit.comparison.identity import Fingerprint, fingerprint
 from opsplit.core import checks
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError, ProxError
@@ -23,6 +22,7 @@ from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import as_term, gradient_of
 from opsplit.core.traits import gradient_method
 from opsplit.core.workspace import Workspace
+from opsplit.digests.digester import Fingerprint, fingerprint
 from opsplit.methods.bound import Term
 from opsplit.prox.calculus import Scaled
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, inner, norm
 from opsplit.core.errors import OpsplitValueError
+from opsplit.core.migration import Migrated
 from opsplit.core.workspace import Workspace
 
 T = TypeVar("T")
@@ -58,7 +59,7 @@ class System(Protocol):
         """Return the fastest form of the prox, for one run."""
 
 
-class LinearMap(ABC):
+class LinearMap(Migrated, ABC):
     """A validated matrix or operator A. It keeps what is computed from it alone, for all the terms that share it."""
 
     name: str

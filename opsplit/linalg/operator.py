@@ -50,8 +50,6 @@ class OperatorMap(LinearMap):
     measured too, and is no finer than the `precision` that it is known to have.
     """
 
-    _real_range = False  # for a pickle that lacks it
-
     def __init__(self, name: str, operator: Any, *, may_be_symmetric: bool = False, precision: float = 0.0) -> None:
         self.name, self.source = name, operator
         rows, columns = self.shape

@@ -60,7 +60,7 @@ def requested(record: Record) -> dict[str, Quantity | None]:
             wanted[entry] = None
             continue
         for name, function in entry.items():
-            if checks.text("A name in record", name) in QUANTITIES.keys() - {"proxes"} or name in wanted:
+            if checks.text("A name in record", name) in QUANTITIES or name in wanted:
                 raise OpsplitValueError(f"record gives a function the name {name!r}, which is taken. Choose another.")
             if not callable(function):
                 raise OpsplitTypeError(

@@ -63,17 +63,6 @@ class Operator(Part, ABC):
         """For a sum over parts of x, mark the entries whose part is a set: their duals are multipliers."""
         return None
 
-    def _record(self, **arguments: object) -> None:
-        """Store arguments that a class has gained since a release. Their defaults are attributes of the class.
-
-        Those serve old pickles. A user's subclass may have its own use for such a name, so a default is not stored on
-        one that has its own constructor, and the class computes from attributes of other names.
-        """
-        built_in = type(self).__init__.__module__.startswith("opsplit.")
-        for name, value in arguments.items():
-            if built_in or not (value is None or value is False):
-                vars(self)[name] = value
-
     @cached_property
     def properties(self) -> Properties:
         """What is known about the function."""
@@ -255,8 +244,6 @@ class PassesSteps(Rule):
 
 class Scaled(PassesSteps):
     """factor·op(x), for a positive factor. It is written `factor * op`."""
-
-    __module__ = "opsplit.prox.calculus"  # where pickles look for it
 
     def __init__(self, op: ProxOperator, factor: float) -> None:
         self.op = as_term("op", op)

@@ -105,9 +105,6 @@ class FromDenoiser(Operator):
         self.arguments = arguments
         _ = self._step_parameter  # finds out now whether it can be called
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"arguments": {}} | state)  # for pickles that lack them
-
     @cached_property
     def _step_parameter(self) -> inspect.Parameter | None:
         """The parameter that is left to take the step, if there is one."""

@@ -141,7 +141,7 @@ class L1Ball(SlicedSet):
         self.radius = self._size_of_each("radius", radius, at_least=0)
 
     def _declare(self) -> Properties:
-        return Properties(convex=True, indicator=True, slices=self._slice_axes)
+        return Properties(convex=True, indicator=True, slices=self.axis)
 
     def _contains(self, x: Array) -> bool:
         rows, slices = self._rows(x)
@@ -172,7 +172,7 @@ class L2Ball(SlicedSet):
 
     def _declare(self) -> Properties:
         shape, dtype = shape_of(center=self.center), dtype_of(self.center)
-        return Properties(convex=True, indicator=True, shape=shape, dtype=dtype, slices=self._slice_axes)
+        return Properties(convex=True, indicator=True, shape=shape, dtype=dtype, slices=self.axis)
 
     def _contains(self, x: Array) -> bool:
         rows, slices = self._rows(x)
@@ -210,26 +210,23 @@ class Simplex(SlicedSet):
     """
 
     real_only = True
-    upper: Any = None
-    _caps: Any = None
 
     def __init__(
         self, total: ArrayLike = 1.0, upper: ArrayLike | None = None, axis: int | Sequence[int] | None = None
     ) -> None:
         self._slice_along(axis)
         self.total = self._size_of_each("total", total, **{"at_least" if np.ndim(total) else "above": 0})
+        self.upper: Any = None if upper is None else checks.entries("upper", upper, real=True, infinite=True)
         if upper is not None:
-            self._caps = checks.entries("upper", upper, real=True, infinite=True)
-            checks.number("upper", np.min(self._caps), at_least=0, infinite=True)
-        self._record(upper=self._caps)
-        if np.ndim(self._caps):
-            self._require_room(slices_of(self._caps.shape, self._slice_axes))
+            checks.number("upper", np.min(self.upper), at_least=0, infinite=True)
+        if np.ndim(self.upper):
+            self._require_room(slices_of(self.upper.shape, self.axis))
 
     def _declare(self) -> Properties:
-        return Properties(convex=True, indicator=True, shape=shape_of(upper=self._caps), slices=self._slice_axes)
+        return Properties(convex=True, indicator=True, shape=shape_of(upper=self.upper), slices=self.axis)
 
     def _require_room(self, slices: Slices) -> None:
-        caps, totals = slices.entries(self._caps), slices.column("total", self.total)
+        caps, totals = slices.entries(self.upper), slices.column("total", self.total)
         room = caps.sum(axis=1, keepdims=True, dtype=float) if np.ndim(caps) else caps * slices.length
         if np.any(room < totals * (1 - rounding_tolerance(np.asarray(caps)))):
             share = np.min((room + _TINY) / (totals + _TINY))  # a total may be 0
@@ -241,24 +238,24 @@ class Simplex(SlicedSet):
     def _contains(self, x: Array) -> bool:
         rows, slices = self._rows(x)
         totals = slices.column("total", self.total)
-        beyond = -rows if self._caps is None else np.maximum(-rows, rows - slices.entries(self._caps))
+        beyond = -rows if self.upper is None else np.maximum(-rows, rows - slices.entries(self.upper))
         violations = np.maximum(np.abs(rows.sum(axis=1, keepdims=True) - totals), beyond.max(axis=1, keepdims=True))
         tolerance = max(rounding_tolerance(x), rounding_tolerance(np.asarray(self.total)))
         return bool((violations <= tolerance * totals).all())
 
     def _project_whole(self, x: Array) -> Array:
-        return onto_simplex(x, self.total) if self._caps is None else self._project_slices(x)
+        return onto_simplex(x, self.total) if self.upper is None else self._project_slices(x)
 
     def _project_rows(self, rows: Array, slices: Slices) -> Array:
         totals = slices.column("total", self.total)
-        if self._caps is None:
+        if self.upper is None:
             return onto_simplices(rows, totals)
         self._require_room(slices)
-        return onto_capped_simplices(rows, totals, slices.entries(self._caps))
+        return onto_capped_simplices(rows, totals, slices.entries(self.upper))
 
     def _as_rows(self, shape: Shape) -> list[Summand] | None:
-        size, bounds = math.prod(shape), NonNegative() if self._caps is None else Box(0.0, self._caps)
-        if self._slice_axes is None:
+        size, bounds = math.prod(shape), NonNegative() if self.upper is None else Box(0.0, self.upper)
+        if self.axis is None:
             return [Summand(Point(0.0), np.ones((1, size)), [self.total]), Summand(bounds)]
         from scipy import sparse
 
@@ -280,7 +277,7 @@ class SecondOrderCone(SlicedSet):
         self._slice_along(None if axis is None else checks.integer("axis", axis, at_least=-sys.maxsize))
 
     def _declare(self) -> Properties:
-        return Properties(convex=True, indicator=True, slices=self._slice_axes)
+        return Properties(convex=True, indicator=True, slices=self.axis)
 
     def _project_whole(self, x: Array) -> Array:
         require_vector(self, x)

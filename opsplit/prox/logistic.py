@@ -81,9 +81,9 @@ class Logistic(Loss, SmoothOperator):
     def _lipschitz(self) -> float:
         """An upper bound on ‖A‖²/4, with each row times the root of its weight."""
         A = self._map
-        if np.ndim(self._sample_weights):
+        if np.ndim(self.weights):
             columns, rows = (Space((length,), is_complex=False) for length in A.shape[::-1])
-            return gram_bound(Action(A, columns, rows), in_double(self._sample_weights), 1.0) / 4
+            return gram_bound(Action(A, columns, rows), in_double(self.weights), 1.0) / 4
         return self._heaviest * A.once("squared norm", partial(_squared_norm, A)) / 4
 
     def _declare(self) -> Properties:
@@ -122,11 +122,11 @@ class Logistic(Loss, SmoothOperator):
         return in_any_shape(self._in_row_space() if isinstance(self.A, np.ndarray) else self._by_products())
 
     def _weighted_newton(self, A: LinearMap) -> WeightedNewton:
-        weights = np.full(self.labels.shape, self._sample_weights, float)
+        weights = np.full(self.labels.shape, self.weights, float)
         return WeightedNewton(A, self.labels, weights, self._lipschitz)
 
     def _by_products(self) -> Workspace:
-        plain = self._sample_weights is None
+        plain = self.weights is None
         newton = IterativeNewton(self._map, self.labels, self._lipschitz) if plain else self._weighted_newton(self._map)
 
         def prox(x: Array, step: float) -> Array:
@@ -139,7 +139,7 @@ class Logistic(Loss, SmoothOperator):
     def _in_row_space(self) -> Workspace:
         basis, M, lipschitz = self._reduced
         newton: Newton
-        if self._sample_weights is None:
+        if self.weights is None:
             newton = FactoredNewton(M, lipschitz)
         else:
             newton = self._weighted_newton(as_map("A", self.labels[:, None] * M))

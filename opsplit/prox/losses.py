@@ -24,26 +24,24 @@ class Loss(Operator):
     """A sum over samples, each with a weight that is at least 0. Without `weights`, each counts once."""
 
     real_only = True
-    weights: Any = None
-    _sample_weights: Any = None
+    weights: Any
 
     def _weigh(self, weights: ArrayLike | None, **data: Any) -> None:
+        self.weights = None if weights is None else observed(checks.weights("weights", weights))
         if weights is not None:
-            self._sample_weights = observed(checks.weights("weights", weights))
-            shape_of(**data, weights=self._sample_weights)
-        self._record(weights=self._sample_weights)
+            shape_of(**data, weights=self.weights)
 
     @property
     def _heaviest(self) -> float:
-        return 1.0 if self._sample_weights is None else float(np.max(self._sample_weights))
+        return 1.0 if self.weights is None else float(np.max(self.weights))
 
     def _separable(self, data: Any, **more: Any) -> Properties:
-        shape = shape_of(data=data, weights=self._sample_weights)
+        shape = shape_of(data=data, weights=self.weights)
         return Properties(convex=True, indicator=False, separable=True, shape=shape, **more)
 
     def _weighted(self, values: Array) -> Array:
         """Return a value of each sample times its weight. A weight of 0 also removes one that has overflowed."""
-        if (weights := self._sample_weights) is None:
+        if (weights := self.weights) is None:
             return values
         weighted: Array = np.multiply(weights, values, out=np.zeros(values.shape), where=weights > 0, dtype=float)
         return weighted
@@ -53,11 +51,11 @@ class Loss(Operator):
 
     def _steps(self, step: Step) -> Step:
         """Return the steps at which the loss without its weights has the same prox."""
-        return step if self._sample_weights is None else np.multiply(step, self._sample_weights, dtype=float)
+        return step if self.weights is None else np.multiply(step, self.weights, dtype=float)
 
     def _positive_steps(self, step: Step) -> Step:
         """Return `_steps`, for a formula that takes their logarithm."""
-        return step if self._sample_weights is None else np.maximum(self._steps(step), _VANISHING)
+        return step if self.weights is None else np.maximum(self._steps(step), _VANISHING)
 
 
 class HingeLoss(Loss):
@@ -213,7 +211,7 @@ class LogPoissonLoss(_CountLoss, SmoothOperator):
         a, log_step = in_double(x) + np.multiply(step, self.counts, dtype=float), np.log(step)
         omega = wright_omega(a + log_step)
         point = np.where(omega > 1, np.log(np.maximum(omega, 1)) - log_step, a - omega)
-        return point if self._sample_weights is None else np.where(self._sample_weights, point, x)
+        return point if self.weights is None else np.where(self.weights, point, x)
 
 
 def _means(x: Array) -> Array:
@@ -227,7 +225,7 @@ class PoissonLoss(_CountLoss):
 
     @property
     def _has_logarithm(self) -> Any:
-        return self.counts > 0 if self._sample_weights is None else (self.counts > 0) & (self._sample_weights > 0)
+        return self.counts > 0 if self.weights is None else (self.counts > 0) & (self.weights > 0)
 
     def _value(self, x: Array) -> float:
         x = in_double(x)

@@ -7,7 +7,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,7 @@ from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, epsilon, in_double, in_precision_of, norm
 from opsplit.core.blocks import Summand
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
-from opsplit.core.properties import Axes, Properties, checked_axes, properties_of
+from opsplit.core.properties import Properties, checked_axes, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import gradient_of
 from opsplit.expressions.expression import Expression
@@ -199,15 +199,6 @@ class Inequalities(_Mapped):
         return "lower" if np.ndim(self.lower) else "upper"
 
 
-class _Grid(NamedTuple):
-    """What `TotalVariation` is told of a picture's axes."""
-
-    axes: Axes | None = None
-    spacing: float | Array | None = None
-    coupled: bool = False
-    shape: Shape | None = None
-
-
 def _checked_shape(shape: int | Sequence[int]) -> Shape:
     sides = tuple(checks.integer("shape", side, at_least=1) for side in np.atleast_1d(np.array(shape, object)))
     if not sides:
@@ -234,12 +225,6 @@ class TotalVariation(Operator):
         shape: The shape in which it sees x, which may be flat. The default is x's own.
     """
 
-    axes: Axes | None = None
-    spacing: float | Array | None = None
-    coupled = False
-    shape: Shape | None = None
-    _picture = _Grid()
-
     def __init__(
         self,
         weight: ArrayLike = 1.0,
@@ -252,26 +237,21 @@ class TotalVariation(Operator):
     ) -> None:
         self.weight = checks.weights("weight", weight)
         self.isotropic = checks.flag("isotropic", isotropic)
-        grid = _Grid(
-            None if axes is None else checked_axes("axes", axes),
-            None if spacing is None else positive_entries("spacing", spacing),
-            checks.flag("coupled", coupled),
-            None if shape is None else _checked_shape(shape),
-        )
-        self._record(**grid._asdict())
-        if any(each is not None for each in (axes, spacing, shape)):  # with no other axes, there is nothing to couple
-            self._picture = grid
-        if grid.axes is not None:
-            self._spacings(np.size(grid.axes))
-        if grid.shape is not None:
-            self._weights(self._differences(grid.shape))  # finds out now whether the shapes agree
+        self.axes = None if axes is None else checked_axes("axes", axes)
+        self.spacing = None if spacing is None else positive_entries("spacing", spacing)
+        self.coupled = checks.flag("coupled", coupled)
+        self.shape = None if shape is None else _checked_shape(shape)
+        if self.axes is not None:
+            self._spacings(np.size(self.axes))
+        if self.shape is not None:
+            self._weights(self._differences(self.shape))  # finds out now whether the shapes agree
 
     def _declare(self) -> Properties:
-        shape = shape_of(weight=self.weight) if self._picture.axes is None else None
-        return Properties(convex=True, indicator=False, shape=self._picture.shape or shape, mapped=True)
+        shape = shape_of(weight=self.weight) if self.axes is None else None
+        return Properties(convex=True, indicator=False, shape=self.shape or shape, mapped=True)
 
     def _spacings(self, count: int) -> list[float]:
-        spacing = 1.0 if self._picture.spacing is None else self._picture.spacing
+        spacing = 1.0 if self.spacing is None else self.spacing
         if np.shape(spacing) not in ((), (count,)):
             raise OpsplitValueError(
                 f"spacing has shape {np.shape(spacing)}, but {count} axes are differenced. Pass one number for each."
@@ -280,14 +260,14 @@ class TotalVariation(Operator):
 
     def _differences(self, shape: Shape) -> Differences:
         """Return the gradient for an x of this shape."""
-        if (own := self._picture.shape) is not None:
+        if (own := self.shape) is not None:
             if math.prod(own) != math.prod(shape) or (len(_sides(shape)) > 1 and _sides(shape) != _sides(own)):
                 raise OpsplitValueError(
                     f"x has shape {shape}, but TotalVariation has shape={own}. Give x that shape, or make it flat "
                     f"with {math.prod(own)} entries."
                 )
             shape = own
-        axes = range(len(shape)) if self._picture.axes is None else positions("axes", self._picture.axes, shape)
+        axes = range(len(shape)) if self.axes is None else positions("axes", self.axes, shape)
         return Differences(shape, axes=axes, spacing=self._spacings(len(axes)))
 
     def _weights(self, K: Differences) -> Any:
@@ -297,7 +277,7 @@ class TotalVariation(Operator):
         pixels = tuple(side for axis, side in enumerate(K.dims) if axis in K.axes)
         if self.weight.shape == pixels:
             return self.weight.reshape([side if axis in K.axes else 1 for axis, side in enumerate(K.dims)])
-        if self.weight.shape == K.dims and not self._picture.coupled:
+        if self.weight.shape == K.dims and not self.coupled:
             return self.weight
         raise OpsplitValueError(
             f"weight has shape {self.weight.shape}, but x has shape {K.dims}, whose differenced axes have shape "
@@ -307,7 +287,7 @@ class TotalVariation(Operator):
     def _summands(self, shape: Shape) -> list[Summand]:
         K = self._differences(shape)
         joined = [0] if self.isotropic and len(K.axes) > 1 else []
-        joined += [1 + axis for axis in range(len(K.dims)) if self._picture.coupled and axis not in K.axes]
+        joined += [1 + axis for axis in range(len(K.dims)) if self.coupled and axis not in K.axes]
         weight = self._weights(K)
         if np.ndim(weight):
             weight = np.broadcast_to(weight, [1 if axis in joined else side for axis, side in enumerate(K.dimsd)])

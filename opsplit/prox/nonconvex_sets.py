@@ -60,10 +60,10 @@ class Sparse(SlicedSet):
         self._slice_along(axis)
 
     def _declare(self) -> Properties:
-        return Properties(convex=self.k == 0, indicator=True, slices=self._slice_axes)
+        return Properties(convex=self.k == 0, indicator=True, slices=self.axis)
 
     def _contains(self, x: Array) -> bool:
-        most = np.count_nonzero(x) if self._slice_axes is None else np.count_nonzero(self._rows(x)[0], axis=1).max()
+        most = np.count_nonzero(x) if self.axis is None else np.count_nonzero(self._rows(x)[0], axis=1).max()
         return bool(most <= self.k and np.abs(x).max() <= (self.bound or np.inf) * (1 + rounding_tolerance(x)))
 
     def _project_whole(self, x: Array) -> Array:
@@ -114,7 +114,7 @@ class Sphere(SlicedSet):
         self.radius = self._size_of_each("radius", radius, at_least=0)
 
     def _declare(self) -> Properties:
-        return Properties(convex=not np.any(self.radius), indicator=True, slices=self._slice_axes)
+        return Properties(convex=not np.any(self.radius), indicator=True, slices=self.axis)
 
     def _contains(self, x: Array) -> bool:
         rows, slices = self._rows(x)

@@ -21,17 +21,14 @@ class SlicedSet(Set):
     quicker way for when there is no axis.
     """
 
-    axis: Axes | None = None
-    _slice_axes: Axes | None = None
+    axis: Axes | None
 
     def _slice_along(self, axis: int | Sequence[int] | None) -> None:
-        if axis is not None:
-            self._slice_axes = checked_axes("axis", axis)
-        self._record(axis=self._slice_axes)
+        self.axis = None if axis is None else checked_axes("axis", axis)
 
     def _size_of_each(self, name: str, value: object, **limit: Any) -> Any:
         """Return a parameter that is one number or, if there are slices, an array with one for each."""
-        if self._slice_axes is None:
+        if self.axis is None:
             return checks.number(name, value, **limit)
         sizes = checks.entries(name, value, real=True)
         checks.number(name, np.min(sizes), **limit)
@@ -41,21 +38,21 @@ class SlicedSet(Set):
     def _project_rows(self, rows: Array, slices: Slices) -> Array: ...
 
     def _rows(self, x: Array) -> tuple[Array, Slices]:
-        slices = slices_of(x.shape, self._slice_axes)
+        slices = slices_of(x.shape, self.axis)
         return slices.rows(in_double(x)), slices
 
     def _project_whole(self, x: Array) -> Array:
         return self._project_slices(x)
 
     def _project(self, x: Array) -> Array:
-        return self._project_whole(x) if self._slice_axes is None else self._project_slices(x)
+        return self._project_whole(x) if self.axis is None else self._project_slices(x)
 
     def _project_slices(self, x: Array) -> Array:
         rows, slices = self._rows(x)
         return slices.whole(self._project_rows(rows, slices))
 
     def _contains(self, x: Array) -> bool:
-        return near_in_each(slices_of(x.shape, self._slice_axes), x, self._project(x))
+        return near_in_each(slices_of(x.shape, self.axis), x, self._project(x))
 
 
 def near_in_each(slices: Slices, x: Array, point: Array) -> bool:

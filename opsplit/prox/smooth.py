@@ -131,7 +131,7 @@ class Huber(Loss, SmoothOperator):
 
     def _gradient(self, x: Array) -> Array:
         gradient = clip_sizes(x, self.delta)
-        return gradient if self._sample_weights is None else self._sample_weights * gradient
+        return gradient if self.weights is None else self.weights * gradient
 
     def _second_derivative(self, x: Array) -> Array:
         return self._weighted(np.where(np.abs(x) <= self.delta, 1.0, 0.0))

@@ -22,7 +22,7 @@ class ConeOfTriples(SlicedSet):
         self._slice_along(checks.integer("axis", axis, at_least=-sys.maxsize))
 
     def _declare(self) -> Properties:
-        return Properties(convex=True, indicator=True, slices=self._slice_axes)
+        return Properties(convex=True, indicator=True, slices=self.axis)
 
     @abstractmethod
     def _project_triples(self, triples: Array, slices: Slices) -> Array: ...
@@ -31,6 +31,6 @@ class ConeOfTriples(SlicedSet):
         if slices.length != 3:
             raise OpsplitValueError(
                 f"x has shape {slices.shape}, but {type(self).__name__} takes triples along the axis "
-                f"{self._slice_axes}. Give that axis the length 3, or choose another with axis=."
+                f"{self.axis}. Give that axis the length 3, or choose another with axis=."
             )
         return self._project_triples(np.ascontiguousarray(rows.T), slices).T

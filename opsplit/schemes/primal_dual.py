@@ -39,13 +39,12 @@ class PrimalDual(Part):
     own_terms = True
     maps_apart = True
 
-    over_relaxation: float | None = None  # for pickles that lack it
-
     def __init__(
         self, primal_step: float | None = None, dual_step: float | None = None, *, over_relaxation: float | None = None
     ) -> None:
         if over_relaxation is not None:
-            self.over_relaxation = checks.number("over_relaxation", over_relaxation, at_least=1, below=2)
+            over_relaxation = checks.number("over_relaxation", over_relaxation, at_least=1, below=2)
+        self.over_relaxation = over_relaxation
         self.primal_step = None if primal_step is None else checks.number("primal_step", primal_step, above=0)
         self.dual_step = None if dual_step is None else checks.number("dual_step", dual_step, above=0)
 

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from opsplit import OpsplitError, Problem, Solver, Variable, certify, solve
 from opsplit import prox as P
 from opsplit import schemes as S
-from opsplit.comparison.identity import digest
+from opsplit.digests.digester import digest
 from opsplit.steps import InverseLipschitz
 
 

@@ -15,7 +15,6 @@ from release import programs
 from scipy.sparse.linalg import aslinearoperator
 
 from opsplit import Problem, Properties, Solver
-from opsplit.comparison.identity import digest
 from opsplit.prox import L1, LeastSquares, Quadratic
 
 
@@ -53,6 +52,8 @@ def foreign():
 
 
 if __name__ == "__main__":
+    from opsplit.comparison.identity import digest  # where that release has it
+
     saved = {
         "versions": {name: version(name) for name in ("scipy", "pylops", "pyproximal")},
         "digests": {name: digest(thing) for name, thing in (parts() | foreign()).items()},

@@ -16,8 +16,7 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator, splu
 
 from opsplit import OpsplitError, Problem, Solver, compare, solve
-from opsplit.comparison.first_edition import FirstEdition
-from opsplit.comparison.identity import digest, fingerprint
+from opsplit.digests.digester import digest, fingerprint
 from opsplit.prox import (
     L1,
     Inequalities,
@@ -30,6 +29,7 @@ from opsplit.prox import (
     from_projection,
 )
 from opsplit.stopping import MaxIterations
+from opsplit.stored import FirstEdition
 
 
 def defined(source, **constants):

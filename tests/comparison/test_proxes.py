@@ -1,6 +1,7 @@
 """A study counts the proxes of every scheme alike."""
 
 import numpy as np
+import pytest
 
 from opsplit import Comparison, Problem, Solver, compare
 from opsplit.prox import L1, Box, SquaredNorm
@@ -19,7 +20,13 @@ def test_three_terms_take_three_an_iteration(tmp_path):
     assert Comparison.load(tmp_path / "study.jsonl").rows() == study.rows()
 
 
-def test_a_function_of_that_name_keeps_its_column():
-    study = compare(PROBLEMS, SOLVERS, record={"proxes": lambda state: state.iteration / 2})
-    assert [row["proxes"] for row in study.rows()] == [3.5, 3.5]
-    assert [row["proxes"] for row in study.summary()] == [3.5, 3.5]
+def test_no_function_can_take_that_name():
+    with pytest.raises(ValueError, match="'proxes', which is taken"):
+        compare(PROBLEMS, SOLVERS, record={"proxes": lambda state: state.iteration / 2})
+
+
+def test_a_saved_function_of_that_name_keeps_its_values(tmp_path):
+    path = tmp_path / "study.jsonl"
+    compare(PROBLEMS, SOLVERS, record={"half": lambda state: state.iteration / 2}, results=path)
+    path.write_text(path.read_text().replace('"proxes":21', '"proxes":null').replace('"half"', '"proxes"'))
+    assert [row["own proxes"] for row in Comparison.load(path).rows()] == [3.5, 3.5]

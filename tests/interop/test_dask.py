@@ -246,6 +246,6 @@ def test_a_results_file_tells_remote_terms_apart(client, tmp_path):
 
     with pytest.raises(OpsplitError, match="type memoryview"):
         study(delayed(opaque)())
-    (tmp_path / "runs").write_text((tmp_path / "runs").read_text().replace('"edition":2,', ""))
+    (tmp_path / "runs").write_text((tmp_path / "runs").read_text().replace('"edition":3,', ""))
     with pytest.raises(OpsplitError, match="did not tell one remote term from another"):
         study(LeastSquares(np.eye(2), [1, 2]))

@@ -10,7 +10,6 @@ import numpy as np
 
 from opsplit import Problem, Solver, adapt, compare
 from opsplit import prox as P
-from opsplit.comparison.identity import digest
 from opsplit.stopping import MaxIterations
 
 FOLDER = Path(__file__).with_name("released")
@@ -18,25 +17,21 @@ X, LABELS = np.array([0.5, -2, 1.5, 3]), np.array([1, -1, -1, 1])
 
 
 class WeightedHinge(P.HingeLoss):
-    """It has its own use for the name `weights`."""
-
-    def __init__(self, labels, weights):
+    def __init__(self, labels, costs):
         super().__init__(labels)
-        self.weights = weights
+        self.costs = costs
 
     def prox(self, x, step):
-        return super().prox(x, step * self.weights)
+        return super().prox(x, step * self.costs)
 
 
 class Rows(P.Simplex):
-    """It has its own use for the name `axis`."""
-
-    def __init__(self, axis):
+    def __init__(self, along):
         super().__init__(2.0)
-        self.axis = axis
+        self.along = along
 
     def prox(self, x, step):
-        return np.apply_along_axis(super().prox, self.axis, x, step)
+        return np.apply_along_axis(super().prox, self.along, x, step)
 
 
 def terms():
@@ -61,6 +56,7 @@ def study(path):
 
 
 if __name__ == "__main__":
+    from opsplit.comparison.identity import digest  # where that release has it
     from prox import older  # so that the pickle names this module
 
     rows = [(op, repr(op), digest(op), op.prox(x, 0.7)) for op, x in older.terms() + older.subclasses()]

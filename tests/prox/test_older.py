@@ -12,7 +12,8 @@ from prox import older
 from opsplit import Comparison
 from opsplit import prox as P
 from opsplit.assembly import spec
-from opsplit.comparison.identity import digest
+from opsplit.digests.digester import digest
+from opsplit.stored import SecondEdition
 
 TERMS = older.terms() + older.subclasses()
 
@@ -24,7 +25,7 @@ def test_a_term_is_what_it_was(place):
     for op in (old, new):
         assert_allclose(op.prox(x, 0.7), point, atol=1e-12)
         if type(op).__module__ != older.__name__ or sys.version_info[:2] == (3, 11):  # a subclass is known by bytecode
-            assert digest(op) == identity
+            assert SecondEdition().digest(op) == identity
     assert repr(old) == text
     if not hasattr(new, "declared"):  # what `adapt` copies now includes the slices
         assert (old, hash(old), repr(old)) == (new, hash(new), repr(new))

@@ -25,7 +25,7 @@ class PackedPSDCone(SlicedSet):
     """
 
     real_only = True
-    _slice_axes = -1
+    axis = -1
 
     def __init__(self, side: int) -> None:
         self.side = side

@@ -16,6 +16,7 @@ from opsplit.assembly.solver import Solver, as_solver
 from opsplit.core.arrays import Array
 from opsplit.core.calls import check_arguments
 from opsplit.core.errors import OpsplitValueError
+from opsplit.core.migration import Migrated
 from opsplit.interop.cvxpy.hermitian import with_complex_form
 from opsplit.interop.cvxpy.programme import programme_of
 from opsplit.interop.cvxpy.runs import Answer, Runs, WarmStart
@@ -33,7 +34,7 @@ class _Options(NamedTuple):
     time_limit: float | None = None
 
 
-class Opsplit(ConicSolver):
+class Opsplit(ConicSolver, Migrated):
     """A solver for `problem.solve(solver=Opsplit(), tol=..., max_iterations=..., time_limit=...)`.
 
     It takes zero, nonnegative, second-order, semidefinite, exponential and power cones, and a quadratic objective.
@@ -52,8 +53,6 @@ class Opsplit(ConicSolver):
     # Integers get as far as `apply`, whose refusal names the cause. That of CVXPY 1.6 does not.
     MIP_CAPABLE = True
 
-    options = _Options()  # for pickles that lack them
-
     def __init__(
         self,
         solver: Solver | Mapping[str, Any] | None = None,
@@ -63,17 +62,15 @@ class Opsplit(ConicSolver):
         time_limit: float | None = None,
     ) -> None:
         super().__init__()
-        self.solver, self.options = as_solver(solver), _Options(tol, max_iterations, time_limit)
-        if self.solver.stop is not None and (given := [*self._given]):
+        self.solver = as_solver(solver)
+        options = _Options(tol, max_iterations, time_limit)._asdict()
+        self.options = {name: value for name, value in options.items() if value is not None}
+        if self.solver.stop is not None and (given := [*self.options]):
             raise OpsplitValueError(
                 f"{given[0]} is a shorthand for the solver's stop, but the solver already has "
                 f"stop={self.solver.stop!r}. Give one or the other."
             )
-        automatic.stop(None, (), **self._given)  # finds out now whether they are valid
-
-    @property
-    def _given(self) -> dict[str, Any]:
-        return {name: value for name, value in self.options._asdict().items() if value is not None}
+        automatic.stop(None, (), **self.options)  # finds out now whether they are valid
 
     def __eq__(self, other: object) -> bool:
         """CVXPY keeps a compiled model and its warm start for as long as the solver is an equal one."""
@@ -86,7 +83,7 @@ class Opsplit(ConicSolver):
 
     def __repr__(self) -> str:
         shown = [] if self.solver == Solver() else [repr(self.solver)]
-        return f"Opsplit({', '.join(shown + [f'{name}={value!r}' for name, value in self._given.items()])})"
+        return f"Opsplit({', '.join(shown + [f'{name}={value!r}' for name, value in self.options.items()])})"
 
     def name(self) -> str:
         """Return the name in `solver_stats`."""
@@ -126,7 +123,7 @@ class Opsplit(ConicSolver):
         cache = {} if solver_cache is None else solver_cache
         earlier = cache.get(self.name(), WarmStart()) if warm_start else WarmStart()
         programme = programme_of(data)
-        answer, start = Runs(programme, self.solver, self._given | options, earlier, verbose=verbose).finish()
+        answer, start = Runs(programme, self.solver, self.options | options, earlier, verbose=verbose).finish()
         if answer.status == settings.SOLVER_ERROR:
             raise SolverError(f"opsplit failed. {answer.result.message}")
         cache[self.name()] = start

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from opsplit import OpsplitError, Solver, compare, solve
-from opsplit.comparison.identity import digest, fingerprint
+from opsplit.digests.digester import digest, fingerprint
 from opsplit.interop.cvxpy import Opsplit, from_cvxpy
 from opsplit.interop.cvxpy.objective import PlusConstant
 from opsplit.interop.cvxpy.semidefinite import PackedPSDCone

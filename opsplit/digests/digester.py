@@ -1,6 +1,6 @@
 """A digest of problems, solvers and functions that depends on what they are, not on the process that holds them.
 
-Results files hold these digests, so a change to a rule needs a new edition: see `first_edition`.
+Results files hold these digests, so a change to a rule needs a new edition: see `opsplit.stored`.
 """
 
 import hashlib
@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from opsplit.comparison import user_code
 from opsplit.core.part import Part, arguments, parameters
 from opsplit.core.properties import Properties
+from opsplit.digests import user_code
 from opsplit.linalg import LinearMap
 
 ATOMS = (type(None), bool, int, float, complex, str, bytes, type(...))
@@ -54,7 +54,7 @@ def fingerprint(value: object) -> Fingerprint:
 class Digester:
     """Takes values apart down to numbers, arrays and code. `opaque` collects the types at which it could not."""
 
-    edition = 2
+    edition = 3
 
     def __init__(self) -> None:
         self.opaque: list[str] = []
@@ -151,8 +151,12 @@ class Digester:
             return [recipe]
         given, state, contents = recipe[1], recipe[2] if len(recipe) > 2 else None, recipe[3:]
         if isinstance(state, dict):
-            state = {name: member for name, member in state.items() if not self.comes_with_use(value, name)}
+            state = self.attributes(value, state)
         return [given, state, [list(items) for items in contents if isinstance(items, Iterator)]]
+
+    def attributes(self, value: object, state: dict[str, Any]) -> dict[str, Any]:
+        """Return the attributes that count, out of those that a copy would get."""
+        return {name: member for name, member in state.items() if not self.comes_with_use(value, name)}
 
     def unreadable(self, value: object) -> None:
         """Take note of an object that does not say what it is made from."""

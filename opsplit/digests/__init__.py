@@ -1,0 +1,1 @@
+"""Digests, by which a results file recognises its study."""

@@ -1,0 +1,225 @@
+"""Every migration of the specs, results files and pickles of earlier releases.
+
+The rest of opsplit knows only today's forms. To keep old data opening when
+
+- a class gains an attribute, list it in `GAINED`;
+- a class's attributes or a spec's keys change otherwise, write a function under `@migration`;
+- a class moves or goes, list its old name in `MOVED`.
+
+A class with a migration derives from `core.migration.Migrated`, as every `Part` does.
+"""
+
+import copy
+import math
+import sys
+from collections.abc import Callable
+from functools import partial
+from types import ModuleType
+from typing import Any, NamedTuple
+
+from opsplit.assembly.result import Certified
+from opsplit.core.errors import OpsplitValueError
+from opsplit.core.migration import MIGRATIONS, RESULTS_HEADER, RESULTS_RUN, Migration, Table, kinds_of
+from opsplit.core.part import Part, arguments, parameters
+from opsplit.digests import user_code
+from opsplit.digests.digester import Digester, is_cached
+from opsplit.prox.base import Scaled
+
+
+def migration(kind: str) -> Callable[[Migration], Migration]:
+    """Register a function for a kind of table: the full name of a class, or a constant of `core.migration`."""
+
+    def register(function: Migration) -> Migration:
+        MIGRATIONS.setdefault(kind, []).append(function)
+        return function
+
+    return register
+
+
+# Pickles: attributes
+
+_LOSS = "opsplit.prox.losses.Loss"
+_RESULT = "opsplit.assembly.result.Result"
+_SIMPLEX = "opsplit.prox.convex_sets.Simplex"
+_SLICED_SET = "opsplit.prox.sliced_sets.SlicedSet"
+_SOLVER = "opsplit.assembly.solver.Solver"
+_VARIATION = "opsplit.prox.mapped.TotalVariation"
+
+GAINED: dict[str, dict[str, Table]] = {
+    "0.2.0": {
+        "opsplit.accelerators.anderson.Anderson": {"every": 1},
+        "opsplit.assembly.problem.Problem": {"real": False},
+        _RESULT: {"products": 0, "factorisations": 0, "_certified": Certified((math.nan, ()))}
+        | {"_memory": None, "_violation": 0.0},
+        _SOLVER: {"scaling": None, "reform": False},
+    },
+    "0.3.0": {
+        "opsplit.schemes.primal_dual.PrimalDual": {"over_relaxation": None},
+        _LOSS: {"weights": None},
+        _RESULT: {"methods": ()} | dict.fromkeys(["proxes", "certificate", "farkas", "ray", "_setup", "_layout"]),
+        _SIMPLEX: {"upper": None, "axis": None},
+        _VARIATION: {"axes": None, "spacing": None, "coupled": False},
+    }
+    | {
+        f"opsplit.prox.{name}": {"axis": None}
+        for name in (
+            *("convex_sets.L1Ball", "convex_sets.L2Ball", "convex_sets.SecondOrderCone"),
+            *("nonconvex_sets.Sparse", "nonconvex_sets.Sphere"),
+        )
+    },
+    "0.4.0": {
+        "opsplit.interop.cvxpy.solver.Opsplit": {"options": {}},
+        "opsplit.linalg.operator.OperatorMap": {"_real_range": False},
+        "opsplit.prox.callables.FromDenoiser": {"arguments": {}},
+        _VARIATION: {"shape": None},
+    },
+}
+"""By release and class: the attributes that it gained, each with the value that an older object stands for."""
+
+
+def _fill(gained: Table, state: Table) -> None:
+    for name in gained.keys() - state.keys():
+        state[name] = copy.copy(gained[name])
+
+
+for _classes in GAINED.values():
+    for _kind, _gained in _classes.items():
+        migration(_kind)(partial(_fill, _gained))
+
+_COPIES = {_LOSS: ("weights", "_sample_weights"), _SIMPLEX: ("upper", "_caps"), _SLICED_SET: ("axis", "_slice_axes")}
+"""The arguments that 0.3.0 stored twice, unless they were None."""
+
+
+def _drop(name: str, state: Table) -> None:
+    state.pop(name, None)
+
+
+for _kind, (_, _private) in _COPIES.items():
+    migration(_kind)(partial(_drop, _private))
+migration(_VARIATION)(partial(_drop, "_picture"))
+
+
+# Pickles: classes
+
+
+class Discarded:
+    """Opens in the place of an object that nothing reads any more."""
+
+    def __new__(cls, *fields: object) -> "Discarded":
+        return super().__new__(cls)
+
+    def __setstate__(self, state: object) -> None:
+        """Keep nothing."""
+
+
+class _Grid(NamedTuple):
+    """The copy that 0.3.0 kept of the arguments of a total variation."""
+
+    axes: object = None
+    spacing: object = None
+    coupled: bool = False
+
+
+MOVED: dict[str, object] = {
+    "opsplit.forms.Discarded": Discarded,
+    "opsplit.forms.graph.setting.Lifted": Discarded,
+    "opsplit.forms.own.separate.Resumed": Discarded,
+    "opsplit.forms.working.place.Place": Discarded,
+    "opsplit.prox.calculus.Scaled": Scaled,
+    "opsplit.prox.mapped._Grid": _Grid,
+}
+"""The names under which pickles look for a class, and what they find there.
+
+A module that `import opsplit` has not loaded is taken to be gone, and an empty one stands in for it.
+"""
+
+
+def _install(full_name: str, target: object) -> None:
+    module, _, name = full_name.rpartition(".")
+    setattr(sys.modules.setdefault(module, ModuleType(module)), name, target)
+
+
+for _name, _target in MOVED.items():
+    _install(_name, _target)
+
+
+# Results files: lines
+
+
+@migration(RESULTS_HEADER)
+def _name_the_edition(header: Table) -> None:
+    header.setdefault("edition", FirstEdition.edition)
+
+
+@migration(RESULTS_RUN)
+@migration("opsplit.comparison.rows.Outcome")
+def _complete_a_run(run: Table) -> None:
+    """A measure that was not taken is None. A user's function could once be named proxes, and is told by that."""
+    _fill(dict.fromkeys(["products", "factorisations", "optimality", "proxes"]), run)
+    if run["proxes"] is None:
+        run["history"] = {"own proxes" if name == "proxes" else name: each for name, each in run["history"].items()}
+
+
+# Results files: the rules by which their digests were taken
+
+
+class SecondEdition(Digester):
+    """That of 0.2.0 and 0.3.0. A user's subclass is known by its attributes, so it has to show those that it had."""
+
+    edition = 2
+    _later_releases: tuple[str, ...] = ("0.3.0", "0.4.0")
+
+    def attributes(self, value: object, state: Table) -> Table:
+        state, kinds = super().attributes(value, state), kinds_of(value)
+        for release in self._later_releases:
+            for name, default in (each for kind in kinds for each in GAINED[release].get(kind, {}).items()):
+                if type(state.get(name)) is type(default) and state.get(name) == default:
+                    state.pop(name, None)
+        for name, private in (_COPIES[kind] for kind in kinds if kind in _COPIES):
+            if name in state:
+                state[private] = state[name]
+        if _VARIATION in kinds and state.keys() & {"axes", "spacing"}:
+            state["_picture"] = _Grid(**{name: state[name] for name in _Grid._fields if name in state})
+        return state
+
+
+_FIRST_PROPERTIES = ("convex", "lipschitz", "curvature", "indicator", "quadratic", "shape", "dtype")
+_FIRST_PYPROXIMAL_FACTS = ("properties", "data", "size", "tolerance", "real", "flat")
+
+
+class FirstEdition(SecondEdition):
+    """That of 0.1.0, which saw less of the user's classes."""
+
+    edition = 1
+    _later_releases = tuple(GAINED)
+
+    def members(self, value: Any) -> list[Any]:
+        if kinds_of(value)[-1] == "opsplit.interop.pyproximal.facts.Facts":
+            return [getattr(value, name) for name in _FIRST_PYPROXIMAL_FACTS]
+        return super().members(value)
+
+    def counts(self, fact: str) -> bool:
+        return fact in _FIRST_PROPERTIES
+
+    def is_its_arguments(self, part: Part) -> bool:
+        return arguments(part).keys() == parameters(type(part)).keys()
+
+    def of_class(self, kind: type) -> list[Any]:
+        return [each.__code__ for base in kind.__mro__ for each in vars(base).values() if user_code.is_users(each)]
+
+    def of_object(self, value: Any) -> list[Any]:
+        if hasattr(type(value), "_fingerprint"):
+            raise OpsplitValueError(
+                "The results file is from opsplit 0.1, which did not tell one remote term from another, so its runs "
+                "may be another study's. Name a new file. Comparison.load still reads this one."
+            )
+        return self.of_copy(value)
+
+    def unreadable(self, value: object) -> None:
+        """Its type stood for such an object. Whether that is enough is for the current edition to say."""
+
+    def comes_with_use(self, value: object, name: str) -> bool:
+        return is_cached(value, name)
+
+
+EDITIONS = {kind.edition: kind for kind in (FirstEdition, SecondEdition, Digester)}
