@@ -247,7 +247,7 @@ class Rearrangement(Operation):
     @cached_property
     def sources(self) -> Array:
         """The flat index from which each entry comes."""
-        return self.forward(np.arange(math.prod(self.shape)).reshape(self.shape)).ravel()
+        return self.forward(np.arange(math.prod(self.shape)).reshape(self.shape)).flatten()
 
 
 class Reshape(Rearrangement):
