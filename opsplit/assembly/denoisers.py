@@ -1,22 +1,18 @@
 """The step of a run with a denoiser. Its fixed point depends on the step, so that is constant."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import ProxOperator, Run
 from opsplit.core.traits import needs_short_step
-from opsplit.model.by_unknown import ByUnknown
-from opsplit.prox.base import Scaled
-from opsplit.prox.callables import NO_FUNCTION, FromDenoiser
-from opsplit.prox.composition import Separable
 from opsplit.schemes import PrimalDual
 
 _STABLE = 4 / 3  # step·L, up to which gradient steps on a quadratic converge even with full momentum
 
 
 def has_denoiser(terms: Sequence[ProxOperator]) -> bool:
-    return any(properties_of(term).inexact == NO_FUNCTION for term in terms)
+    return any(properties_of(term).denoiser for term in terms)
 
 
 def own_step(run: Run, terms: Sequence[ProxOperator], *, on_copies: bool = False) -> float | None:
@@ -26,15 +22,15 @@ def own_step(run: Run, terms: Sequence[ProxOperator], *, on_copies: bool = False
     weight the other terms differently from the problem. `on_copies` says that it is in the consensus form, where the
     last term's step is shared among the copies.
     """
-    factors = sorted({factor for term in terms for factor in _factors(term)})
-    if not factors:
+    steps = sorted({step for term in terms for step in properties_of(term).fixed_steps or ()})
+    if not steps:
         return None
-    if len(factors) > 1:
+    if len(steps) > 1:
         raise OpsplitValueError(
-            f"The denoisers have the factors {factors[0]:g} and {factors[-1]:g}, but no parameter named step through "
-            "which those could act. Give them one, or set their strengths by their own arguments."
+            f"The denoisers have the factors {1 / steps[-1]:g} and {1 / steps[0]:g}, but no parameter named step "
+            "through which those could act. Give them one, or set their strengths by their own arguments."
         )
-    step = 1 / factors[0]
+    step = steps[0]
     if on_copies and not has_denoiser(terms[:-1]):
         step *= len(terms) - 1
     lipschitz = properties_of(run.f).lipschitz if needs_short_step(run.scheme) else None
@@ -45,15 +41,3 @@ def own_step(run: Run, terms: Sequence[ProxOperator], *, on_copies: bool = False
             "choose a step yourself, such as InverseLipschitz()."
         )
     return step
-
-
-def _factors(op: object) -> Iterator[float]:
-    """Yield the factor on each denoiser in a term that takes no step."""
-    if isinstance(op, FromDenoiser):
-        yield from () if op.takes_step else (1.0,)
-    elif isinstance(op, Separable | ByUnknown):
-        for inner in op.ops if isinstance(op, Separable) else (member.op for member in op.members):
-            yield from _factors(inner)
-    elif hasattr(op, "op"):
-        own = op.factor if isinstance(op, Scaled) else 1.0
-        yield from (own * factor for factor in _factors(op.op))

@@ -9,7 +9,6 @@ from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import AnyLayout, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.linalg import LinearMap
-from opsplit.prox.mapped import TotalVariation
 
 
 def _layers(op: Any) -> Iterator[Any]:
@@ -21,17 +20,13 @@ def _layers(op: Any) -> Iterator[Any]:
 
 def shapeless_variation(terms: Sequence[ProxOperator]) -> ProxOperator | None:
     """Return a term that takes its differences along whatever axes the variable has, if there is one."""
-    return next((term for term in terms if properties_of(term).shape is None and _is_variation(term)), None)
+    return next((term for term in terms if (of := properties_of(term)).needs_shape and of.shape is None), None)
 
 
 def of_variation(terms: Sequence[ProxOperator]) -> Shape | None:
     """Return the shape in which a total variation sees the variable itself, if it has one of its own."""
     plain = (term for term in terms if _map_of(term) is None)
-    return next((properties_of(term).shape for term in plain if _is_variation(term)), None)
-
-
-def _is_variation(term: ProxOperator) -> bool:
-    return any(isinstance(op, TotalVariation) for op in _layers(term))
+    return next((properties_of(term).shape for term in plain if properties_of(term).needs_shape), None)
 
 
 def _map_of(term: ProxOperator) -> LinearMap | None:

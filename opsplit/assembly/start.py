@@ -16,6 +16,7 @@ from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.probes import domain_point
 from opsplit.core.properties import common_dtype, common_shape, properties_of
 from opsplit.core.state import State, Status
+from opsplit.core.traits import summands_of
 from opsplit.expressions.layout import Layout
 from opsplit.methods.method import Start
 from opsplit.model.blocks import Block
@@ -24,7 +25,6 @@ from opsplit.model.model import Model
 from opsplit.model.reconciling import reconciled
 from opsplit.model.seeding import seeded
 from opsplit.model.stationary_start import near_zero
-from opsplit.prox.calculus import Translate
 
 
 class Earlier:
@@ -119,7 +119,8 @@ def in_place_of_zero(model: Model, zero: Array) -> Array:
 
     The duals would otherwise grow all the way there, and take as long to fall back.
     """
-    shifts = (term.b for term in model.terms if isinstance(term, Translate))
+    blocks = (summands_of(term, zero.shape) or () for term in model.terms)
+    shifts = (own[0].b for own in blocks if len(own) == 1 and own[0].K is None and np.any(own[0].b))
     if (b := next(shifts, None)) is None or not np.can_cast(np.result_type(b), zero.dtype, "same_kind"):
         return zero
     with np.errstate(all="ignore"):

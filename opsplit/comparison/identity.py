@@ -103,8 +103,8 @@ class Digester:
         return self.of_object(value)
 
     def counts(self, fact: str) -> bool:
-        """Whether a property tells terms apart. Released operators have come to declare `slices`, and are the same."""
-        return fact != "slices"
+        """Whether a property tells terms apart. Released operators have come to declare these, and are the same."""
+        return fact not in ("slices", "black_box", "remote", "denoiser", "fixed_steps", "needs_shape")
 
     def is_its_arguments(self, part: Part) -> bool:
         """Whether the attributes that are named as a part's parameters hold all that it was given."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -48,6 +49,14 @@ def checked_axes(name: str, value: object) -> Axes:
     return axes
 
 
+def _checked_steps(name: str, value: Any) -> tuple[float, ...]:
+    return tuple(sorted({checks.number(name, step, above=0) for step in np.atleast_1d(value)}))
+
+
+class _Finite(partial[float | None]):
+    """A function for `lipschitz` that is sure to return a number."""
+
+
 _CHECKS: dict[str, Callable[[str, Any], object]] = {
     "convex": checks.flag,
     "lipschitz": lambda name, value: checks.number(name, value, at_least=0),
@@ -62,9 +71,15 @@ _CHECKS: dict[str, Callable[[str, Any], object]] = {
     "mapped": checks.flag,
     "slices": checked_axes,
     "differentiable": checks.flag,
+    "black_box": checks.flag,
+    "remote": checks.flag,
+    "denoiser": checks.flag,
+    "fixed_steps": _checked_steps,
+    "needs_shape": checks.flag,
 }
 NAMES = tuple(_CHECKS)
 _DERIVED = {"convex", "lipschitz", "curvature", "differentiable"}  # these may follow from others, or be functions
+_CARRIED = "inexact", "black_box", "remote", "denoiser"
 
 
 def _checked(facts: Iterable[tuple[str, Any]]) -> dict[str, Any]:
@@ -74,6 +89,17 @@ def _checked(facts: Iterable[tuple[str, Any]]) -> dict[str, Any]:
         for name, value in facts
         if value is not None
     }
+
+
+def _with_smoothness(facts: dict[str, Any], smooth: object) -> dict[str, Any]:
+    """Return the facts with no `lipschitz`, or with one that is sure to be a number."""
+    if not checks.flag("smooth", smooth):
+        facts.pop("lipschitz", None)
+    elif "lipschitz" not in facts:
+        raise OpsplitValueError("smooth=True needs lipschitz beside it. With no constant, use differentiable=True.")
+    elif callable(facts["lipschitz"]):
+        facts["lipschitz"] = _Finite(facts["lipschitz"])
+    return facts
 
 
 class Properties:
@@ -96,6 +122,12 @@ class Properties:
         slices: An axis, or several. h is a sum over the slices that extend along them, and its prox also takes an
             array of steps in x's shape that is constant on each slice.
         differentiable: Whether h has a `gradient` wherever it is finite. Declaring `lipschitz` implies it.
+        smooth: Whether a function given as `lipschitz` returns a number, which spares calling it just to find out.
+        black_box: Whether the prox is an inner iteration on the gradient, so that gradient steps cost less.
+        remote: Whether each call goes to another machine, so that a run makes no more than its scheme needs.
+        denoiser: Whether the prox is a plug-and-play denoiser, whose fixed point depends on the step.
+        fixed_steps: For a denoiser that ignores the step, the one that it stands for. A sum has one for each member.
+        needs_shape: Whether h is another function of a picture than of its flat entries, so no shape may be guessed.
     """
 
     _facts: dict[str, Any]
@@ -108,6 +140,11 @@ class Properties:
     inexact: str | None = None
     mapped: bool | None = None
     slices: Axes | None = None
+    black_box: bool | None = None
+    remote: bool | None = None
+    denoiser: bool | None = None
+    fixed_steps: tuple[float, ...] | None = None
+    needs_shape: bool | None = None
 
     def __init__(
         self,
@@ -125,9 +162,17 @@ class Properties:
         mapped: bool | None = None,
         slices: int | Sequence[int] | None = None,
         differentiable: bool | None = None,
+        smooth: bool | None = None,
+        black_box: bool | None = None,
+        remote: bool | None = None,
+        denoiser: bool | None = None,
+        fixed_steps: float | Sequence[float] | None = None,
+        needs_shape: bool | None = None,
     ) -> None:
         given = (convex, lipschitz, curvature, indicator, quadratic, shape, dtype, separable, real, inexact, mapped)
-        self._hold(_checked(zip(NAMES, (*given, slices, differentiable), strict=True)))
+        more = (slices, differentiable, black_box, remote, denoiser, fixed_steps, needs_shape)
+        facts = _checked(zip(NAMES, given + more, strict=True))
+        self._hold(facts if smooth is None else _with_smoothness(facts, smooth))
 
     def _hold(self, facts: dict[str, Any]) -> None:
         """Keep valid facts. Those that need no computing become plain attributes, since they are read so often."""
@@ -153,9 +198,9 @@ class Properties:
 
     @cached_property
     def smooth(self) -> bool:
-        """Whether the term declares a Lipschitz gradient. A built-in one always finds its constant, so is not asked."""
+        """Whether the term declares a Lipschitz gradient."""
         value = self._facts.get("lipschitz")
-        if callable(value) and not str(getattr(value, "__module__", "")).startswith("opsplit."):
+        if callable(value) and not isinstance(value, _Finite):
             value = self._get("lipschitz")
         return value is not None
 
@@ -180,15 +225,14 @@ class Properties:
             return 0.0
         return None if self.lipschitz is None else -self.lipschitz
 
-    def replace(self, **changes: Any) -> Properties:
+    def replace(self, *, smooth: bool | None = None, **changes: Any) -> Properties:
         """Return a copy with some facts changed. None removes one."""
         for name in changes:
             if name not in NAMES:
                 raise OpsplitTypeError(f"{name!r} is not a property. {suggest(name, NAMES)}")
+        facts = {name: fact for name, fact in self._facts.items() if name not in changes} | _checked(changes.items())
         other = object.__new__(Properties)
-        other._hold(
-            {name: fact for name, fact in self._facts.items() if name not in changes} | _checked(changes.items())
-        )
+        other._hold(facts if smooth is None else _with_smoothness(facts, smooth))
         return other
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -240,6 +284,16 @@ def properties_of(term: object) -> Properties:
             f"{checks.brief(declared)}. Write, for example, properties = Properties(convex=True)."
         )
     return declared
+
+
+def carried(members: Sequence[Properties]) -> dict[str, Any]:
+    """Return the facts that hold for an operator as soon as they do for one of the members whose code it calls."""
+    facts: dict[str, Any] = {}
+    for of in reversed(members):
+        facts |= {name: getattr(of, name) for name in _CARRIED if getattr(of, name)}
+    if steps := [step for of in members for step in of.fixed_steps or ()]:
+        facts["fixed_steps"] = steps
+    return facts
 
 
 def both_convex(f: object, g: object) -> bool:

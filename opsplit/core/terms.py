@@ -116,4 +116,4 @@ def shift_properties(of: Properties, a: float) -> Properties:
             return None
         return of.lipschitz + a if a > 0 else max(abs(of.lipschitz + a), abs(curvature() or 0))
 
-    return of.replace(convex=convex, curvature=curvature, lipschitz=lipschitz if of.smooth else None, indicator=False)
+    return of.replace(convex=convex, curvature=curvature, lipschitz=lipschitz, smooth=of.smooth, indicator=False)

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 from opsplit.core import checks
@@ -22,10 +23,11 @@ from opsplit.core.optional import (
 from opsplit.core.properties import optional_attribute
 from opsplit.core.protocols import Run
 from opsplit.core.state import State
+from opsplit.core.structure import TermStructure
 from opsplit.core.theory import Theorem
 
 _PROTOCOLS = {
-    "prox": (TermTraits, HasGradient, HasSecondDerivative, HasBlocks),
+    "prox": (TermTraits, HasGradient, HasSecondDerivative, HasBlocks, TermStructure),
     "scheme": (SchemeTraits,),
     "step": (PolicyTraits,),
     "stop": (CriterionTraits,),
@@ -60,12 +62,16 @@ def second_derivative_method(term: object) -> Callable[[Array], Array] | None:
 
 def summands_of(term: object, shape: Shape) -> list[Summand] | None:
     method = _method(term, "as_blocks")
-    given = None if method is None else method(shape)
+    return None if method is None else checked_summands(term, "as_blocks", method(shape))
+
+
+def checked_summands(term: object, name: str, given: object) -> list[Summand] | None:
+    """Return what a term's method of this name gave as its blocks."""
     if given is None:
         return None
     if not (isinstance(given, Sequence) and given and all(isinstance(each, tuple) and each for each in given)):
         raise OpsplitTypeError(
-            f"{type(term).__name__}.as_blocks must return a list of tuples (h, K, b), or None, but returned "
+            f"{type(term).__name__}.{name} must return a list of tuples (h, K, b), or None, but returned "
             f"{checks.brief(given)}. Write, for example, return [(L1(), K, 0)]."
         )
     return [Summand(*each) for each in given]
@@ -187,16 +193,20 @@ def steers(scaling: object) -> bool:
 
 def warn_of_near_misses(kind: str, part: object) -> None:
     """Warn of an attribute that is one typo away from an optional one, since it would silently count for nothing."""
-    if type(part).__module__.startswith("opsplit."):
-        return
-    present = [name for name in dir(part) if not name.startswith("_")]
-    for wanted in (name for name in _NAMES[kind] if name not in present):
-        for name in (name for name in present if _differ_by_one_typo(name.lower(), wanted)):
-            warnings.warn(
-                f"{type(part).__name__} has the attribute {name!r}, which opsplit does not read. "
-                f"Did you mean {wanted!r}?",
-                stacklevel=4,
-            )
+    own = tuple(name for name in getattr(part, "__dict__", ()) if name[0] != "_")
+    part_class: type = type(part)
+    for name, wanted in _near_misses(kind, part_class, own):
+        warnings.warn(
+            f"{type(part).__name__} has the attribute {name!r}, which opsplit does not read. Did you mean {wanted!r}?",
+            stacklevel=4,
+        )
+
+
+@cache
+def _near_misses(kind: str, part_class: type, own: tuple[str, ...]) -> list[tuple[str, str]]:
+    present = [name for name in (*dir(part_class), *own) if not name.startswith("_")]
+    absent = [name for name in _NAMES[kind] if name not in present]
+    return [(name, wanted) for wanted in absent for name in present if _differ_by_one_typo(name.lower(), wanted)]
 
 
 def _differ_by_one_typo(a: str, b: str) -> bool:

@@ -84,7 +84,9 @@ class _Resident:
     def __init__(self, term: object) -> None:
         self.term = as_term("What was placed on a worker", term)
         declared = properties_of(self.term)
-        self.facts = Properties(**{name: getattr(declared, name) for name in NAMES})
+        self.facts = Properties(**{name: getattr(declared, name) for name in NAMES}).replace(
+            remote=True, black_box=None
+        )
         self.runs: Callable[[str], Term] = lru_cache(maxsize=8)(lambda _: Term(self.term))
 
     def answer(self, method: str, *arguments: Any) -> tuple[Any, Exception | None]:

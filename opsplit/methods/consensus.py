@@ -37,7 +37,8 @@ class Copies:
 
         return Properties(
             convex=convex,
-            lipschitz=self.largest_lipschitz if all(p.smooth for p in each) else None,
+            lipschitz=self.largest_lipschitz,
+            smooth=all(p.smooth for p in each),
             curvature=curvature,
             indicator=all(p.indicator for p in each) or None,
             quadratic=all(p.quadratic for p in each) or None,

@@ -3,25 +3,26 @@
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from opsplit.core import checks
-from opsplit.core.arrays import Array, in_double
+from opsplit.core import checks, claims
+from opsplit.core.arrays import Array, Shape, in_double
 from opsplit.core.blocks import Summand
 from opsplit.core.caching import cached_property
+from opsplit.core.errors import OpsplitTypeError
 from opsplit.core.part import Part
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import as_term, gradient_of
 from opsplit.core.traits import gradient_method, summands_of
-from opsplit.linalg import LinearMap, as_map
+from opsplit.linalg import as_map
 from opsplit.linalg.action import Action, Space
 from opsplit.linalg.differences import Differences
 from opsplit.linalg.fitting import action_of, chained
-from opsplit.prox.base import Operator, is_redefined, shape_of
-from opsplit.prox.convex_sets import Point
+from opsplit.prox.base import shape_of
 from opsplit.prox.smooth import Zero
 from opsplit.prox.step_arrays import Step
 from opsplit.prox.ties import ties_of
@@ -65,13 +66,28 @@ class Block:
     @cached_property
     def in_sets(self) -> Array | None:
         """For a function of which some parts are sets, the entries that those act on. Otherwise None."""
-        marks = self.op._in_sets(self.K.range.shape) if isinstance(self.op, Operator) and not self.is_set else None
+        marks = None if self.is_set else claims.entries_in_sets(self.op, self.K.range.shape)
         return marks if marks is not None and marks.any() else None
 
     @property
     def is_zero(self) -> bool:
         """Whether its function is known to be 0 everywhere."""
-        return isinstance(op := self.op, Operator) and not is_redefined(type(op)) and op._is_zero()
+        return claims.is_zero(self.op)
+
+    @cached_property
+    def bounds(self) -> claims.Bounds | None:
+        """For a box or a point, its lower and upper bounds. Otherwise None."""
+        return claims.entry_bounds_of(self.op) if self.is_set else None
+
+    @property
+    def is_equation(self) -> bool:
+        """Whether its set is known to be a single point."""
+        return claims.is_single_point(self.bounds)
+
+    @property
+    def is_point(self) -> bool:
+        """Whether it is that by its kind, as `Point` is, and not a box whose bounds happen to agree."""
+        return bool(self.facts.quadratic) and self.is_equation
 
     @cached_property
     def takes_one_step(self) -> bool:
@@ -132,13 +148,12 @@ def whole(op: ProxOperator, space: Space) -> Block:
 
 def blocks_of(term: ProxOperator, space: Space, *, rows: bool = False) -> list[Block]:
     """Return the blocks that add up to a term. With `rows`, a simplex or a half-space becomes a row and bounds."""
-    built_in = term if isinstance(term, Operator) and not is_redefined(type(term)) else None
     summands = summands_of(term, space.shape)
-    if summands is None and rows and built_in is not None and not space.is_complex:
-        summands = built_in._as_rows(space.shape)
+    if summands is None and rows and not space.is_complex:
+        summands = claims.rows_of(term, space.shape)
     if summands is None:
-        block, hessian = whole(term, space), None if built_in is None else built_in._hessian()
-        block.hessian = action_of(hessian, block.K.range, space.shape) if isinstance(hessian, LinearMap) else hessian
+        block = whole(term, space)
+        block.hessian = _hessian_of(block)
         return [block]
     mapped = any(properties_of(op).mapped for op in (term, *(each.op for each in summands)))
     blocks = [block for each in summands for block in _expanded(each, space, rows=rows, mapped=mapped)]
@@ -148,6 +163,30 @@ def blocks_of(term: ProxOperator, space: Space, *, rows: bool = False) -> list[B
         for block in blocks:
             block.inner = None
     return blocks
+
+
+def _hessian_of(block: Block) -> Array | float | Action | None:
+    """Return the Hessian that a block's operator declares, as a diagonal or a map."""
+    hessian, space = claims.constant_hessian_of(block.op), block.K.range
+    if hessian is None:
+        return None
+    if not (block.has_gradient and block.facts.convex):
+        raise OpsplitTypeError(
+            f"{type(block.op).__name__} has a constant_hessian, which is for a convex function with a gradient. Give "
+            "it gradient(x) and Properties(convex=True, lipschitz=...), or return None."
+        )
+    if isinstance(hessian, Real):
+        return float(hessian)
+    if isinstance(hessian, np.ndarray) and (not hessian.ndim or hessian.shape == space.shape):
+        return hessian
+    return action_of(as_map("constant_hessian", hessian, may_be_symmetric=True), space, space.shape)
+
+
+def has_rows(term: ProxOperator, shape: Shape) -> bool:
+    """Whether it is or holds a set on x itself that can be written as rows and bounds."""
+    if (summands := summands_of(term, shape)) is None:
+        return claims.may_have_rows(term)
+    return any(each.K is None and has_rows(each.op, shape) for each in summands)
 
 
 def _expanded(summand: Summand, space: Space, *, rows: bool, mapped: bool) -> list[Block]:
@@ -173,7 +212,7 @@ def _can_join(K: Action, block: Block) -> bool:
     """Whether a block may go behind a further map. The linear system needs a Hessian there as the matrix KᴴQK."""
     if isinstance(Q := block.hessian, Action):
         return not (K.is_matrix_free or Q.is_matrix_free or K.domain.is_complex or K.range.is_complex)
-    return block.has_gradient or type(block.op) is Point  # a projection would round small rows like the largest
+    return block.has_gradient or block.is_point  # a projection would round small rows like the largest
 
 
 def has_map(block: Block) -> bool:

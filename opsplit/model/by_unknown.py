@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from opsplit.core import checks
+from opsplit.core import checks, claims
 from opsplit.core.arrays import Array, Shape
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
@@ -18,7 +18,8 @@ from opsplit.expressions.layout import Layout
 from opsplit.expressions.operations import Rearrangement
 from opsplit.linalg.action import Space
 from opsplit.model.blocks import blocks_of
-from opsplit.prox.base import Grouping, Rule, takes_steps
+from opsplit.prox.base import Rule, takes_steps
+from opsplit.prox.entrywise import OnParts
 from opsplit.prox.rule import inherited
 from opsplit.prox.step_arrays import Step
 from opsplit.prox.ties import ties_of
@@ -94,10 +95,10 @@ class ByUnknown(Rule):
         for member in members:
             self.free[member.where] = False
 
-    def _data_arguments(self) -> dict[str, Any]:
+    def data_arguments(self) -> dict[str, Any]:
         return {"ops": tuple(member.op for member in self.members)}
 
-    def _with_data(self, **changes: Any) -> Self:
+    def with_data(self, **changes: Any) -> Self:
         each = zip(changes["ops"], self.members, strict=True)
         return type(self)([Member(op, self.layout, old.unknown, old.turns) for op, old in each], self.layout)
 
@@ -114,12 +115,41 @@ class ByUnknown(Rule):
 
         return inherited(facts).replace(
             convex=lambda: every("convex"),
-            lipschitz=(lambda: extreme("lipschitz", max)) if every("smooth") else None,
+            lipschitz=lambda: extreme("lipschitz", max),
+            smooth=bool(every("smooth")),
             curvature=lambda: extreme("curvature", min),
             separable=every("separable") and not any(member.is_paired for member in self.members),
             real=None,
             **{name: every(name) for name in ("indicator", "quadratic", "differentiable")},
         )
+
+    @property
+    def trusted(self) -> bool:
+        return all(claims.is_trusted(member.op) for member in self.members)
+
+    @property
+    def any_step(self) -> bool:
+        return all(claims.takes_any_step(member.op) for member in self.members)
+
+    @property
+    def _keeps_order(self) -> bool:
+        """Whether each operator sees its unknown's entries as they lie in the flat variable."""
+        return not any(member.turns or member.is_paired for member in self.members)
+
+    @property
+    def of_group_norms(self) -> bool:
+        return self._keeps_order and all(claims.is_of_group_norms(member.op) for member in self.members)
+
+    def restricted(self, shape: Shape, entries: Array, /) -> OnParts | None:
+        if not self._keeps_order:
+            return None
+        parts = []
+        for member in self.members:
+            if (own := np.flatnonzero((member.where.start <= entries) & (entries < member.where.stop))).size:
+                if (op := claims.restriction_of(member.op, member.shape, entries[own] - member.where.start)) is None:
+                    return None
+                parts.append((own, op))
+        return OnParts(parts)
 
     def _joined(self, x: Array, parts: Iterable[Array], rest: Array) -> Array:
         """Write an array for each member over the `rest`."""
@@ -148,7 +178,7 @@ class ByUnknown(Rule):
         each: list[tuple[Any, Array]] = [(second_derivative_method(m.op), u) for m, u in self._arguments_at(x)]
         return self._joined(x, (method(u) for method, u in each), np.zeros(x.shape))
 
-    def _hessian(self) -> Array | None:
+    def constant_hessian(self) -> Array | None:
         diagonal = np.zeros(self.layout.size)
         for member in self.members:
             if member.hessian is None:
@@ -167,16 +197,13 @@ class ByUnknown(Rule):
         own = [open_workspace(member.op) for member in self.members]
         return joint_workspace(lambda x, step: self._proxes([each.prox for each in own], x, step), own)
 
-    def _in_sets(self, shape: Shape) -> Array:
+    def in_sets(self, shape: Shape, /) -> Array:
         marks = np.zeros(self.layout.size, bool)
         for member in self.members:
             marks[member.where] = bool(properties_of(member.op).indicator)
         return marks.reshape(shape)
 
-    def _grouping(self) -> Grouping:
-        return self._labels
-
-    def _labels(self, shape: Shape) -> Array:
+    def step_groups(self, shape: Shape, /) -> Array:
         labels = np.arange(self.layout.size)
         for member in self.members:
             labels[member.where] = member.where.start + member.ties

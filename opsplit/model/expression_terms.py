@@ -11,7 +11,7 @@ from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, in_double, inner, norm
 from opsplit.core.blocks import Summand
 from opsplit.core.errors import OpsplitTypeError
-from opsplit.core.properties import Properties, properties_of
+from opsplit.core.properties import Properties, carried, properties_of
 from opsplit.core.terms import gradient_of
 from opsplit.core.workspace import Workspace
 from opsplit.expressions.evaluation import Factors, add_adjoint, value_of
@@ -57,10 +57,10 @@ class Mapped(_Flat):
     def _summands(self, shape: Shape) -> list[Summand]:
         return [self.summand]
 
-    def _data_arguments(self) -> dict[str, Any]:
+    def data_arguments(self) -> dict[str, Any]:
         return {"op": self.op, "b": self.summand.b}
 
-    def _with_data(self, **changes: Any) -> Self:
+    def with_data(self, **changes: Any) -> Self:
         other = copy(self)
         other.summand = self.summand._replace(**changes)
         other.op = other.summand.op
@@ -70,11 +70,12 @@ class Mapped(_Flat):
         of = properties_of(self.op)
         return Properties(
             convex=lambda: self.at is None and of.convex,
-            lipschitz=(lambda: (of.lipschitz or 0) * gram_bound(self.summand.K, 1.0, 1.0)) if of.smooth else None,
+            lipschitz=lambda: (of.lipschitz or 0) * gram_bound(self.summand.K, 1.0, 1.0),
+            smooth=of.smooth,
             indicator=of.indicator,
-            inexact=of.inexact,
             mapped=True,
             differentiable=of.differentiable,
+            **carried([of]),
         )
 
     def _value(self, x: Array) -> float:
@@ -92,7 +93,8 @@ class WithProducts(_Flat):
     """A smooth function of an expression that holds products of unknowns. Its prox is a local minimiser."""
 
     def _declare(self) -> Properties:
-        return Properties(convex=False, indicator=False, differentiable=True, inexact=properties_of(self.op).inexact)
+        of = Properties(**carried([properties_of(self.op)]))
+        return of.replace(convex=False, indicator=False, differentiable=True, black_box=True)
 
     def _value(self, x: Array) -> float:
         return self.op(self.argument(x))

@@ -14,12 +14,11 @@ from opsplit.linalg.action import Action, Space
 from opsplit.linalg.equilibration import filled, hessian_diagonal, squared_scaling
 from opsplit.linalg.routes import is_picture
 from opsplit.model.black_boxes import is_black_box
-from opsplit.model.blocks import Block, blocks_of, has_complex_data, whole
+from opsplit.model.blocks import Block, blocks_of, has_complex_data, has_rows, whole
 from opsplit.model.centring import Centring, centring_of
 from opsplit.model.expression_terms import Mapped, WithProducts
 from opsplit.model.flattening import Flattening
 from opsplit.model.outlying_data import BlockData, outlying_data
-from opsplit.prox.base import Operator
 
 T = TypeVar("T")
 
@@ -65,7 +64,7 @@ class Model:
             return self.parts
         rows = list(self.parts)
         for index, own in enumerate(self.parts):
-            if any(block.K.K is None and _may_have_rows(block.op) for block in own):
+            if any(block.K.K is None and has_rows(block.op, self.space.shape) for block in own):
                 rows[index] = _named(blocks_of(self.terms[index], self.space, rows=True), index, "row")
         return rows
 
@@ -160,7 +159,7 @@ class Model:
     @cached_property
     def is_remote(self) -> bool:
         """Whether some term works on another machine."""
-        return any(type(_innermost(term)).__module__ == "opsplit.interop.dask" for term in self.terms)
+        return any(properties_of(term).remote for term in self.terms)
 
     @cached_property
     def maps(self) -> list[Action]:
@@ -241,14 +240,6 @@ def _named(blocks: list[Block], term: int, kind: str) -> list[Block]:
     for index, block in enumerate(blocks):
         block.term, block.key = term, (term, kind, index)
     return blocks
-
-
-def _innermost(op: Any) -> Any:
-    return _innermost(op.op) if isinstance(op, Operator) and hasattr(op, "op") else op
-
-
-def _may_have_rows(op: ProxOperator) -> bool:
-    return isinstance(op := _innermost(op), Operator) and type(op)._as_rows is not Operator._as_rows
 
 
 def _same_map(ours: Block, theirs: Block) -> bool:

@@ -4,17 +4,15 @@ Rounding makes them contradict each other, by too much for a solution and by too
 So they are moved, within their own rounding error, to values that agree.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from opsplit.core import claims
 from opsplit.core.arrays import Array, Shape
 from opsplit.core.protocols import ProxOperator
-from opsplit.prox import Affine, Inequalities, Simplex
 
-_SIDES: dict[type, str] = {Simplex: "total", Affine: "b", Inequalities: "lower"}
 _ROUNDING = 8 * float(np.finfo(np.float32).eps)  # the relative error of data that were summed and divided in 32 bits
 _DEPENDENT = 1e-12  # a smaller share of the largest eigenvalue of the rows' Gram matrix counts as 0
 _MOST_ROWS = 2000  # that matrix is dense
@@ -45,37 +43,19 @@ def reconciled(terms: Sequence[ProxOperator], shape: Shape) -> Sequence[ProxOper
 
 
 def _has_rounded_side(term: object) -> bool:
-    name = _SIDES.get(type(term))
-    return name is not None and np.result_type(getattr(term, name)) == np.float32
+    """Whether it may have one. To list the equations takes longer than to look at the data."""
+    if not claims.has_equations(term):
+        return False
+    data = claims.data_of(term).values()
+    return not data or any(getattr(each, "dtype", None) == np.float32 for each in data)
 
 
-def _is_exact_matrix(A: Any, shape: Shape) -> bool:
-    """Whether it is a real matrix on the flat variable. Rows in 32 bits are dependent only up to their own rounding."""
-    return not hasattr(A, "matvec") and A.dtype == np.float64 and A.shape[1] == math.prod(shape)
-
-
-def _equations_of(term: ProxOperator, shape: Shape) -> _Equations | None:
-    if type(term) is Simplex:
-        sums = (term._as_rows(shape) or [])[0].K
-        total: Array = np.asarray(term.total)
-        totals = np.broadcast_to(total.ravel(), sums.shape[:1])
-        return _Equations(sums, totals, lambda b: term.replace(total=b.reshape(total.shape)))
-    if type(term) is Affine and _is_exact_matrix(term.A, shape) and term.b.dtype.kind == "f":
-        return _Equations(term.A, term.b.ravel(), lambda b: term.replace(b=b.reshape(term.b.shape)))
-    if type(term) is Inequalities and _is_exact_matrix(term.A, shape):
-        lower, upper = (np.broadcast_to(np.ravel(bound), term.A.shape[:1]) for bound in (term.lower, term.upper))
-        rows = np.flatnonzero(lower == upper)
-
-        def with_side(b: Array) -> ProxOperator:
-            bounds = np.array([lower, upper], dtype=float)
-            bounds[:, rows] = b
-            layout = np.shape(term.lower)
-            return term.replace(lower=bounds[0].reshape(layout), upper=bounds[1].reshape(layout))
-
-        from scipy import sparse
-
-        return _Equations(sparse.csr_array(term.A)[rows], lower[rows], with_side)
-    return None
+def _equations_of(term: Any, shape: Shape) -> _Equations | None:
+    """Return its equations if they are real. Rows in 32 bits are dependent only up to their own rounding."""
+    if (equations := claims.equations_of(term, shape)) is None:
+        return None
+    K, b = equations[0], np.asarray(equations[1])
+    return _Equations(K, b, term.with_right_side) if K.dtype == np.float64 and b.dtype.kind == "f" else None
 
 
 def _consistent_sides(equations: Sequence[_Equations]) -> list[Array]:

@@ -5,22 +5,20 @@ rounding error swamps all other entries. So a run solves the twin. That is only 
 on the problem as it was given.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from opsplit.core import claims
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitError
 from opsplit.core.protocols import ProxOperator
 from opsplit.model.blocks import Block
 from opsplit.model.model import Model
 from opsplit.model.outlying_data import BlockData, least_ordinary, sample
-from opsplit.prox.base import Operator
 
 MARGINS = 1e2, 1e5
 """How many times the largest ordinary datum the huge ones become: in a first twin, and if that fails in a second."""
@@ -70,14 +68,7 @@ def _brought_down(array: Array, huge: float, level: float) -> Array:
 
 def _with_tame_data(term: Any, tame: Callable[[Sequence[Array]], list[Array]]) -> Any:
     """Return a term with its arguments tamed, or the term itself if none changes or it does not show them."""
-    rebuilt: Callable[..., Any]
-    if isinstance(term, Operator):
-        given, rebuilt = term._data_arguments(), term._with_data
-    elif dataclasses.is_dataclass(term) and not isinstance(term, type):
-        given = {field.name: getattr(term, field.name) for field in dataclasses.fields(term) if field.init}
-        rebuilt = partial(dataclasses.replace, term)
-    else:
-        return term
+    given = claims.data_of(term)
     arrays = {name: each for name, each in given.items() if isinstance(each, np.ndarray) and each.dtype.kind in "fc"}
     new: dict[str, Any] = dict(zip(arrays, tame([*arrays.values()]), strict=True))
     for name, value in given.items():
@@ -87,7 +78,7 @@ def _with_tame_data(term: Any, tame: Callable[[Sequence[Array]], list[Array]]) -
             inner = tuple(_with_tame_data(each, tame) for each in value)
             new[name] = value if all(a is b for a, b in zip(inner, value, strict=True)) else inner
     changes = {name: value for name, value in new.items() if value is not given[name]}
-    return rebuilt(**changes) if changes else term
+    return claims.with_data(term, changes) if changes else term
 
 
 def _has_gap(model: Model, block: Block, data: BlockData) -> bool:

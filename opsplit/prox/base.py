@@ -5,18 +5,18 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cache
 from typing import Any, ClassVar, Self, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from opsplit.core import checks
+from opsplit.core import checks, claims
 from opsplit.core.arrays import FLOATS, Array, Shape, epsilon, in_double, in_precision_of, norm
 from opsplit.core.blocks import Summand
 from opsplit.core.caching import cached_property
 from opsplit.core.calls import check_arguments
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.inheritance import FUNCTION, PROX, holds_for
 from opsplit.core.optional import HasSecondDerivative
 from opsplit.core.part import Part, arguments, parameters
 from opsplit.core.properties import Properties, common_shape, properties_of, takes_shape
@@ -32,8 +32,7 @@ Grouping: TypeAlias = Callable[[Shape], Array]
 """From the shape of x to a label for each entry, from 0 up. Entries with one label have to share a step."""
 
 _SINGLE = np.float32, np.complex64
-_PROX_METHODS = {"prox", "_prox", "_project", "workspace"}
-_DEFINITION = _PROX_METHODS | {"__call__", "_value", "gradient", "_gradient", "properties", "_declare"}
+_UNCHECKED = {"prox": "_prox", "__call__": "_value", "second_derivative": "_second_derivative"}
 
 
 class Operator(Part, ABC):
@@ -41,7 +40,7 @@ class Operator(Part, ABC):
 
     Those get a floating-point array of the declared shape, with at least one axis, and a positive step. `_prox`
     returns a new array, which is brought back to the precision of x here. Its step may be an array if the operator
-    declares `separable` or `slices`, or writes `_grouping`.
+    declares `separable` or `slices`, or has `step_groups`. It may also have anything else of a `TermStructure`.
     """
 
     real_only: ClassVar[bool] = False
@@ -55,13 +54,6 @@ class Operator(Part, ABC):
 
     @abstractmethod
     def _prox(self, x: Array, step: Step) -> Array: ...
-
-    def _grouping(self) -> Grouping | None:
-        return None
-
-    def _in_sets(self, shape: Shape) -> Array | None:
-        """For a sum over parts of x, mark the entries whose part is a set: their duals are multipliers."""
-        return None
 
     def _record(self, **arguments: object) -> None:
         """Store arguments that a class has gained since a release. Their defaults are attributes of the class.
@@ -78,7 +70,7 @@ class Operator(Part, ABC):
     def properties(self) -> Properties:
         """What is known about the function."""
         declared = self._declare()
-        if (declared.separable or declared.slices is not None) and _has_other_prox(type(self)):
+        if (declared.separable or declared.slices is not None) and not holds_for(type(self), "_declare", PROX):
             declared = declared.replace(separable=None, slices=None)
         return declared.replace(real=True) if self.real_only else declared
 
@@ -113,22 +105,10 @@ class Operator(Part, ABC):
 
     def as_blocks(self, shape: Shape, /) -> list[Summand] | None:
         """Return the functions and maps that add up to this term, or None if it is one function of x itself."""
-        return None if is_redefined(type(self)) else self._summands(shape)
+        return self._summands(shape) if holds_for(type(self), "_summands", FUNCTION) else None
 
     def _summands(self, shape: Shape) -> list[Summand] | None:
         return None
-
-    def _as_rows(self, shape: Shape) -> list[Summand] | None:
-        """For a set with a projection that ties its entries together: the same set as a row and bounds."""
-        return None
-
-    def _hessian(self) -> Array | float | LinearMap | None:
-        """For a convex quadratic function: its Hessian, as a diagonal or a map."""
-        return None
-
-    def _is_zero(self) -> bool:
-        """Whether it is known to be 0 everywhere, as a norm with no weight is."""
-        return False
 
     def replace(self, **changes: Any) -> Self:
         """Return the operator with some arguments changed. It shares its map, and whatever was computed from that."""
@@ -145,19 +125,20 @@ class Operator(Part, ABC):
     def _arguments(self) -> dict[str, Any]:
         return arguments(self)
 
-    def _data_arguments(self) -> dict[str, Any]:
-        """Return the arguments other than its map, which `_with_data` can change."""
+    def data_arguments(self) -> dict[str, Any]:
+        """Return the arguments other than its map, which `with_data` can change."""
         shared = vars(self).get("_map")
         source = shared.source if isinstance(shared, LinearMap) else None
         return {name: value for name, value in self._arguments().items() if value is not source}
 
-    def _with_data(self, **changes: Any) -> Self:
+    def with_data(self, **changes: Any) -> Self:
+        """Return the operator with some of its `data_arguments` changed."""
         return self.replace(**changes)
 
     @property
     def second_derivative(self) -> Callable[[ArrayLike], Array]:
         """The function from a real x to each entry's second derivative, which is inf at a kink. Not all have one."""
-        if not self._has_second_derivative() or _has_other_prox(type(self)):
+        if not self._has_second_derivative() or not holds_for(type(self), "_second_derivative", PROX):
             raise AttributeError(f"{type(self).__name__} has no second derivative.")
         return self._checked_second_derivative
 
@@ -219,6 +200,10 @@ class Differentiable(Operator):
 class SmoothOperator(Differentiable):
     """An operator that has a gradient whatever its arguments."""
 
+    @property
+    def trusted(self) -> bool:
+        return True
+
     def gradient(self, x: ArrayLike, /) -> Array:
         """Return the gradient at x, in a new array of x's shape and precision."""
         return self._checked_gradient(x)
@@ -228,6 +213,10 @@ class Rule(Differentiable):
     """An operator made from others. It has a `gradient` attribute only when they do."""
 
     op: ProxOperator
+
+    @property
+    def trusted(self) -> bool:
+        return claims.is_trusted(self.op)
 
     def _has_gradient(self) -> bool:
         return gradient_method(self.op) is not None
@@ -243,7 +232,8 @@ class Rule(Differentiable):
 class PassesSteps(Rule):
     """A rule that hands its step on to `op` entry for entry, and so takes the same arrays of steps."""
 
-    def _grouping(self) -> Grouping | None:
+    @property
+    def step_groups(self) -> Grouping | None:
         return grouping_of(self.op)
 
     def _has_second_derivative(self) -> bool:
@@ -263,7 +253,24 @@ class Scaled(PassesSteps):
         self.factor = checks.number("factor", factor, above=0)
 
     def _declare(self) -> Properties:
-        return scale_properties(properties_of(self.op), self.factor)
+        of = scale_properties(properties_of(self.op), self.factor)
+        return of.replace(fixed_steps=[step / self.factor for step in of.fixed_steps]) if of.fixed_steps else of
+
+    @property
+    def homogeneous(self) -> bool:
+        return claims.is_homogeneous(self.op)
+
+    @property
+    def of_group_norms(self) -> bool:
+        return claims.is_of_group_norms(self.op)
+
+    @property
+    def any_step(self) -> bool:
+        return claims.takes_any_step(self.op)
+
+    def restricted(self, shape: Shape, entries: Array, /) -> Operator | None:
+        inner = claims.restriction_of(self.op, shape, entries)
+        return None if inner is None else self if inner is self.op else Scaled(inner, self.factor)
 
     def _value(self, x: Array) -> float:
         return self.factor * self.op(x)
@@ -304,7 +311,7 @@ class Set(Operator):
 
 def grouping_of(term: ProxOperator) -> Grouping | None:
     """Return the grouping of a term that takes a step for each group of entries, or None for any other."""
-    own = term._grouping() if isinstance(term, Operator) and not _has_other_prox(type(term)) else None
+    own = claims.step_groups_method(term)
     if own is None and (axes := properties_of(term).slices) is not None:
         return lambda shape: slices_of(shape, axes).labels()
     return own
@@ -315,27 +322,21 @@ def takes_steps(term: ProxOperator) -> bool:
     return bool(properties_of(term).separable) or grouping_of(term) is not None
 
 
-@cache
-def is_redefined(kind: type) -> bool:
-    """Whether a user's subclass may be another function than the built-in operator that it derives from."""
-    return any(not each.__module__.startswith("opsplit.") and vars(each).keys() & _DEFINITION for each in kind.__mro__)
+def unchecked(term: ProxOperator, name: str) -> Any:
+    """Return a term's `prox`, `__call__` or `second_derivative`, for arguments that are known to be sound.
 
-
-@cache
-def _has_other_prox(kind: type) -> bool:
-    """Whether a user's subclass has replaced the prox that the inherited declarations are about."""
-    for ancestor in kind.__mro__:
-        if "_declare" in vars(ancestor):
-            break
-        if not ancestor.__module__.startswith("opsplit.") and vars(ancestor).keys() & _PROX_METHODS:
-            return True
-    return False
+    On a few entries, the checks that an `Operator` makes would cost more than the prox itself.
+    """
+    if getattr(type(term), name, None) is getattr(Operator, name):
+        return getattr(term, _UNCHECKED[name])
+    return getattr(term, name)
 
 
 def scale_properties(of: Properties, factor: float) -> Properties:
     """Return the properties of factor·h, given those of h, for a positive factor."""
     return of.replace(
-        lipschitz=(lambda: None if of.lipschitz is None else factor * of.lipschitz) if of.smooth else None,
+        lipschitz=lambda: None if of.lipschitz is None else factor * of.lipschitz,
+        smooth=of.smooth,
         curvature=lambda: None if of.curvature is None else factor * of.curvature,
         convex=lambda: of.convex,
     )

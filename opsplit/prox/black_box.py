@@ -61,12 +61,14 @@ class Smooth(Operator):
             indicator=False,
             shape=self.shape,
             differentiable=self.lipschitz is None or None,
+            black_box=True,
         )
 
     def _value(self, x: Array) -> float:
         return returned_number("value", self.value(x.copy()))
 
-    def _grouping(self) -> Grouping | None:
+    @property
+    def step_groups(self) -> Grouping | None:
         return (lambda shape: np.arange(math.prod(shape)).reshape(shape)) if self.convex else None
 
     def _rescaled(self, roots: Array) -> Smooth:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from opsplit.core import checks
+from opsplit.core import checks, claims
 from opsplit.core.arrays import Array, Shape, epsilon, in_double, in_precision_of, inner, norm
 from opsplit.core.blocks import Summand
 from opsplit.core.properties import Properties, common_shape, properties_of
@@ -34,6 +34,18 @@ class AddQuadratic(PassesSteps):
 
     def _declare(self) -> Properties:
         return shift_properties(properties_of(self.op), self.a)
+
+    @property
+    def of_group_norms(self) -> bool:
+        return claims.is_of_group_norms(self.op)
+
+    @property
+    def any_step(self) -> bool:
+        return self.a >= 0 and claims.takes_any_step(self.op)
+
+    def restricted(self, shape: Shape, entries: Array, /) -> AddQuadratic | None:
+        inner = claims.restriction_of(self.op, shape, entries)
+        return None if inner is None else self if inner is self.op else AddQuadratic(inner, self.a)
 
     def _value(self, x: Array) -> float:
         size = norm(x)

@@ -30,6 +30,8 @@ class FromFunctions(Rule):
     The keywords are those of `Properties`, and `gradient`, a function of x. Each function gets its own copy of x.
     """
 
+    trusted = False
+
     def __init__(
         self, value: Callable[[Array], float], prox: Callable[[Array, Step], ArrayLike], **properties: Any
     ) -> None:
@@ -154,7 +156,8 @@ class FromDenoiser(Operator):
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def _declare(self) -> Properties:
-        return Properties(convex=False, indicator=False, inexact=NO_FUNCTION)
+        fixed = None if self.takes_step else 1.0
+        return Properties(convex=False, indicator=False, inexact=NO_FUNCTION, denoiser=True, fixed_steps=fixed)
 
     def _value(self, x: Array) -> float:
         return 0.0

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from opsplit.core import claims
 from opsplit.core.arrays import Array, Shape, epsilon, in_double, inner, norm
 from opsplit.core.blocks import Summand
 from opsplit.core.errors import OpsplitValueError
@@ -18,7 +19,7 @@ from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import as_term, gradient_of
 from opsplit.core.traits import gradient_method
 from opsplit.linalg import LinearMap, MatrixLike, as_map
-from opsplit.prox.base import Grouping, rounding_tolerance, scale_properties, takes_steps
+from opsplit.prox.base import rounding_tolerance, scale_properties, takes_steps
 from opsplit.prox.indices import is_ragged, owners, ragged_lists, whole_numbers
 from opsplit.prox.rule import Rule, inherited, value_near
 from opsplit.prox.shrinkage import without_rounding_error
@@ -136,7 +137,7 @@ class Separable(Rule):
                 raise OpsplitValueError(f"blocks[{i}] has length {length}, but ops[{i}] takes {wanted}.")
         return indices, sum(lengths)
 
-    def _in_sets(self, shape: Shape) -> Array:
+    def in_sets(self, shape: Shape, /) -> Array:
         marks = np.zeros(shape, bool)
         for op, index in zip(self.ops, self._layout[0], strict=True):
             marks[index] = bool(properties_of(op).indicator)
@@ -156,7 +157,8 @@ class Separable(Rule):
         shapes = ((f"ops[{i}]", of.shape and (length, *of.shape[rest:])) for i, of in enumerate(facts))
         return inherited(facts).replace(
             convex=lambda: combined("convex", all),
-            lipschitz=(lambda: combined("lipschitz", max)) if all(of.smooth for of in facts) else None,
+            lipschitz=lambda: combined("lipschitz", max),
+            smooth=all(of.smooth for of in facts),
             curvature=lambda: combined("curvature", min),
             indicator=combined("indicator", all),
             quadratic=combined("quadratic", all),
@@ -166,10 +168,7 @@ class Separable(Rule):
             dtype=common_dtype(self.ops),
         )
 
-    def _grouping(self) -> Grouping:
-        return self._labels
-
-    def _labels(self, shape: Shape) -> Array:
+    def step_groups(self, shape: Shape, /) -> Array:
         whole, count, parts = np.empty(shape, np.intp), 0, []
         for op, block in self._split(whole):
             ties = ties_of(op, block.shape)
@@ -213,6 +212,10 @@ class Separable(Rule):
 
         identity, entries = sparse.eye_array(math.prod(shape), format="csr"), np.arange(math.prod(shape)).reshape(shape)
         return [Summand(op, identity[block.ravel()], shape=block.shape) for op, block in self._split(entries)]
+
+    @property
+    def trusted(self) -> bool:
+        return all(map(claims.is_trusted, self.ops))
 
     def _has_gradient(self) -> bool:
         return all(gradient_method(op) is not None for op in self.ops)

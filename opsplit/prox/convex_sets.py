@@ -16,8 +16,10 @@ from opsplit.core.arrays import Array, Shape, epsilon, in_double, inner, norm
 from opsplit.core.blocks import Summand
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties
-from opsplit.prox.base import Set, close, dtype_of, require_vector, rounding_tolerance, shape_of
-from opsplit.prox.shrinkage import onto_simplex, with_sizes, without_rounding_error
+from opsplit.prox.base import Operator, Set, close, dtype_of, require_vector, rounding_tolerance, shape_of
+from opsplit.prox.entrywise import on_entries
+from opsplit.prox.l1_ball import L1Ball as L1Ball  # where pickles look for it
+from opsplit.prox.shrinkage import onto_simplex, without_rounding_error
 from opsplit.prox.simplices import onto_capped_simplices, onto_simplices
 from opsplit.prox.sliced_sets import SlicedSet
 from opsplit.prox.slices import Slices, row_norms, slices_of
@@ -41,6 +43,9 @@ class Point(Set):
             dtype=dtype_of(self.p),
         )
 
+    def entry_bounds(self) -> tuple[Any, Any]:
+        return self.p, self.p
+
     def _project(self, x: Array) -> Array:
         return np.full(x.shape, self.p, np.result_type(x, self.p))
 
@@ -62,6 +67,12 @@ class Box(Set):
             convex=True, indicator=True, separable=True, shape=shape_of(lower=self.lower, upper=self.upper)
         )
 
+    def entry_bounds(self) -> tuple[Any, Any]:
+        return self.lower, self.upper
+
+    def restricted(self, shape: Shape, entries: Array, /) -> Operator:
+        return on_entries(self, entries)
+
     def _second_derivative(self, x: Array) -> Array:
         return np.where((self.lower < x) & (x < self.upper), 0.0, math.inf)
 
@@ -78,6 +89,7 @@ class Box(Set):
 class NonNegative(Set):
     """The set {x ≥ 0}."""
 
+    homogeneous = True
     real_only = True
 
     def _declare(self) -> Properties:
@@ -85,6 +97,9 @@ class NonNegative(Set):
 
     def _contains(self, x: Array) -> bool:
         return bool(x.min() >= 0)
+
+    def restricted(self, shape: Shape, entries: Array, /) -> Operator:
+        return on_entries(self, entries)
 
     def _second_derivative(self, x: Array) -> Array:
         return np.where(x > 0, 0.0, math.inf)
@@ -116,7 +131,7 @@ class HalfSpace(Set):
         normal, offset = self._plane
         return inner(normal, x) - offset <= rounding_tolerance(x) * norm(x) < math.inf
 
-    def _as_rows(self, shape: Shape) -> list[Summand] | None:
+    def as_rows(self, shape: Shape, /) -> list[Summand] | None:
         return None if self.a.dtype.kind == "c" else [Summand(Box(upper=0.0), self.a.reshape(1, -1), [self.b])]
 
     def _project(self, x: Array) -> Array:
@@ -131,33 +146,6 @@ class HalfSpace(Set):
             excess = inner(normal, x) - offset
             point = -excess * normal + x
         return point
-
-
-class L1Ball(SlicedSet):
-    """The set {Σ|xᵢ| ≤ radius}. With an axis it holds each slice along it, and `radius` may be given for each."""
-
-    def __init__(self, radius: ArrayLike = 1.0, axis: int | Sequence[int] | None = None) -> None:
-        self._slice_along(axis)
-        self.radius = self._size_of_each("radius", radius, at_least=0)
-
-    def _declare(self) -> Properties:
-        return Properties(convex=True, indicator=True, slices=self._slice_axes)
-
-    def _contains(self, x: Array) -> bool:
-        rows, slices = self._rows(x)
-        sums = np.abs(rows).sum(axis=1, keepdims=True)
-        return bool((sums <= slices.column("radius", self.radius) * (1 + rounding_tolerance(x))).all())
-
-    def _project_whole(self, x: Array) -> Array:
-        sizes = np.abs(x)
-        if sizes.sum(dtype=float) <= self.radius:
-            return x.copy()
-        return with_sizes(x, onto_simplex(sizes, self.radius))
-
-    def _project_rows(self, rows: Array, slices: Slices) -> Array:
-        sizes, radius = np.abs(rows), slices.column("radius", self.radius)
-        inside = sizes.sum(axis=1, keepdims=True) <= radius
-        return np.where(inside, rows, with_sizes(rows, onto_simplices(sizes, radius)))
 
 
 class L2Ball(SlicedSet):
@@ -256,7 +244,7 @@ class Simplex(SlicedSet):
         self._require_room(slices)
         return onto_capped_simplices(rows, totals, slices.entries(self._caps))
 
-    def _as_rows(self, shape: Shape) -> list[Summand] | None:
+    def as_rows(self, shape: Shape, /) -> list[Summand]:
         size, bounds = math.prod(shape), NonNegative() if self._caps is None else Box(0.0, self._caps)
         if self._slice_axes is None:
             return [Summand(Point(0.0), np.ones((1, size)), [self.total]), Summand(bounds)]
@@ -267,6 +255,13 @@ class Simplex(SlicedSet):
         totals = np.broadcast_to(slices.column("total", self.total), (len(members), 1)).ravel()
         return [Summand(Point(0.0), sums, totals), Summand(bounds)]
 
+    def equations(self, shape: Shape, /) -> tuple[Any, Array]:
+        sums = self.as_rows(shape)[0].K
+        return sums, np.broadcast_to(np.ravel(self.total), sums.shape[:1])
+
+    def with_right_side(self, b: Array, /) -> Simplex:
+        return self.replace(total=b.reshape(np.shape(self.total)))
+
 
 class SecondOrderCone(SlicedSet):
     """The vectors whose first entry is at least the norm of the others: {‖x[1:]‖ ≤ x[0]}.
@@ -274,6 +269,7 @@ class SecondOrderCone(SlicedSet):
     With an axis, it holds each slice along it.
     """
 
+    homogeneous = True
     real_only = True
 
     def __init__(self, axis: int | None = None) -> None:

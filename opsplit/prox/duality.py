@@ -7,33 +7,17 @@ from functools import cached_property
 
 import numpy as np
 
-from opsplit.core import checks
+from opsplit.core import checks, claims
 from opsplit.core.arrays import Array, epsilon, in_double, inner, norm
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import as_term
 from opsplit.core.traits import gradient_method
-from opsplit.prox.base import Grouping, Operator, Set, SmoothOperator, close, grouping_of, rounding_tolerance, shape_of
-from opsplit.prox.calculus import Scaled
-from opsplit.prox.convex_sets import L1Ball, L2Ball, NonNegative, Point, SecondOrderCone
-from opsplit.prox.exponential_cone import ExponentialCone
-from opsplit.prox.groups import L21, GroupL2
-from opsplit.prox.losses import QuantileLoss
-from opsplit.prox.matrices import Nuclear, PSDCone
-from opsplit.prox.norms import L1, L2Norm, LInf, SortedL1
-from opsplit.prox.order_statistics import SumLargest
-from opsplit.prox.power_cone import PowerCone
-from opsplit.prox.shrinkage import clip_sizes, without_rounding_error
-from opsplit.prox.smooth import Linear, Zero
+from opsplit.prox.base import Grouping, Operator, SmoothOperator, grouping_of, rounding_tolerance
+from opsplit.prox.shrinkage import without_rounding_error
+from opsplit.prox.smooth import Linear
 from opsplit.prox.step_arrays import Step
-from opsplit.prox.total_variation import TotalVariation1D
-
-# Norms and cones, whose conjugate is a set.
-_HOMOGENEOUS = (
-    *(Zero, Linear, L1, L2Norm, LInf, SortedL1, GroupL2, L21, QuantileLoss, TotalVariation1D, Nuclear),
-    *(SumLargest, NonNegative, SecondOrderCone, PSDCone, ExponentialCone, PowerCone),
-)
 
 
 class Conjugate(Operator):
@@ -50,20 +34,12 @@ class Conjugate(Operator):
     @cached_property
     def _known(self) -> ProxOperator | None:
         """The conjugate in closed form, where there is one. Unlike Moreau's identity, it does not cancel."""
-        op = self.op
-        if type(op) is Conjugate:
-            return op.op
-        if type(op) is L1:
-            return _Discs(op.weight)
-        if type(op) is L2Norm:
-            return L2Ball(op.weight)
-        if type(op) is LInf:
-            return L1Ball(op.weight)
-        if type(op) is L1Ball and op.axis is None:
-            return LInf(op.radius)
-        if type(op) is Zero or type(op) is Linear:
-            return Point(getattr(op, "c", 0.0))
-        return Linear(op.p) if type(op) is Point else None
+        if (bounds := claims.entry_bounds_of(self.op)) and claims.is_single_point(bounds):
+            return Linear(bounds[0])
+        return claims.conjugate_of(self.op)
+
+    def convex_conjugate(self) -> ProxOperator:
+        return self.op
 
     def _declare(self) -> Properties:
         if self._known is not None:
@@ -74,11 +50,12 @@ class Conjugate(Operator):
             convex=True,
             lipschitz=1 / of.curvature if of.curvature and of.curvature > 0 else None,
             curvature=lambda: 1 / of.lipschitz if of.lipschitz else 0.0,
-            indicator=_is_homogeneous(self.op),
+            indicator=True if claims.is_homogeneous(self.op) else False if of.lipschitz else None,
             differentiable=None,
         )
 
-    def _grouping(self) -> Grouping | None:
+    @property
+    def step_groups(self) -> Grouping | None:
         return grouping_of(self.op if self._known is None else self._known)
 
     def _value(self, x: Array) -> float:
@@ -115,36 +92,16 @@ class Conjugate(Operator):
         return point
 
 
-def _is_homogeneous(op: ProxOperator) -> bool | None:
-    if type(op) is Scaled:
-        return _is_homogeneous(op.op)
-    if type(op) in _HOMOGENEOUS:
-        return True
-    return False if properties_of(op).lipschitz else None
-
-
-class _Discs(Set):
-    """The set {|xᵢ| ≤ radiusᵢ}."""
-
-    def __init__(self, radius: float | Array) -> None:
-        self.radius = radius
-
-    def _declare(self) -> Properties:
-        return Properties(convex=True, indicator=True, separable=True, shape=shape_of(radius=self.radius))
-
-    def _contains(self, x: Array) -> bool:
-        return close(x, self._project(x))
-
-    def _project(self, x: Array) -> Array:
-        return clip_sizes(x, self.radius)
-
-
 class Envelope(SmoothOperator):
     """The Moreau envelope, min op(u) + ‖u − x‖²/(2 mu) over u. It is smooth when 1 + mu·curvature > 0."""
 
     def __init__(self, op: ProxOperator, mu: float) -> None:
         self.op = as_term("op", op)
         self.mu = checks.number("mu", mu, above=0)
+
+    @property
+    def trusted(self) -> bool:
+        return claims.is_trusted(self.op)
 
     def _declare(self) -> Properties:
         of, mu = properties_of(self.op), self.mu
@@ -154,7 +111,8 @@ class Envelope(SmoothOperator):
         highest = 1 / mu if of.lipschitz is None else of.lipschitz / (1 + mu * of.lipschitz)
         return of.replace(lipschitz=max(highest, -lowest), curvature=lowest, indicator=False)
 
-    def _grouping(self) -> Grouping | None:
+    @property
+    def step_groups(self) -> Grouping | None:
         return grouping_of(self.op)
 
     def _value(self, x: Array) -> float:

@@ -15,7 +15,7 @@ from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, in_double, norm
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Axes, Properties, checked_axes
-from opsplit.prox.base import Grouping, Operator
+from opsplit.prox.base import Operator
 from opsplit.prox.indices import is_ragged, owners, ragged_lists, whole_numbers
 from opsplit.prox.shrinkage import weighted_sum, with_kink
 from opsplit.prox.slices import row_norms, slices_of
@@ -36,6 +36,9 @@ class GroupL2(Operator):
         weight: One number, or one for each group, in the order of the lists or of the sorted labels. An infinite
             one holds its group at 0.
     """
+
+    homogeneous = True
+    of_group_norms = True
 
     def __init__(self, groups: ArrayLike | Sequence[Sequence[int]], weight: ArrayLike = 1.0) -> None:
         given: Any = ragged_lists("groups", groups) if is_ragged(groups) else whole_numbers("groups", groups)
@@ -89,18 +92,20 @@ class GroupL2(Operator):
             return np.append(labels, np.full(size - labels.size, count)), count
         return self._grid or labels, count
 
-    def _grouping(self) -> Grouping:
-        return self._ties
-
-    def _ties(self, shape: Shape) -> Array:
+    def step_groups(self, shape: Shape, /) -> Array:
         where, count = self._layout(math.prod(shape))
         if isinstance(where, tuple):
             return np.broadcast_to(np.arange(count)[:, None], where).flatten()
         free = where == count
         return np.where(free, count - 1 + free.cumsum(), where)
 
-    def _is_zero(self) -> bool:
+    @property
+    def is_zero(self) -> bool:
         return not np.any(self.weight)
+
+    def restricted(self, shape: Shape, entries: Array, /) -> GroupL2:
+        weight = self.weight if isinstance(self.groups, int) else np.broadcast_to(self.weight, self._labels[1])
+        return _on_groups(self.step_groups(shape)[entries], weight)
 
     def _value(self, x: Array) -> float:
         return weighted_sum(self.weight, _norms(x, self._layout(x.size)))
@@ -136,6 +141,9 @@ class L21(Operator):
             its group at 0.
     """
 
+    homogeneous = True
+    of_group_norms = True
+
     def __init__(self, weight: ArrayLike = 1.0, axis: int | Sequence[int] = -1) -> None:
         self.weight = checks.weights("weight", weight, infinite=True)
         self.axis = checked_axes("axis", axis)
@@ -149,8 +157,12 @@ class L21(Operator):
         weight = folding.slices.column("weight", self.weight)
         return folding, weight.reshape(folding.shape[0], 1, -1) if isinstance(weight, np.ndarray) else weight
 
-    def _is_zero(self) -> bool:
+    @property
+    def is_zero(self) -> bool:
         return not np.any(self.weight)
+
+    def restricted(self, shape: Shape, entries: Array, /) -> GroupL2:
+        return _on_groups(slices_of(shape, self.axis).labels().reshape(-1)[entries], self.weight)
 
     def _value(self, x: Array) -> float:
         folding, weight = self._folded(x.shape)
@@ -186,6 +198,13 @@ class L21(Operator):
             part = np.multiply(grid[block], factors, out=point[block])
             part += 0.0  # turns −0 into 0
         return folding.whole(point)
+
+
+def _on_groups(labels: Array, weight: Any) -> GroupL2:
+    """Return the sum over the groups with these labels, given the weights of all. Any higher label has none."""
+    if np.ndim(weight):
+        weight = np.append(weight, 0.0)[np.minimum(np.unique(labels), np.size(weight))]
+    return GroupL2(labels, weight)
 
 
 class _Folding:

@@ -90,6 +90,7 @@ class Logistic(Loss, SmoothOperator):
         return Properties(
             convex=True,
             lipschitz=lambda: self._lipschitz,
+            smooth=True,
             indicator=False,
             shape=AnyLayout(self._map.shape[1:]),
             dtype=self._map.dtype,

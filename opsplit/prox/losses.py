@@ -163,6 +163,8 @@ def _positive_margin(v: Array, step: Step) -> Array:
 class QuantileLoss(Loss):
     """Σ weightsᵢ max(qᵢxᵢ, (qᵢ − 1)xᵢ), for q between 0 and 1: the pinball loss of the residuals x."""
 
+    homogeneous = True
+
     def __init__(self, q: ArrayLike, weights: ArrayLike | None = None) -> None:
         self.q = observed(checks.entries("q", q, real=True))
         for extreme in (np.min(self.q), np.max(self.q)):

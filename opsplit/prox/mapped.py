@@ -16,7 +16,7 @@ from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, epsilon, in_double, in_precision_of, norm
 from opsplit.core.blocks import Summand
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
-from opsplit.core.properties import Axes, Properties, checked_axes, properties_of
+from opsplit.core.properties import Axes, Properties, carried, checked_axes, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import gradient_of
 from opsplit.expressions.expression import Expression
@@ -91,14 +91,16 @@ class _Mapped(Rule):
 
         return Properties(
             convex=lambda: of.convex,
-            lipschitz=lipschitz if of.smooth else None,
+            lipschitz=lipschitz,
+            smooth=of.smooth,
             indicator=of.indicator,
             shape=default_shape(K, self._range_shape, self._data_name()),
             dtype=K.variable_type(np.empty(0, np.result_type(np.float32, *data))),
             real=(of.real and K.dtype.kind != "c") or None,
-            inexact=of.inexact,
+            needs_shape=of.needs_shape,
             mapped=True,
             differentiable=(of.differentiable and not of.smooth) or None,
+            **carried([of]),
         )
 
     @cached_property
@@ -198,6 +200,24 @@ class Inequalities(_Mapped):
     def _data_name(self) -> str:
         return "lower" if np.ndim(self.lower) else "upper"
 
+    def _bounds(self) -> tuple[Array, Array]:
+        rows = self._map.shape[:1]
+        return np.broadcast_to(np.ravel(self.lower), rows), np.broadcast_to(np.ravel(self.upper), rows)
+
+    def equations(self, shape: Shape, /) -> tuple[Any, Array] | None:
+        if hasattr(self.A, "matvec") or self._map.shape[1] != math.prod(shape):
+            return None
+        from scipy import sparse
+
+        lower, upper = self._bounds()
+        rows = np.flatnonzero(lower == upper)
+        return sparse.csr_array(self.A)[rows], lower[rows]
+
+    def with_right_side(self, b: Array, /) -> Inequalities:
+        bounds, layout = np.array(self._bounds(), dtype=float), np.shape(self.lower)
+        bounds[:, bounds[0] == bounds[1]] = b
+        return self.replace(lower=bounds[0].reshape(layout), upper=bounds[1].reshape(layout))
+
 
 class _Grid(NamedTuple):
     """What `TotalVariation` is told of a picture's axes."""
@@ -268,7 +288,9 @@ class TotalVariation(Operator):
 
     def _declare(self) -> Properties:
         shape = shape_of(weight=self.weight) if self._picture.axes is None else None
-        return Properties(convex=True, indicator=False, shape=self._picture.shape or shape, mapped=True)
+        return Properties(
+            convex=True, indicator=False, shape=self._picture.shape or shape, mapped=True, needs_shape=True
+        )
 
     def _spacings(self, count: int) -> list[float]:
         spacing = 1.0 if self._picture.spacing is None else self._picture.spacing

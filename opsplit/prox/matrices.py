@@ -14,7 +14,7 @@ from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import as_term, gradient_of
-from opsplit.prox.base import Grouping, Operator, Set, rounding_tolerance
+from opsplit.prox.base import Operator, Set, rounding_tolerance
 from opsplit.prox.rule import Rule, value_near
 from opsplit.prox.semidefinite import positive_part
 from opsplit.prox.shrinkage import without_rounding_error
@@ -62,6 +62,8 @@ def _hermitian(X: Array) -> Array:
 
 class Nuclear(Operator):
     """weight·Σσᵢ(X), the sum of the singular values."""
+
+    homogeneous = True
 
     def __init__(self, weight: float = 1.0) -> None:
         self.weight = checks.number("weight", weight, at_least=0)
@@ -117,11 +119,13 @@ class NegLogDet(Operator):
 class PSDCone(Set):
     """The symmetric (or Hermitian) positive semidefinite matrices. x may be a stack of them, in its last two axes."""
 
+    homogeneous = True
+
     def _declare(self) -> Properties:
         return Properties(convex=True, indicator=True, slices=(-2, -1))
 
-    def _grouping(self) -> Grouping:
-        return lambda shape: self._matrices(shape).labels()
+    def step_groups(self, shape: Shape, /) -> Array:
+        return self._matrices(shape).labels()
 
     def _matrices(self, shape: Shape) -> Slices:
         if len(shape) < 2 or shape[-1] != shape[-2]:

@@ -6,16 +6,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from opsplit.core import checks
-from opsplit.core.arrays import Array, in_double, norm
+from opsplit.core.arrays import Array, Shape, in_double, norm
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties
-from opsplit.prox.base import Operator, shape_of
-from opsplit.prox.shrinkage import clip_sizes, soft_threshold, water_level, weighted_sum, with_kink, with_sizes
+from opsplit.prox.base import Operator, Set, close, shape_of
+from opsplit.prox.convex_sets import L2Ball
+from opsplit.prox.entrywise import on_entries
+from opsplit.prox.l1_ball import LInf as LInf  # where pickles look for it
+from opsplit.prox.shrinkage import clip_sizes, soft_threshold, weighted_sum, with_kink, with_sizes
 from opsplit.prox.step_arrays import Step
 
 
 class L1(Operator):
     """Σ weightᵢ|xᵢ|. An infinite weight holds its entry at 0."""
+
+    homogeneous = True
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
         self.weight = checks.weights("weight", weight, infinite=True)
@@ -23,11 +28,18 @@ class L1(Operator):
     def _declare(self) -> Properties:
         return Properties(convex=True, indicator=False, separable=True, shape=shape_of(weight=self.weight))
 
-    def _is_zero(self) -> bool:
+    @property
+    def is_zero(self) -> bool:
         return not np.any(self.weight)
+
+    def convex_conjugate(self) -> Operator:
+        return _Discs(self.weight)
 
     def _value(self, x: Array) -> float:
         return weighted_sum(self.weight, np.abs(x))
+
+    def restricted(self, shape: Shape, entries: Array, /) -> Operator:
+        return on_entries(self, entries)
 
     def _second_derivative(self, x: Array) -> Array:
         return with_kink(x, self.weight, 0.0)
@@ -52,6 +64,9 @@ class ElasticNet(Operator):
         sizes = np.abs(in_double(x))
         return weighted_sum(self.l1 + self.l2 / 2 * sizes, sizes)
 
+    def restricted(self, shape: Shape, entries: Array, /) -> Operator:
+        return on_entries(self, entries)
+
     def _second_derivative(self, x: Array) -> Array:
         return with_kink(x, self.l1, self.l2)
 
@@ -64,14 +79,20 @@ class ElasticNet(Operator):
 class L2Norm(Operator):
     """weight·‖x‖, not squared."""
 
+    homogeneous = True
+
     def __init__(self, weight: float = 1.0) -> None:
         self.weight = checks.number("weight", weight, at_least=0)
 
     def _declare(self) -> Properties:
         return Properties(convex=True, indicator=False)
 
-    def _is_zero(self) -> bool:
+    @property
+    def is_zero(self) -> bool:
         return not np.any(self.weight)
+
+    def convex_conjugate(self) -> Operator:
+        return L2Ball(self.weight)
 
     def _value(self, x: Array) -> float:
         return self.weight * norm(in_double(x))
@@ -81,29 +102,10 @@ class L2Norm(Operator):
         return np.zeros_like(x) if size <= threshold else x * ((size - threshold) / size)
 
 
-class LInf(Operator):
-    """weight·max|xᵢ|."""
-
-    def __init__(self, weight: float = 1.0) -> None:
-        self.weight = checks.number("weight", weight, at_least=0)
-
-    def _declare(self) -> Properties:
-        return Properties(convex=True, indicator=False)
-
-    def _value(self, x: Array) -> float:
-        return self.weight * float(np.abs(x).max())
-
-    def _prox(self, x: Array, step: float) -> Array:
-        sizes = in_double(np.abs(x))
-        if sizes.sum() <= step * self.weight:
-            return np.zeros_like(x)
-        peak = float(sizes.max())
-        sizes -= peak
-        return clip_sizes(x, max(peak + water_level(sizes, step * self.weight), 0.0))
-
-
 class SortedL1(Operator):
     """Σ weightsᵢ|x|₍ᵢ₎, with the magnitudes in decreasing order: the SLOPE or ordered weighted l1 norm."""
+
+    homogeneous = True
 
     def __init__(self, weights: ArrayLike = 1.0) -> None:
         self.weights = checks.weights("weights", weights)
@@ -127,3 +129,19 @@ class SortedL1(Operator):
         shrunk = sizes[order] - step * in_double(np.ravel(self.weights))[::-1]
         sizes[order] = np.maximum(isotonic_regression(shrunk).x, 0)
         return with_sizes(x, sizes.reshape(x.shape))
+
+
+class _Discs(Set):
+    """The set {|xᵢ| ≤ radiusᵢ}."""
+
+    def __init__(self, radius: float | Array) -> None:
+        self.radius = radius
+
+    def _declare(self) -> Properties:
+        return Properties(convex=True, indicator=True, separable=True, shape=shape_of(radius=self.radius))
+
+    def _contains(self, x: Array) -> bool:
+        return close(x, self._project(x))
+
+    def _project(self, x: Array) -> Array:
+        return clip_sizes(x, self.radius)

@@ -13,6 +13,7 @@ from opsplit.prox.simplices import capped_levels
 class SumLargest(Operator):
     """The sum of the k largest entries, by value and not by magnitude."""
 
+    homogeneous = True
     real_only = True
 
     def __init__(self, k: int) -> None:

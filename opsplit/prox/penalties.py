@@ -15,16 +15,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from opsplit.core import checks
-from opsplit.core.arrays import Array, in_double
+from opsplit.core.arrays import Array, Shape, in_double
 from opsplit.core.part import arguments
 from opsplit.core.properties import Properties
 from opsplit.prox.base import Operator, positive_entries, shape_of
+from opsplit.prox.entrywise import on_entries
 from opsplit.prox.shrinkage import soft_threshold, with_kink, with_sizes
 from opsplit.prox.step_arrays import Step
 
 
 class _Penalty(Operator):
     """Σ φ(|xᵢ|), where φ depends on a weight that may be given per entry. An infinite one holds its entry at 0."""
+
+    any_step = True
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
         self.weight = checks.weights("weight", weight, infinite=True)
@@ -49,6 +52,9 @@ class _Penalty(Operator):
     def _phi_second_derivative(self, sizes: Array) -> float | Array:
         """Return the second derivative of φ away from 0."""
         return 0.0
+
+    def restricted(self, shape: Shape, entries: Array, /) -> Operator:
+        return on_entries(self, entries)
 
     def _second_derivative(self, x: Array) -> Array:
         return with_kink(x, self.weight, self._phi_second_derivative(np.abs(x)))

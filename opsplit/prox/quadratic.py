@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -52,7 +53,10 @@ class _Linear(Operator):
 
     def _declare_smooth(self) -> Properties:
         return _Linear._declare(self).replace(
-            indicator=False, lipschitz=lambda: self._system.lipschitz, curvature=lambda: self._system.curvature
+            indicator=False,
+            lipschitz=lambda: self._system.lipschitz,
+            smooth=True,
+            curvature=lambda: self._system.curvature,
         )
 
     def _solve(self, x: Array, step: float) -> Array:
@@ -119,6 +123,13 @@ class Affine(_Linear, Set):
     def _summands(self, shape: Shape) -> list[Summand]:
         return [Summand(_ORIGIN, self._map, self.b, shape=self.b.shape)]
 
+    def equations(self, shape: Shape, /) -> tuple[Any, Array] | None:
+        is_matrix = not hasattr(self.A, "matvec") and self._map.shape[1] == math.prod(shape)
+        return (self.A, self.b.ravel()) if is_matrix else None
+
+    def with_right_side(self, b: Array, /) -> Affine:
+        return self.replace(b=b.reshape(self.b.shape))
+
     def _project(self, x: Array) -> Array:
         point = self._solve(x, 1.0)
         # If x is much larger than its projection, that has an error of eps·‖x‖. Projecting again removes it.
@@ -151,7 +162,7 @@ class Quadratic(_Linear, SmoothOperator):
     def _semidefinite(self) -> bool | None:
         return self._map.once("semidefinite", self._map.is_semidefinite)
 
-    def _hessian(self) -> LinearMap | None:
+    def constant_hessian(self) -> LinearMap | None:
         return self._map if self.properties.convex else None
 
     def _prepare(self, data: Array) -> System:

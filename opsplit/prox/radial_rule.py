@@ -13,7 +13,7 @@ from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, in_double, norm
 from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueError
 from opsplit.core.optional import HasSecondDerivative
-from opsplit.core.properties import Properties, checked_axes, properties_of
+from opsplit.core.properties import Properties, carried, checked_axes, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import as_term, gradient_of
 from opsplit.core.traits import gradient_method, second_derivative_method
@@ -69,14 +69,17 @@ class Radial(Rule):
         of, (rises, level) = properties_of(self.op), self._at_zero
         return Properties(
             convex=of.convex and rises,
-            lipschitz=(lambda: of.lipschitz) if of.smooth and level else None,
+            lipschitz=lambda: of.lipschitz,
+            smooth=of.smooth and level,
             curvature=of.curvature if rises else None,
             indicator=of.indicator,
-            inexact=of.inexact,
             slices=self.axis if of.separable else None,
+            needs_shape=of.needs_shape,
+            **carried([of]),
         )
 
-    def _grouping(self) -> Grouping | None:
+    @property
+    def step_groups(self) -> Grouping | None:
         return self._labels if takes_steps(self.op) else None
 
     def _labels(self, shape: Shape) -> Array:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from opsplit.core.arrays import Array, in_double, norm
-from opsplit.core.properties import Properties, properties_of
+from opsplit.core.properties import Properties, carried, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import gradient_of
 from opsplit.core.workspace import Workspace, open_workspace
@@ -38,8 +38,7 @@ class AddsConstant(Rule):
 
 def inherited(members: Sequence[Properties]) -> Properties:
     """Return the limits that an operator takes over from any one of the members that it hands its variable to."""
-    reasons = (of.inexact for of in members if of.inexact)
-    return Properties(real=any(of.real for of in members) or None, inexact=next(reasons, None))
+    return Properties(real=any(of.real for of in members) or None, **carried(members))
 
 
 def value_near(op: ProxOperator, v: Array, rounding: float) -> float:

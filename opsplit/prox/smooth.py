@@ -11,6 +11,7 @@ from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.workspace import Workspace, open_workspace
 from opsplit.prox.base import Grouping, SmoothOperator, as_set, dtype_of, grouping_of, positive_entries, shape_of
+from opsplit.prox.convex_sets import Point
 from opsplit.prox.losses import Loss
 from opsplit.prox.shrinkage import clip_sizes, with_sizes
 from opsplit.prox.step_arrays import Step
@@ -18,6 +19,8 @@ from opsplit.prox.step_arrays import Step
 
 class Zero(SmoothOperator):
     """The zero function."""
+
+    homogeneous = True
 
     def _declare(self) -> Properties:
         return Properties(convex=True, lipschitz=0, indicator=False, separable=True, quadratic=True)
@@ -34,12 +37,17 @@ class Zero(SmoothOperator):
     def _prox(self, x: Array, step: Step) -> Array:
         return x.copy()
 
-    def _hessian(self) -> float:
+    def convex_conjugate(self) -> Point:
+        return Point(0.0)
+
+    def constant_hessian(self) -> float:
         return 0.0
 
 
 class Linear(SmoothOperator):
     """⟨c, x⟩."""
+
+    homogeneous = True
 
     def __init__(self, c: ArrayLike) -> None:
         self.c = checks.entries("c", c)
@@ -65,7 +73,10 @@ class Linear(SmoothOperator):
         point: Array = -step * self.c + x
         return point
 
-    def _hessian(self) -> float:
+    def convex_conjugate(self) -> Point:
+        return Point(self.c)
+
+    def constant_hessian(self) -> float:
         return 0.0
 
 
@@ -99,7 +110,7 @@ class SquaredNorm(SmoothOperator):
     def _second_derivative(self, x: Array) -> Array:
         return np.full(x.shape, self.weight)
 
-    def _hessian(self) -> Array | float:
+    def constant_hessian(self) -> Array | float:
         weight: Array | float = self.weight
         return weight
 
@@ -153,7 +164,8 @@ class SquaredDistance(SmoothOperator):
         of = properties_of(self.set)
         return of.replace(indicator=False, lipschitz=1.0 if of.convex else None, curvature=None)
 
-    def _grouping(self) -> Grouping | None:
+    @property
+    def step_groups(self) -> Grouping | None:
         return grouping_of(self.set)
 
     def _value(self, x: Array) -> float:

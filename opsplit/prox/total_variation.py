@@ -22,6 +22,7 @@ _ROUNDS = 50
 class TotalVariation1D(Operator):
     """weight·Σ|xᵢ₊₁ − xᵢ|."""
 
+    homogeneous = True
     real_only = True
 
     def __init__(self, weight: float = 1.0) -> None:

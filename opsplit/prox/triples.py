@@ -16,6 +16,7 @@ from opsplit.prox.slices import Slices
 class ConeOfTriples(SlicedSet):
     """A convex cone for each slice along one axis. A subclass writes `_project_triples`, on the columns of 3 rows."""
 
+    homogeneous = True
     real_only = True
 
     def _slice_along_one(self, axis: int) -> None:

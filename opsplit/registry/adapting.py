@@ -14,6 +14,7 @@ from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import adapters, as_term, checked_term, gradient_of
 from opsplit.core.workspace import Workspace, open_workspace
+from opsplit.prox.by_gradient import ByGradient, needs_prox
 from opsplit.prox.rule import Rule
 from opsplit.registry import catalogue
 from opsplit.registry.plugin import Adapter, PluginFaultError, described
@@ -48,7 +49,11 @@ def _by_plugins(term: object) -> ProxOperator | None:
     return _first_answer(catalogue.CATALOGUE.adapters(), term)
 
 
-adapters.append(_by_plugins)
+def _by_gradient(term: object) -> ProxOperator | None:
+    return ByGradient(term) if not isinstance(term, type) and needs_prox(term) else None
+
+
+adapters += _by_plugins, _by_gradient
 
 
 def _first_answer(queue: list[tuple[str, Adapter]], term: object) -> ProxOperator | None:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from opsplit.core import claims
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitValueError
 from opsplit.linalg.definite import sparse_is_semidefinite
@@ -39,5 +40,5 @@ class PlusConstant(AddsConstant, PassesSteps):
     def __init__(self, op: Operator, constant: float) -> None:
         self.op, self.constant = op, constant
 
-    def _hessian(self) -> Any:
-        return self.op._hessian()
+    def constant_hessian(self) -> Any:
+        return claims.constant_hessian_of(self.op)

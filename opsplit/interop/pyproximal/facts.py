@@ -155,7 +155,7 @@ def combined(op: Any, members: Sequence[Properties]) -> Properties:
         return known
     total: Callable[[list[float]], float] = sum if name == "Sum" else max
     factor = op.a**2 if name == "_PrecompositionOperator" else op.alpha if name == "Orthogonal" and op.partial else 1
-    return known.replace(lipschitz=lambda: factor * total([member.lipschitz or 0.0 for member in members]))
+    return known.replace(lipschitz=lambda: factor * total([member.lipschitz or 0.0 for member in members]), smooth=True)
 
 
 def has_gradient(op: Any) -> bool:

@@ -32,6 +32,8 @@ class Wrapped(Rule):
         members: The operators that it is made of, adapted, under the name of the attribute that holds them.
     """
 
+    trusted = True
+
     def __init__(self, source: Any, facts: Facts, members: dict[str, list[ProxOperator]]) -> None:
         self.source, self.facts, self.members = source, facts, members
 

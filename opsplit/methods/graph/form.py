@@ -154,7 +154,7 @@ class GraphForm:
         """A picture's routes also take a singular system, which has a solution unless a linear term tilts it."""
         if any(K.is_identity for K in system.blocks) or np.all(system.diagonal):
             return True
-        return self.is_picture and not any(isinstance(h.op, prox.Linear | prox.Quadratic) for h in self.solved)
+        return self.is_picture and not any(map(_may_tilt, self.solved))
 
     def rows(self, block: Block, squared_scaling: Array) -> Array:
         if block.K.K is None:
@@ -187,7 +187,7 @@ class GraphForm:
         """The factors where no scaling sets them: 1, but for the blocks that belong to the linear system."""
         factors = []
         for block, groups in zip(self.blocks, self.groups, strict=True):
-            own = (block.term < 0 or type(block.op) is prox.Point) and not self.route.uniform
+            own = (block.term < 0 or block.is_point) and not self.route.uniform
             factor = _activity(block) * typical(self.rows(block, np.ones(self.model.space.shape))) if own else 1.0
             factors.append(np.full(groups.count, factor))
         return np.concatenate(factors)
@@ -237,16 +237,16 @@ class GraphForm:
         return {block.key: block.K.range.shaped(stacked[own]) for block, own in each if block.term >= 0}
 
 
-def is_equation(block: Block) -> bool:
-    """Whether a block's set is known to be a single point."""
-    return type(block.op) is prox.Point or (
-        type(block.op) is prox.Box and np.array_equal(block.op.lower, block.op.upper)
-    )
+def _may_tilt(block: Block) -> bool:
+    """Whether it is a quadratic function that may be linear, and not constant, along some direction."""
+    if block.hessian is None or isinstance(block.hessian, Action):
+        return block.hessian is not None
+    return not np.all(block.hessian) and bool(np.where(block.hessian, 0, block.gradient_at_zero).any())
 
 
 def _activity(block: Block) -> Array | float:
     """Return the factor on the step of entries that are known beforehand to be always active, or never."""
-    if type(block.op) is prox.Box:
-        lower, upper = block.op.lower, block.op.upper
+    if block.bounds is not None and not block.is_point:
+        lower, upper = block.bounds
         return np.where(lower == upper, _EQUATION, np.where((lower == -math.inf) & (upper == math.inf), _FREE, 1.0))
-    return _FREE if block.term < 0 else _EQUATION if type(block.op) is prox.Point else 1.0
+    return _FREE if block.term < 0 else _EQUATION if block.is_point else 1.0

@@ -40,6 +40,7 @@ class OnGraph:
             indicator=False,
             curvature=lambda: 0 if form.losses else bounds()[0],
             lipschitz=lambda: bounds()[1],
+            smooth=True,
         )
 
     def prox(self, v: Array, step: float, /) -> Array:

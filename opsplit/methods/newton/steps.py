@@ -16,7 +16,7 @@ import numpy as np
 from opsplit.core.arrays import Array, norm
 from opsplit.core.costs import count_factorisation
 from opsplit.core.traits import second_derivative_method
-from opsplit.methods.graph.form import GraphForm, is_equation
+from opsplit.methods.graph.form import GraphForm
 from opsplit.methods.newton.derivatives import differenced_curvatures, differenced_hessian, hessian_from_gradients
 from opsplit.model.black_boxes import is_black_box
 from opsplit.model.blocks import Block
@@ -54,7 +54,7 @@ def is_diagonal(block: Block) -> bool:
 
 
 def _has_bounds(block: Block) -> bool:
-    return block.is_set and is_diagonal(block) and not is_equation(block)
+    return block.is_set and is_diagonal(block) and not block.is_equation
 
 
 def _is_entrywise(form: GraphForm) -> bool:

@@ -53,7 +53,8 @@ class Sum:
         self.properties = Properties(
             convex=convex,
             curvature=curvature,
-            lipschitz=(lambda: sum(view.lipschitz for view in views)) if bounded else None,
+            lipschitz=lambda: sum(view.lipschitz for view in views),
+            smooth=bounded,
             indicator=only_sets,
             differentiable=smooth or None,
             separable=all(view.plain and view.block.facts.separable for view in views),

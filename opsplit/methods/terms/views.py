@@ -104,7 +104,7 @@ class View:
             return self.lipschitz if self.plain and self.smooth else (facts.lipschitz or 0) * float(np.max(scale))
 
         return facts.replace(
-            convex=lambda: facts.convex, curvature=curvature, lipschitz=lipschitz if facts.smooth else None, mapped=None
+            convex=lambda: facts.convex, curvature=curvature, lipschitz=lipschitz, smooth=facts.smooth, mapped=None
         )
 
     @cached_property
@@ -162,6 +162,12 @@ class View:
         tracked.calls += 1
         self.returned = self.scale(point)
         return self.returned
+
+    def __getattr__(self, name: str) -> Any:
+        """Forward to the user's term. Its own methods know nothing of the scaling, so its workspace is withheld."""
+        if name.startswith("_") or name in ("tracked", "workspace"):
+            raise AttributeError(name)
+        return getattr(self.tracked.name, name)
 
     def __repr__(self) -> str:
         return checks.brief(self.tracked.name)

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
+from opsplit.core import claims
 from opsplit.core.arrays import Array, in_double
 from opsplit.core.caching import cached_property
 from opsplit.core.probes import try_prox
@@ -15,11 +16,9 @@ from opsplit.core.traits import second_derivative_method
 from opsplit.linalg import LinearMap
 from opsplit.linalg.basis import Stored
 from opsplit.linalg.equilibration import filled
-from opsplit.methods.working.restriction import is_built_in, is_group_norm
 from opsplit.model.blocks import Block
 from opsplit.model.model import Model
-from opsplit.prox import SquaredNorm
-from opsplit.prox.base import Operator
+from opsplit.prox.base import unchecked
 from opsplit.prox.ties import ties_of
 
 _SMALL = 25_000  # up to so many entries, decomposing the whole matrix costs less than a few rounds
@@ -29,8 +28,6 @@ _TINY = 1e-100  # so small that the prox of any penalty with a kink at 0 maps it
 _ALL_BUT_DENSE = 0.1  # the share of nonzeros above which a few sparse columns are faster as dense ones
 _FEW_ENTRIES = 100_000  # the number of entries below which they always are
 _RANGE = 1e100  # with squared column norms beyond this or its inverse, the Newton systems could overflow
-
-_HALF_SQUARE = SquaredNorm()
 
 
 class SparseFit:
@@ -53,8 +50,8 @@ class SparseFit:
             self.ridge += np.ravel(block.factor * np.asarray(block.hessian))
             self.tilt += block.gradient_at_zero.reshape(-1)
         # The steps are known to be sound, and checking them would cost as much as the prox.
-        self._prox = cast(Operator, penalty)._prox if is_built_in(penalty) else penalty.prox
-        self._is_plain = type(loss.op) is SquaredNorm and loss.op == _HALF_SQUARE
+        self._prox = unchecked(penalty, "prox")
+        self._is_plain = _is_half_square(loss)
         self._second_derivative = second_derivative_method(loss.op)
 
     @cached_property
@@ -93,7 +90,7 @@ class SparseFit:
     def longest_step(self) -> float:
         """Half the step at which negative curvature could leave the prox with no minimiser, or its formula wrong."""
         facts = properties_of(self.penalty)
-        concavity = 0 if facts.convex or is_built_in(self.penalty, concave=False) else -(facts.curvature or 0)
+        concavity = 0 if claims.takes_any_step(self.penalty) else -(facts.curvature or 0)
         return 0.5 / concavity if concavity > 0 else math.inf
 
     def rows(self, entries: Array) -> Stored:
@@ -113,7 +110,7 @@ class SparseFit:
     def prox(self, w: Array, steps: Array | float) -> Array:
         """Return the penalty's prox."""
         shaped: Any = steps.reshape(self.shape) if isinstance(steps, np.ndarray) else steps
-        return np.asarray(self._prox(w.reshape(self.shape), shaped)).reshape(-1)
+        return in_double(np.asarray(self._prox(w.reshape(self.shape), shaped))).reshape(-1)
 
     def argument(self, x: Array) -> Array:
         """Return the argument of the loss."""
@@ -159,7 +156,12 @@ def sparse_fit(model: Model, order: Sequence[int]) -> SparseFit | None:
         return None
     *smooth, penalty = terms = [model.terms[index] for index in order]
     facts = properties_of(penalty)
-    if model.space.is_complex or facts.smooth or facts.mapped or not (facts.separable or is_group_norm(penalty)):
+    if (
+        model.space.is_complex
+        or facts.smooth
+        or facts.mapped
+        or not (facts.separable or claims.is_of_group_norms(penalty))
+    ):
         return None
     if not all(properties_of(term).smooth for term in smooth) or not model.is_exact or model.is_remote:
         return None
@@ -177,6 +179,14 @@ def sparse_fit(model: Model, order: Sequence[int]) -> SparseFit | None:
         return None
     usable = fit.lipschitz.min() > 1 / _RANGE and fit.lipschitz.max() < _RANGE and fit.squares.max() < _RANGE
     return fit if usable and _holds_at_zero(fit) else None
+
+
+def _is_half_square(block: Block) -> bool:
+    """Whether its operator is ½‖·‖²."""
+    if not isinstance(block.hessian, float) or block.hessian != 1:
+        return False
+    zero = block.K.range.zeros()
+    return not (block.value(zero) or block.gradient(zero).any())
 
 
 def _is_loss(block: Block) -> bool:

@@ -1,0 +1,69 @@
+"""What a term may say about its structure, to unlock a faster method. `claims` reads these. Each may return None."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
+
+from opsplit.core.arrays import Array, Shape
+from opsplit.core.protocols import ProxOperator
+
+
+class TermStructure(Protocol):
+    """What an operator may have, beside its `properties`. The rules of the calculus pass on what still holds."""
+
+    def constant_hessian(self) -> Any:
+        """For a convex quadratic function: its Hessian, as a number, a diagonal in x's shape, or else a matrix.
+
+        An array in x's shape is a diagonal. Anything else is a map on the flattened x.
+        """
+
+    def step_groups(self, shape: Shape, /) -> Array | None:
+        """Return a whole number for each entry. The prox takes an array of steps that agree where those do."""
+
+    def restricted(self, shape: Shape, entries: Array, /) -> ProxOperator | None:
+        """Return the function of a vector with only these flat entries, which come group by group. The others are 0."""
+
+    def as_rows(self, shape: Shape, /) -> Sequence[tuple[Any, ...]] | None:
+        """For a set whose projection ties its entries together: the same set as rows and bounds, as in `as_blocks`."""
+
+    def entry_bounds(self) -> tuple[Array | float, Array | float] | None:
+        """For a box or a point: its lower and upper bounds."""
+
+    def in_sets(self, shape: Shape, /) -> Array | None:
+        """For a sum over parts of x, mark the entries whose part is a set: their duals are multipliers."""
+
+    def equations(self, shape: Shape, /) -> tuple[Any, Array] | None:
+        """For a set: the real matrix K and the vector b of equations Kx = b that hold on it. x is flattened."""
+
+    def with_right_side(self, b: Array, /) -> ProxOperator:
+        """Return the set with another b in its `equations`."""
+
+    def data_arguments(self) -> Mapping[str, Any]:
+        """Return its arrays and inner operators by name, without its maps."""
+
+    def with_data(self, **changes: Any) -> ProxOperator:
+        """Return the term with some of its `data_arguments` changed."""
+
+    def convex_conjugate(self) -> ProxOperator | None:
+        """Return its conjugate in closed form. Unlike Moreau's identity, that does not cancel."""
+
+    @property
+    def is_zero(self) -> bool:
+        """It is 0 everywhere, as a norm with no weight is."""
+
+    @property
+    def homogeneous(self) -> bool:
+        """h(tx) = t·h(x) for t > 0, as for a norm or a cone, so its conjugate is a set."""
+
+    @property
+    def of_group_norms(self) -> bool:
+        """It depends only on the Euclidean norms of its slices, or of its `step_groups`."""
+
+    @property
+    def any_step(self) -> bool:
+        """Its prox is exact at every step, although its curvature is negative."""
+
+    @property
+    def trusted(self) -> bool:
+        """Its gradient and its constants have been tested, so a run does not probe them."""

@@ -1,0 +1,54 @@
+"""A separable operator on some of its entries."""
+
+from collections.abc import Sequence
+from copy import copy
+from typing import TypeVar
+
+import numpy as np
+
+from opsplit.core.arrays import Array
+from opsplit.core.properties import Properties
+from opsplit.core.protocols import ProxOperator
+from opsplit.core.traits import second_derivative_method
+from opsplit.prox.base import Operator, unchecked
+from opsplit.prox.step_arrays import Step
+
+Op = TypeVar("Op", bound=Operator)
+
+
+def on_entries(op: Op, entries: Array) -> Op:
+    """Return a separable operator with only these flat entries of the parameters that it has for each."""
+    if (shape := op.properties.shape) is None:
+        return op
+    other = copy(op)  # a subclass may have another constructor
+    each = {name: value for name, value in vars(other).items() if getattr(value, "shape", None) == shape}
+    vars(other).update({name: value.reshape(-1)[entries] for name, value in each.items()})
+    return other
+
+
+class OnParts(Operator):
+    """A sum of operators, each on some entries of a vector. The others are free."""
+
+    def __init__(self, parts: Sequence[tuple[Array, ProxOperator]]) -> None:
+        self.parts = parts
+
+    def _declare(self) -> Properties:
+        return Properties()
+
+    def _value(self, x: Array) -> float:
+        return sum(float(unchecked(op, "__call__")(x[own])) for own, op in self.parts)
+
+    def _prox(self, x: Array, step: Step) -> Array:
+        point, steps = x.copy(), np.broadcast_to(step, x.shape)
+        for own, op in self.parts:
+            point[own] = unchecked(op, "prox")(x[own], steps[own])
+        return point
+
+    def _has_second_derivative(self) -> bool:
+        return all(second_derivative_method(op) for _, op in self.parts)
+
+    def _second_derivative(self, x: Array) -> Array:
+        curvatures = np.zeros(x.size)
+        for own, op in self.parts:
+            curvatures[own] = unchecked(op, "second_derivative")(x[own])
+        return curvatures
