@@ -191,14 +191,17 @@ class _CountLoss(Loss):
         self.counts = observed(checks.weights("counts", counts))
         self._weigh(weights, counts=self.counts)
 
-    def _declare(self) -> Properties:
+    def _of_counts(self, **more: Any) -> Properties:
         # Integers are kept as float64, so that type says nothing of the precision that is wanted.
         dtype = np.float32 if np.result_type(self.counts) == np.float32 else None
-        return self._separable(self.counts, dtype=dtype, differentiable=isinstance(self, SmoothOperator) or None)
+        return self._separable(self.counts, dtype=dtype, **more)
 
 
 class LogPoissonLoss(_CountLoss, SmoothOperator):
     """Σ weightsᵢ(exp xᵢ − countsᵢxᵢ): Poisson regression with the log link. Its gradient has no Lipschitz constant."""
+
+    def _declare(self) -> Properties:
+        return self._of_counts(differentiable=True)
 
     def _value(self, x: Array) -> float:
         return self._total(_means(x) - self.counts * in_double(x))
@@ -226,6 +229,9 @@ def _means(x: Array) -> Array:
 
 class PoissonLoss(_CountLoss):
     """Σ weightsᵢ(xᵢ − countsᵢ log xᵢ) on x ≥ 0, where 0·log 0 is 0. The counts need not be whole."""
+
+    def _declare(self) -> Properties:
+        return self._of_counts()
 
     @property
     def _has_logarithm(self) -> Any:
