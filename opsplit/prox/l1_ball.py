@@ -25,10 +25,10 @@ class L1Ball(SlicedSet):
         self.radius = self._size_of_each("radius", radius, at_least=0)
 
     def _declare(self) -> Properties:
-        return Properties(convex=True, indicator=True, slices=self._slice_axes)
+        return Properties(convex=True, indicator=True, slices=self.axis)
 
     def convex_conjugate(self) -> LInf | None:
-        return LInf(self.radius) if self._slice_axes is None else None
+        return LInf(self.radius) if self.axis is None else None
 
     def _contains(self, x: Array) -> bool:
         rows, slices = self._rows(x)

@@ -12,7 +12,6 @@ from opsplit.core.properties import Properties
 from opsplit.prox.base import Operator, Set, close, shape_of
 from opsplit.prox.convex_sets import L2Ball
 from opsplit.prox.entrywise import on_entries
-from opsplit.prox.l1_ball import LInf as LInf  # where pickles look for it
 from opsplit.prox.shrinkage import clip_sizes, soft_threshold, weighted_sum, with_kink, with_sizes
 from opsplit.prox.step_arrays import Step
 
