@@ -11,11 +11,13 @@ Shape: TypeAlias = tuple[int, ...]
 
 FLOATS = frozenset(map(np.dtype, (np.float32, np.float64, np.complex64, np.complex128)))
 
+DOUBLE = np.dtype(np.float64)
+
 HUGE = 40_000
 """The number of entries beyond which a pass over a variable costs far more than the Python around it."""
 
 _TINY, _VAST = 1e-25, 1e35  # between these a sum of squares is safe, in 32 bits too
-_DOUBLE = np.dtype(np.float64)
+_EPSILONS = {dtype: float(np.finfo(dtype).eps) for dtype in FLOATS}
 _BLOCK = 10_000  # BLAS hands a longer inner product to threads, which costs more than it saves
 
 
@@ -54,12 +56,12 @@ def distance(a: Array, b: Array) -> float:
 
 def epsilon(a: Array) -> float:
     """Return the machine precision of an array's type."""
-    return float(np.finfo(a.dtype).eps)
+    return _EPSILONS[a.dtype] if a.dtype in _EPSILONS else float(np.finfo(a.dtype).eps)
 
 
 def in_double(a: Array) -> Array:
     """Return the array in 64-bit precision, without a copy if it already is."""
-    return a if a.dtype == _DOUBLE else a.astype(np.result_type(a.dtype, _DOUBLE), copy=False)
+    return a if a.dtype == DOUBLE else a.astype(np.result_type(a.dtype, DOUBLE), copy=False)
 
 
 def in_precision_of(x: Array, result: Array) -> Array:

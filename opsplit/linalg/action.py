@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from opsplit.core.arrays import Array, Shape, in_double
+from opsplit.core.arrays import DOUBLE, Array, Shape, in_double
 from opsplit.core.caching import cached_property
 from opsplit.core.costs import count_products
 from opsplit.linalg.basis import TINY_MATRIX, Stored
@@ -49,17 +49,22 @@ class Space:
 
     def flat(self, v: Array) -> Array:
         """Return an array as a flat real vector. If the space is real, an imaginary part is dropped."""
+        if v.dtype is DOUBLE and not self.is_complex:
+            return v.ravel()
         return as_real(v.astype(complex, copy=False) if self.is_complex else v.real)
 
     def shaped(self, flat: Array) -> Array:
         """Undo `flat`, without a copy."""
-        return (flat.view(complex) if self.is_complex else flat).reshape(self.shape)
+        if self.is_complex:
+            return flat.view(complex).reshape(self.shape)
+        return flat if flat.shape == self.shape else flat.reshape(self.shape)
 
     def spread(self, values: Array | float) -> Any:
         """Return a single number as it is, and an array with one for each entry in the layout of `flat`."""
         if not isinstance(values, np.ndarray) or not values.ndim:
             return float(values)
-        return np.broadcast_to(values, self.shape).reshape(-1).repeat(2 if self.is_complex else 1)
+        whole = values if values.shape == self.shape else np.broadcast_to(values, self.shape)
+        return whole.repeat(2 if self.is_complex else 1)
 
 
 class Action:
@@ -81,30 +86,43 @@ class Action:
     def once(self, name: str, compute: Callable[[], T]) -> T:
         """Return something that depends on this action alone. Other actions of the same map share it."""
         if name not in self._computed:
-            spaces = self.domain.shape, self.domain.is_complex, self.range.shape, self.range.is_complex
-            self._computed[name] = self.K.once((name, spaces), compute) if isinstance(self.K, LinearMap) else compute()
+            K = self.K
+            is_shared = K is not None and not isinstance(K, Differences)
+            self._computed[name] = cast(LinearMap, K).once((name, self._spaces), compute) if is_shared else compute()
         known: T = self._computed[name]
         return known
 
     def same_as(self, other: "Action") -> bool:
         """Whether the two are the same stored map between the same spaces. An operator may have changed unseen."""
         ours, theirs = self.K, other.K
-        if (self.domain, self.range) != (other.domain, other.range) or self.is_matrix_free:
+        if self._spaces != other._spaces or self.is_matrix_free:
             return False
-        if isinstance(ours, LinearMap) and isinstance(theirs, LinearMap):
-            return ours is theirs or ours.same_as(theirs)
-        return ours is theirs
+        return ours is theirs or (
+            isinstance(ours, LinearMap) and isinstance(theirs, LinearMap) and ours.same_as(theirs)
+        )
 
     @cached_property
     def stored(self) -> Stored | None:
         """K's own matrix in 64 bits, or None if it has none."""
-        if not isinstance(self.K, LinearMap) or hasattr(self.K.source, "matvec"):
+        if self.K is None or self.is_matrix_free or isinstance(self.K, Differences):
             return None
         return in_double(self.K.source)
 
-    @property
+    @cached_property
     def is_matrix_free(self) -> bool:
-        return isinstance(self.K, LinearMap) and hasattr(self.K.source, "matvec")
+        return self.K is not None and not isinstance(self.K, Differences) and hasattr(self.K.source, "matvec")
+
+    @property
+    def _spaces(self) -> tuple[Shape, bool, Shape, bool]:
+        return self.domain.shape, self.domain.is_complex, self.range.shape, self.range.is_complex
+
+    @cached_property
+    def _on_vectors(self) -> LinearMap | None:
+        """K, if it is a real matrix between real vectors, so that its products need no reshaping or conversion."""
+        if self.K is None or self.is_matrix_free or isinstance(self.K, Differences) or self.K.dtype.kind == "c":
+            return None
+        domain, range = self.domain, self.range
+        return self.K if (domain.shape, range.shape) == ((domain.size,), (range.size,)) else None
 
     @property
     def precision(self) -> float:
@@ -118,6 +136,8 @@ class Action:
     def apply(self, x: Array) -> Array:
         if self.K is None:
             return x.reshape(self.range.shape)
+        if self._on_vectors and x.ndim == 1:
+            return self._on_vectors.apply(x)
         if isinstance(self.K, Differences):
             count_products()
             return self.K.apply(x.reshape(self.K.dims))
@@ -128,6 +148,8 @@ class Action:
         return product
 
     def adjoint(self, v: Array) -> Array:
+        if self._on_vectors and v.ndim == 1:
+            return self._on_vectors.adjoint(v).real
         if isinstance(self.K, Differences):
             count_products()
             v = self.K.adjoint(v)
@@ -145,7 +167,7 @@ class Action:
         """
         if self.stored is None:
             return self.adjoint(v)
-        memory: list[tuple[bytes, Array]] = self.once("last adjoint", lambda: [(b"", v)])
+        memory = self._last_adjoint
         asked, (known, product) = v.tobytes(), memory[0]
         if asked and asked == known:
             count_products()  # so that a run's counts do not depend on earlier runs
@@ -155,16 +177,26 @@ class Action:
         memory[0] = asked, product
         return product
 
+    @cached_property
+    def _last_adjoint(self) -> list[tuple[bytes, Array]]:
+        return self.once("last adjoint", lambda: [(b"", np.empty(0))])
+
     def forward(self, x: Array) -> Array:
         """Return `apply` on flat real vectors."""
+        if self._on_vectors:
+            return self._on_vectors.apply(x)
         return x if self.is_identity else self.range.flat(self.apply(self.domain.shaped(x)))
 
     def backward(self, v: Array) -> Array:
         """Return `adjoint` on flat real vectors."""
+        if self._on_vectors:
+            return self._on_vectors.adjoint(v)
         return v if self.is_identity else self.domain.flat(self.adjoint(self.range.shaped(v)))
 
     def symmetric(self, x: Array) -> Array:
         """Return the mean of `forward` and `backward`."""
+        if self._on_vectors:
+            return self._on_vectors.hermitian(x)
         if isinstance(self.K, LinearMap) and self.columns == 1 and not self.range.is_complex:
             return self.range.flat(self.K.hermitian(x))
         mean: Array = (self.forward(x) + self.backward(x)) / 2
@@ -175,7 +207,7 @@ class Action:
         """The map whose entries are the squared magnitudes of this one's."""
         return self.once("squares", partial(squares_of, self.K, self.domain.shape, self.range.shape, self.columns))
 
-    @property
+    @cached_property
     def column_squares(self) -> Array:
         """The squared norm of each column."""
         return self.once("columns", self._column_squares)

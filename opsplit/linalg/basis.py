@@ -20,10 +20,14 @@ TINY_MATRIX = 10_000
 """The entries, zeros included, up to which a dense matrix is quicker than a sparse one."""
 
 
+SELECTIVE = 20_000
+"""The entries of a dense matrix beyond which it pays to skip the columns at which x is 0."""
+
+
 def times(matrix: Stored, x: Array) -> Array:
     """Return matrix @ x. Where x is sparse and columns are contiguous, only the columns that count are read."""
     if isinstance(matrix, np.ndarray):
-        selective = matrix.size > 20_000 and matrix.flags.f_contiguous
+        selective = matrix.size > SELECTIVE and matrix.flags.f_contiguous
     else:
         selective = matrix.size > 200_000 and matrix.format == "csc"
     if selective and x.ndim == 1:

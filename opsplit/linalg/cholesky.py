@@ -27,7 +27,7 @@ def factored(matrix: Array, ridge: float = _RIDGE) -> Callable[[Array], Array]:
     count_factorisation()
     diagonal = matrix.diagonal().copy()
     while True:
-        np.fill_diagonal(matrix, diagonal + ridge * filled(diagonal))
+        matrix.flat[:: len(matrix) + 1] = diagonal + ridge * filled(diagonal)
         factor, failed = dpotrf(matrix.T, lower=True, clean=False)
         if not failed or ridge > 1:
             return lambda v: dpotrs(factor, v, lower=True)[0]
@@ -36,7 +36,7 @@ def factored(matrix: Array, ridge: float = _RIDGE) -> Callable[[Array], Array]:
 
 def _gram(matrix: Stored, weights: Weights) -> Array:
     if isinstance(matrix, np.ndarray):
-        weighted = matrix * np.sqrt(np.reshape(weights, (-1, 1)))
+        weighted = matrix * np.sqrt(weights).reshape(-1, 1)
         return np.asarray(weighted.T @ weighted)
     return np.asarray((matrix.T @ matrix.multiply(np.reshape(weights, (-1, 1)))).toarray())
 
@@ -84,7 +84,7 @@ class Tall(_Dense):
         product: Array = self.system.diagonal * x
         if self.system.hessians or self.system.fits:
             count_products()
-            product += np.ravel(self.hessian @ self.by_columns(x))
+            product += self.hessian @ x if self.columns == 1 else (self.hessian @ self.by_columns(x)).ravel()
         return product
 
     def prepare(self) -> None:
@@ -95,7 +95,7 @@ class Tall(_Dense):
         self.substitute = factored(normal)
 
     def inverse(self, residual: Array) -> Array:
-        return self.substitute(self.by_columns(residual)).reshape(-1)
+        return self.substitute(residual) if self.columns == 1 else self.substitute(self.by_columns(residual)).ravel()
 
 
 class Wide(_Dense):

@@ -60,7 +60,7 @@ class Combinations(NamedTuple):
 def entries_by_column(matrix: Stored) -> Array:
     """Return the number of nonzeros in each column."""
     if isinstance(matrix, np.ndarray):
-        return np.asarray(np.count_nonzero(matrix, axis=0))
+        return np.asarray((matrix != 0).sum(axis=0))
     return np.diff(matrix.indptr) if matrix.format == "csc" else np.bincount(matrix.indices, minlength=matrix.shape[1])
 
 
@@ -88,7 +88,7 @@ def _large_means(matrix: Array) -> Combinations | None:
 def constant_columns(matrix: Array) -> Array:
     """Return the indices of the columns whose entries are all the same, and not 0."""
     first = matrix[0]
-    candidates = np.flatnonzero((first == matrix[-1]) & (first == matrix[len(matrix) // 2]) & (first != 0))
+    candidates = ((first == matrix[-1]) & (first == matrix[len(matrix) // 2]) & (first != 0)).nonzero()[0]
     constant: Array = candidates[(matrix[:, candidates] == first[candidates]).all(axis=0)]
     return constant
 

@@ -22,10 +22,12 @@ def dense_is_semidefinite(H: Array, rounding: float) -> bool:
         return True
     H /= largest
     vector, size = H[np.abs(H.diagonal()).argmax()].conj(), 1.0
+    length = norm(vector)
     for _ in range(5):  # power iterations, for a size that is at most ‖H‖
-        vector = H @ (vector / (norm(vector) or 1.0))
-        size = max(size, norm(vector))
-    H[np.diag_indices_from(H)] += rounding * size
+        vector = H @ (vector / (length or 1.0))
+        length = norm(vector)
+        size = max(size, length)
+    H.flat[:: len(H) + 1] += rounding * size
     try:
         np.linalg.cholesky(H)
     except np.linalg.LinAlgError:

@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 from opsplit.core import checks
-from opsplit.core.arrays import Array, epsilon, in_double, in_precision_of, inner, norm
+from opsplit.core.arrays import DOUBLE, Array, epsilon, in_double, in_precision_of, inner, norm
 from opsplit.core.costs import count_factorisation, count_products
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.workspace import Workspace
-from opsplit.linalg.basis import SVD, Basis, SparseCoordinates, adjoint_times, by_rows, decompose, times
+from opsplit.linalg.basis import SELECTIVE, SVD, Basis, SparseCoordinates, adjoint_times, by_rows, decompose, times
 from opsplit.linalg.definite import dense_is_semidefinite
 from opsplit.linalg.interface import EPS, LinearMap, System, require_solution, step_too_long
 
@@ -73,11 +73,11 @@ class DenseMap(LinearMap):
 
     def apply(self, x: Array) -> Array:
         count_products()
-        return times(self.source, x)
+        return self.source @ x if x.dtype is DOUBLE and self.source.size <= SELECTIVE else times(self.source, x)
 
     def adjoint(self, v: Array) -> Array:
         count_products()
-        return adjoint_times(self.source, v)
+        return self.source.T @ v if v.dtype is self.source.dtype is DOUBLE else adjoint_times(self.source, v)
 
     def least_squares(self, b: Array) -> System:
         return decomposed_least_squares(self, b)

@@ -15,7 +15,7 @@ _PROBED_PASSES = 10  # each of these only halves the imbalance, on a log scale
 def typical(values: Array) -> float:
     """Return the geometric mean of the positive values, or 1 if there are none."""
     positive = values[values > 0]
-    return float(np.exp(np.log(positive).mean())) if positive.size else 1.0
+    return float(np.exp(np.log(positive).sum() / positive.size)) if positive.size else 1.0
 
 
 def filled(values: Array) -> Array:
@@ -32,15 +32,15 @@ def squared_scaling(curvature: Array, actions: Sequence[Action]) -> Array:
     if not actions:
         return 1 / filled(curvature)
     rows = [np.ones(action.range.shape) for action in actions]
+    is_curved = curvature.any()
     for done in range(1, _PASSES + 1):
-        columns = sum(action.squares.adjoint(row) for action, row in zip(actions, rows, strict=True))
-        assert isinstance(columns, np.ndarray)
-        if curvature.any():
+        columns = np.zeros(curvature.shape)
+        for action, row in zip(actions, rows, strict=True):
+            columns += action.squares.adjoint(row)
+        if is_curved:
             shared = (columns > 0) & (curvature > 0)
-            ratio = (
-                typical(columns[shared] / curvature[shared]) if shared.any() else typical(columns) / typical(curvature)
-            )
-            columns = columns + ratio * curvature
+            ratios = columns[shared] / curvature[shared]
+            columns += (typical(ratios) if ratios.size else typical(columns) / typical(curvature)) * curvature
         scaling = 1 / filled(columns)
         if done < _PASSES:
             rows = [1 / filled(action.squares.apply(scaling)) for action in actions]

@@ -50,11 +50,20 @@ class GraphSystem:
     def columns(self) -> int:
         """The number of columns of a matrix variable that all have the same system, or else 1."""
         counts = {action.columns for action in self.maps}
-        if len(counts) != 1 or any(space.is_complex for space in (self.space, *(K.range for K in self.maps))):
+        if (
+            len(counts) != 1
+            or 1 in counts
+            or any(space.is_complex for space in (self.space, *(K.range for K in self.maps)))
+        ):
             return 1
         count = counts.pop()
         fixed = (self.diagonal, *(w for _, w in self.fits))
         return 1 if any(np.ndim(w) and np.ptp(np.reshape(w, (-1, count)), axis=1).any() for w in fixed) else count
+
+    @cached_property
+    def has_full_diagonal(self) -> bool:
+        """Whether `diagonal` has no zero, so that the system is regular whatever its maps."""
+        return bool(self.diagonal.all() if isinstance(self.diagonal, np.ndarray) else self.diagonal)
 
     def curvature(self, x: Array) -> Array:
         """Return ∇²q·x."""
@@ -67,14 +76,16 @@ class GraphSystem:
 
     def products(self, x: Array) -> Array:
         """Return the Kᵢx."""
-        parts = [K.forward(x) for K in self.blocks]
+        parts = [x if K.is_identity else K.forward(x) for K in self.blocks]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def _weighted_adjoint(K: Action, weights: Weights, v: Array) -> Array:
+def _weighted_adjoint(K: Action, weights: Weights, own: slice, targets: Array) -> Array:
+    if K.is_identity:
+        return weights * targets[own]
     if K.K is None or isinstance(weights, np.ndarray):
-        return K.backward(weights * v)
-    back = K.backward(v)
+        return K.backward(weights * targets[own])
+    back = K.backward(targets[own])
     return np.multiply(back, weights, out=back)  # a picture has little room to spare
 
 
@@ -126,7 +137,7 @@ class Route(ABC):
         ours = self.system
         if len(ours.blocks) != len(system.blocks) or not all(map(Action.same_as, ours.blocks, system.blocks)):
             return False
-        if (ours.columns, bool(np.all(ours.diagonal))) != (system.columns, bool(np.all(system.diagonal))):
+        if (ours.columns, ours.has_full_diagonal) != (system.columns, system.has_full_diagonal):
             return False
         self.held = self.held if np.array_equal(ours.diagonal, system.diagonal) else None
         self.system = system
@@ -153,11 +164,10 @@ class Route(ABC):
 
     def right_side(self, targets: Array) -> Array:
         """Return Σ KᵢᴴWᵢtᵢ in the route's `weights`, in a new array."""
-        blocks = zip(self.system.blocks, self.weights, self.system.slices, strict=True)
-        parts = (_weighted_adjoint(K, weights, targets[own]) for K, weights, own in blocks)
-        total = next(parts)
-        for part in parts:
-            total += part
+        first, *others = zip(self.system.blocks, self.weights, self.system.slices, strict=True)
+        total = _weighted_adjoint(*first, targets)
+        for K, weights, own in others:
+            total += _weighted_adjoint(K, weights, own, targets)
         return total
 
     def diagonal(self, weights: Sequence[Weights]) -> Weights:
@@ -167,7 +177,9 @@ class Route(ABC):
 
 
 def _same(old: Weights, new: Weights) -> bool:
-    return np.shape(old) == np.shape(new) and bool(np.all(np.abs(new - old) <= _ROUNDING * np.abs(old)))
+    if getattr(old, "shape", ()) != getattr(new, "shape", ()):
+        return False
+    return bool(np.less_equal(abs(new - old), _ROUNDING * abs(old)).all())
 
 
 class NormalEquations(Route):

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, inner, norm
+from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.workspace import Workspace
 
@@ -69,12 +70,12 @@ class LinearMap(ABC):
     worth_tracking = False
     """Whether Ax is short, and so much cheaper for a sparse x that a run should carry it along."""
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int]:
         rows, columns = self.source.shape
         return int(rows), int(columns)
 
-    @property
+    @cached_property
     def dtype(self) -> np.dtype[Any]:
         dtype: np.dtype[Any] = np.dtype(self.source.dtype)
         return dtype
@@ -102,7 +103,9 @@ class LinearMap(ABC):
         return self._declared("dimsd", self.shape[0])
 
     def _declared(self, attribute: str, size: int) -> Shape:
-        shape = tuple(map(int, np.atleast_1d(getattr(self.source, attribute, size))))
+        if (declared := getattr(self.source, attribute, None)) is None:
+            return (size,)
+        shape = tuple(map(int, np.atleast_1d(declared)))
         return shape if shape and math.prod(shape) == size else (size,)
 
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
@@ -110,14 +113,12 @@ class LinearMap(ABC):
 
         Terms and threads share it, so it must hold no state of a run. Threads that race all get the first result.
         """
-        known: dict[Hashable, T] = vars(self).setdefault("_computed", {})
+        known: dict[Hashable, T] = self.__dict__.setdefault("_computed", {})
         return known[key] if key in known else known.setdefault(key, compute())
 
     def __getstate__(self) -> dict[str, Any]:
-        state = vars(self).copy()
-        for cache in ("_computed", "_double", "_adjoint", "_operands", "_hermitian_part"):
-            state.pop(cache, None)
-        return state
+        cached = {name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)}
+        return {name: value for name, value in vars(self).items() if name not in {*cached, "_computed"}}
 
     def same_as(self, other: "LinearMap") -> bool:
         """Whether the two maps are stored alike and have the same entries."""

@@ -10,6 +10,7 @@ from opsplit.core.arrays import Array, norm
 from opsplit.core.caching import cached_property
 from opsplit.core.costs import count_factorisation, count_products
 from opsplit.core.errors import ProxError
+from opsplit.linalg.basis import Stored
 from opsplit.linalg.equilibration import filled
 from opsplit.linalg.fill import front_after_elimination
 from opsplit.linalg.graph_system import GraphSystem, Route, Weights
@@ -24,6 +25,15 @@ _OVERHEAD = 30_000  # the interpreter's overhead in one iteration, in floating-p
 _WIDEST_FRONT = 4000  # a dense block of this size takes some ten seconds
 _COSTLY = 250  # front³ over the nonzeros of the system: a factorisation of some 50 primal-dual iterations
 _SPEED = 100  # the cube of the widest front, for each unknown, that is factored in the time of a product
+
+
+def _entries(matrix: Stored) -> tuple[Array, Array, Array]:
+    """Return the rows, the columns and the values of the entries that are not 0."""
+    if isinstance(matrix, np.ndarray):
+        row, column = matrix.nonzero()
+        return row, column, matrix[row, column]
+    entries = matrix.tocoo(copy=False)
+    return entries.row, entries.col, entries.data
 
 
 class Sparse(Route):
@@ -41,29 +51,28 @@ class Sparse(Route):
         triples: list[tuple[Array, Array, Array]] = []  # of the part below the diagonal
         self.fixed = np.zeros(n)
         for Q, factor in system.hessians:
-            entries = sparse.coo_array(Q.matrix(k))
-            own, row, column = entries.row == entries.col, entries.row, entries.col
-            self.fixed += factor * np.bincount(row[own], entries.data[own], n)
-            triples.append(
-                (np.maximum(row, column)[~own], np.minimum(row, column)[~own], factor / 2 * entries.data[~own])
-            )
+            row, column, values = _entries(Q.matrix(k))
+            own = row == column
+            self.fixed += factor * np.bincount(row[own], values[own], n)
+            triples.append((np.maximum(row, column)[~own], np.minimum(row, column)[~own], factor / 2 * values[~own]))
         self.rows: list[slice | None] = []
         total = n
         for K, weights in (*((K, 1.0) for K in system.blocks), *system.fits):
             self.rows.append(None if K.is_identity else slice(total, total + K.range.size // k))
             if not K.is_identity:
-                entries = sparse.coo_array(K.matrix(k))
-                roots = np.sqrt(weights[::k][entries.row] if isinstance(weights, np.ndarray) else weights)
-                triples.append((entries.row + total, entries.col, roots * entries.data))
-                total += entries.shape[0]
+                row, column, values = _entries(K.matrix(k))
+                roots = np.sqrt(weights[::k][row] if isinstance(weights, np.ndarray) else weights)
+                triples.append((row + total, column, roots * values))
+                total += K.range.size // k
         del self.rows[len(system.blocks) :]
         row, column, values = map(np.concatenate, zip(*triples, strict=True))
-        everywhere = np.arange(total)
-        self.upper = sparse.csc_array(
-            (np.r_[values, np.ones(total)], (np.r_[column, everywhere], np.r_[row, everywhere])), shape=(total, total)
-        )
-        self.off = sparse.csr_array((np.r_[values, values], (np.r_[row, column], np.r_[column, row])), self.upper.shape)
-        self.squares = self.off[:n, n:].power(2)
+        everywhere, join = np.arange(total), np.concatenate
+        above = join([column, everywhere]), join([row, everywhere])
+        self.upper = sparse.csc_array((join([values, np.ones(total)]), above), (total, total))
+        both_sides = join([row, column]), join([column, row])
+        self.off = sparse.csr_array((join([values, values]), both_sides), (total, total))
+        self.squares = self.off[:n, n:]
+        self.squares.data **= 2
         self.shape = (total,) if k == 1 else (total, k)
         self.unknowns = np.zeros(self.shape)
         self.factors: Any = None
@@ -93,15 +102,18 @@ class Sparse(Route):
     def factor(self, weights: Sequence[Weights]) -> None:
         n = self.size
         self.weights = [self._column(w) for w in weights]
-        self.middle = np.full(self.shape, -1.0)
-        self.middle[:n] = self._column(self.diagonal(weights)) + self.fixed.reshape(n, *(1,) * (self.columns > 1))
+        ranges = [slice(own.start // self.columns, own.stop // self.columns) for own in self.system.slices]
+        self.blocks = list(zip(self.rows, self.weights, ranges, strict=True))
+        """For each block: its rows here, or None for the identity; its weights; and its rows among the targets."""
+        self.middle, added = np.full(self.shape, -1.0), self.diagonal(weights)
+        self.middle[:n] = self._column(added) + self.fixed.reshape(n, *(1,) * (self.columns > 1))
         for rows, own in zip(self.rows, self.weights, strict=True):
             if rows is not None:
                 self.middle[rows] = -1 / own
         diagonal = self.middle.reshape(len(self.middle), -1)[:, 0].copy()
         columns = filled(diagonal[:n] - self.squares @ (1 / diagonal[n:]))  # the diagonal of the normal equations
         own, scaling = diagonal[:n].copy(), np.sqrt(np.concatenate([columns, -diagonal[n:]]))
-        for ridge in _RIDGES[self.first_ridge if np.all(self.diagonal(weights)) else _SINGULAR :]:
+        for ridge in _RIDGES[self.first_ridge if np.all(added) else _SINGULAR :]:
             diagonal[:n] = own + ridge * columns
             if self._decompose(diagonal) and self._contracts(diagonal, scaling):
                 return
@@ -145,32 +157,30 @@ class Sparse(Route):
 
     def solve(self, targets: Array) -> tuple[Array, Array]:
         count_products(2)
-        n, unknowns = self.size, self.unknowns
-        blocks = [
-            (rows, weights, self._column(targets[own]))
-            for rows, weights, own in zip(self.rows, self.weights, self.system.slices, strict=True)
-        ]
+        n, unknowns, linear = self.size, self.unknowns, self.system.linear
+        if self.columns > 1:
+            targets, linear = self._column(targets), self._column(linear)
         excess = self.off @ unknowns
         excess += self.middle * unknowns
-        excess[:n] += self._column(self.system.linear)
-        for rows, weights, target in blocks:
+        excess[:n] += linear
+        for rows, weights, own in self.blocks:
             if rows is None:
-                excess[:n] -= weights * target
+                excess[:n] -= weights * targets[own]
             else:
-                excess[rows] -= target
+                excess[rows] -= targets[own]
         substitute = self.factors.solve
         unknowns = unknowns - (substitute(excess) if excess.ndim == 1 else np.stack([*map(substitute, excess.T)], 1))
         self.unknowns = unknowns if math.isfinite(norm(unknowns)) else np.zeros(self.shape)
-        x = unknowns[:n]
-        products = [x if rows is None else unknowns[rows] / weights + target for rows, weights, target in blocks]
-        return x.reshape(-1), np.concatenate(products).reshape(-1)
+        x, products = unknowns[:n], np.empty(targets.shape)
+        for rows, weights, own in self.blocks:
+            products[own] = x if rows is None else unknowns[rows] / weights + targets[own]
+        return x.ravel(), products.ravel()
 
     def forget(self) -> None:
         self.unknowns = np.zeros(self.shape)
 
     def correction(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
-        blocks = list(zip(self.rows, self.weights, self.system.slices, strict=True))
-        right = np.zeros(self.shape)
+        blocks, right = self.blocks, np.zeros(self.shape)
         right[: self.size] = -gradient
         for rows, weights, own in blocks:
             if rows is None:

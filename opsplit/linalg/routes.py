@@ -83,7 +83,7 @@ def route_for(system: GraphSystem, probed: Symbols | None = None) -> Route:
     size = system.space.size // system.columns
     matrices = [K.matrix(system.columns) for K in system.maps]
     dense = [matrix for matrix in matrices if isinstance(matrix, np.ndarray)]
-    has_diagonal = np.all(system.diagonal) or any(K.is_identity for K in system.blocks)
+    has_diagonal = system.has_full_diagonal or any(K.is_identity for K in system.blocks)
     if size > _TINY and len(dense) == len(matrices) and not system.hessians and has_diagonal:
         return Wide(system) if sum(map(len, dense)) < size else Tall(system)
     if size <= _TINY or size * size <= _FILL * sum(matrix.size for matrix in matrices):

@@ -81,8 +81,15 @@ class SparseMap(LinearMap):
         if self._operands is None:
             return super().hermitian(x)
         count_products(2)
-        product: Array = self._hermitian_part @ x
+        product: Array = self._hermitian_part @ x if self._diagonal is None or x.ndim > 1 else self._diagonal * x
         return product
+
+    @cached_property
+    def _diagonal(self) -> Array | None:
+        """The Hermitian part of a diagonal matrix, as the cost of a programme often is. Otherwise None."""
+        if self.source.nnz > self.shape[0] or np.count_nonzero(diagonal := self._double.diagonal()) < self.source.nnz:
+            return None
+        return np.ascontiguousarray(diagonal.real)
 
     def _has_short_side(self) -> bool:
         side = min(self.shape)
@@ -130,6 +137,8 @@ class SparseMap(LinearMap):
         return (matrix + adjoint) / 2
 
     def is_semidefinite(self) -> bool | None:
+        if self._diagonal is not None and self._diagonal.min() >= 0:
+            return True
         H, rounding = self._hermitian_part, max(1e-13, 4 * epsilon(self.source))
         if isinstance(H, np.ndarray):
             return dense_is_semidefinite(H.copy(), rounding) or None

@@ -37,6 +37,8 @@ def squares_of(K: LinearMap | Differences | None, shape: Shape, range_shape: Sha
     if isinstance(K, Differences):
         return Squares(lambda x: K.sums(x.reshape(K.dims)), lambda v: K.adjoint(v, sign=1).reshape(shape), even=True)
     flat = getattr(K, "squares", None) or (_probed(K) if hasattr(K.source, "matvec") else _stored(K))
+    if len(shape) == len(range_shape) == 1:
+        return flat
     layout = (-1,) if columns == 1 else (-1, columns)
     return Squares(
         lambda x: flat.apply(x.reshape(layout)).reshape(range_shape),

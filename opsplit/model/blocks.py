@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from opsplit.core import checks
-from opsplit.core.arrays import Array, in_double
+from opsplit.core.arrays import DOUBLE, Array, in_double
 from opsplit.core.blocks import Summand
 from opsplit.core.caching import cached_property
 from opsplit.core.part import Part
@@ -110,7 +110,8 @@ class Block:
         return 1.0 if self.is_set and (self.facts.separable or isinstance(step, np.ndarray)) else self.factor * step
 
     def prox(self, w: Array, step: Step) -> Array:
-        return in_double(np.asarray(self.op.prox(w, self.own_step(step))))
+        point = self.op.prox(w, self.own_step(step))
+        return point if type(point) is np.ndarray and point.dtype is DOUBLE else in_double(np.asarray(point))
 
     def prox_or_nan(self, w: Array, step: Step) -> Array:
         """Return the prox, or NaN if the term refuses this step, which may be far from any run's."""

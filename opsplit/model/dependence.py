@@ -16,7 +16,6 @@ from opsplit.linalg.basis import Stored
 from opsplit.linalg.collinearity import (
     Combinations,
     are_apart,
-    column_norms,
     constant_columns,
     dependences,
     entries_by_column,
@@ -36,11 +35,12 @@ _FAR, _LONG = 1e50, 1e200  # a point and a step at which a prox shows whether a 
 
 def matrix_of(K: Action) -> Stored | None:
     """Return the matrix that is stored, or that of a real operator with few columns."""
-    if not isinstance(K.K, LinearMap) or K.domain.is_complex != K.range.is_complex:
+    if K.K is None or K.domain.is_complex != K.range.is_complex:
         return None
     if K.is_matrix_free:
         return K.dense if K.columns == 1 and K.domain.size <= FEW_COLUMNS and not K.domain.is_complex else None
-    assert K.stored is not None
+    if K.stored is None:
+        return None
     return K.stored.real if K.stored.dtype.kind == "c" and not K.domain.is_complex else K.stored
 
 
@@ -52,9 +52,11 @@ def free_entries(block: Block) -> Array:
     step = np.full(shape, _LONG) if ties is None else _LONG  # a number would take the data's precision
     free = np.ones(shape, bool)
     with np.errstate(all="ignore"):
-        for far in (far for far in (_FAR, -_FAR) if free.any()):
+        for far in (_FAR, -_FAR):
             point = try_prox(block.op, np.full(shape, far, block.K.range.dtype), step)
             free &= False if point is None else point == far
+            if not free.any():
+                return free
     return free if ties is None else free & ~np.isin(ties, ties[~free.ravel()]).reshape(shape)
 
 
@@ -138,6 +140,8 @@ def _groups(block: Block, matrix: Stored, columns: Array) -> list[Array]:
     are the most columns that each have more entries than their number. In constraints, only those are searched.
     """
     counts = entries_by_column(matrix)[columns]
+    if counts.min() >= counts.size:
+        return [columns] if columns.size <= MOST_COLUMNS else []
     number = np.count_nonzero(np.sort(counts)[::-1] >= np.arange(1, counts.size + 1))
     fullest = columns[counts > number] if number < columns.size else columns
     groups = [fullest] if block.is_set or fullest.size == columns.size else [fullest, columns[counts > 1]]
@@ -147,10 +151,10 @@ def _groups(block: Block, matrix: Stored, columns: Array) -> list[Array]:
 def _with_even_rows(matrix: Stored) -> Array:
     """Each constraint may be in any units, and the largest would make the columns look parallel. Bounds go."""
     dense = matrix if isinstance(matrix, np.ndarray) else matrix[entries_by_column(matrix.T) > 1].toarray()
-    dense = dense[np.count_nonzero(dense, axis=1) > 1]
-    rows = np.ones(len(dense))
+    dense = dense[(dense != 0).sum(axis=1) > 1]
+    squares, rows = np.abs(dense) ** 2, np.ones(len(dense))
     for _ in range(3):
-        columns = column_norms(dense / rows[:, None])
-        rows = column_norms((dense / np.where(columns > 0, columns, 1)).T)
-    even: Array = dense / rows[:, None]
+        columns = (1 / rows) @ squares
+        rows = squares @ (1 / np.where(columns > 0, columns, 1))
+    even: Array = dense / np.sqrt(rows)[:, None]
     return even

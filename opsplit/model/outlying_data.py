@@ -42,15 +42,16 @@ class BlockData(NamedTuple):
 
 def sample(values: Iterable[Array | float]) -> Array:
     """Return the positive finite values of some arrays, sorted. Of a large array it takes some, and its largest."""
-    parts = [np.zeros(0)]
-    for flat in (np.ravel(each) for each in values if isinstance(each, np.ndarray)):
-        if flat.size > _SAMPLE:
-            flat = flat[flat > 0]
-            flat = np.append(flat[:: flat.size // _SAMPLE + 1], flat.max(initial=0))
-        parts.append(flat)
-    found = np.concatenate(parts)
+    arrays = [each if each.size <= _SAMPLE else _thinned(each) for each in values if isinstance(each, np.ndarray)]
+    found = np.concatenate([np.zeros(0), *arrays], axis=None)
+    found = found[(found > 0) & (found < math.inf)]
     found.sort()
-    return found[found.searchsorted(0, "right") : found.searchsorted(math.inf)]
+    return found
+
+
+def _thinned(values: Array) -> Array:
+    positive = values[values > 0]
+    return np.append(positive[:: positive.size // _SAMPLE + 1], positive.max(initial=0))
 
 
 def quantile(ordered: Array, share: float = 0.5) -> float:
@@ -67,13 +68,16 @@ def outlying_data(blocks: Sequence[Block]) -> dict[Block, BlockData] | None:
     """Return the data of the blocks, unless none of them can be an outlier."""
     with np.errstate(all="ignore"):
         data = {block: _probed(block) for block in blocks}
-        lengths = sample(values for own in data.values() for values in (own.distances, own.bounds))
-        slopes = sample(own.slopes for own in data.values())
+        lengths = sample([values for own in data.values() for values in (own.distances, own.bounds)])
+        slopes = sample([own.slopes for own in data.values()])
     if slopes.size and slopes[-1] > OUTLYING * least_ordinary(slopes):
         return data
+    if not lengths.size:
+        return None
     # Far from the origin, an outlier stands out from the spread of the others and not from their size.
-    deviations = sample([np.abs(lengths - quantile(lengths))])
-    return data if quantile(lengths, 1) > OUTLYING * min(quantile(lengths), quantile(deviations) or math.inf) else None
+    median = quantile(lengths)
+    deviation = quantile(sample([np.abs(lengths - median)]))
+    return data if lengths[-1] > OUTLYING * min(median, deviation or math.inf) else None
 
 
 def anchor_of(block: Block) -> Array | None:
@@ -104,8 +108,11 @@ def bounds_of(block: Block) -> Array | float:
     if not (block.is_set and block.facts.separable):
         return 0.0
     start = block.K.range.zeros() - block.offset
-    ends = np.array([block.prox_or_nan(np.full_like(start, far), 1.0) for far in (-_FAR, _FAR)])
-    return np.asarray(np.where(np.abs(ends) < _FAR, np.abs(ends - start), 0).max(axis=0))
+    far = np.full(start.shape, _FAR, start.dtype)
+    ends = np.array([block.prox_or_nan(-far, 1.0), block.prox_or_nan(far, 1.0)])
+    below, above = np.where(np.abs(ends) < _FAR, np.abs(ends - start), 0)
+    farther: Array = np.maximum(below, above)
+    return farther
 
 
 def slopes_of(block: Block) -> Array | float:

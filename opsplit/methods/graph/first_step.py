@@ -76,6 +76,12 @@ def _root_mean_square(v: Array) -> float:
     return norm(v) / float(np.sqrt(v.size))
 
 
+def _median(values: Array) -> float:
+    """Return the median, or 0 of no values. On a few, `np.median` takes ten times as long."""
+    ordered = np.sort(values)
+    return float(ordered[values.size // 2] + ordered[(values.size - 1) // 2]) / 2 if values.size else 0.0
+
+
 def _size(form: GraphForm, scaling: Array, x0: Array) -> float:
     """Return how far the data put the solution from the start: to a domain or a minimiser, or else to a bound."""
     near, far = [0.0], [0.0]
@@ -86,5 +92,5 @@ def _size(form: GraphForm, scaling: Array, x0: Array) -> float:
         for side in (-1e3 * _FAR, 1e3 * _FAR) if block.is_set else ():
             if (end := domain_point(block.op, np.full_like(u, side))) is not None:
                 bounds = np.abs((end - u) / root)[np.abs(end) < _FAR]
-                far.append(float(np.median(bounds[bounds > NOISE * bounds.max()])) if bounds.any() else 0.0)
+                far.append(_median(bounds[bounds > NOISE * bounds.max(initial=0)]))
     return max(near) if max(near) > NOISE * max(far) else max(far)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import accumulate
 
 import numpy as np
 
@@ -146,13 +147,13 @@ class GraphForm:
         self.image_blocks = system.slices if self.route.uniform and self.is_picture else []
         together = self.route.uniform or not scaled
         self.groups = [_Groups(block, together=together, columns=self.route.columns) for block in self.blocks]
-        self.ends = np.cumsum([groups.count for groups in self.groups])
+        self.ends = list(accumulate([groups.count for groups in self.groups]))
         plain = [i for i, block in enumerate(self.blocks) if block.K.is_identity and not block.facts.differentiable]
         self.answer = plain[-1] if plain else None
 
     def _is_regular(self, system: GraphSystem) -> bool:
         """A picture's routes also take a singular system, which has a solution unless a linear term tilts it."""
-        if any(K.is_identity for K in system.blocks) or np.all(system.diagonal):
+        if system.has_full_diagonal or any(K.is_identity for K in system.blocks):
             return True
         return self.is_picture and not any(isinstance(h.op, prox.Linear | prox.Quadratic) for h in self.solved)
 
@@ -206,9 +207,9 @@ class GraphForm:
 
     def by_block(self, factors: Array) -> list[Array | float]:
         """Return the factors of each block, as a number or in its shape."""
-        ends = self.ends.tolist()
         return [
-            groups.entries(factors[end - groups.count : end]) for groups, end in zip(self.groups, ends, strict=True)
+            groups.entries(factors[end - groups.count : end])
+            for groups, end in zip(self.groups, self.ends, strict=True)
         ]
 
     def typical_step(self, steps: Array) -> float:
@@ -219,7 +220,7 @@ class GraphForm:
     def dense(self) -> tuple[Array, Array]:
         """For a small problem, ∇²q and the blocks' maps one above the other, as real matrices."""
         system = self.system
-        hessian = np.diag(np.broadcast_to(system.diagonal, system.space.size))
+        hessian = np.eye(system.space.size) * system.diagonal
         for Q, factor in system.hessians:
             hessian += factor / 2 * (Q.dense + Q.dense.T)
         for A, weights in system.fits:

@@ -82,6 +82,9 @@ class Steps:
         self.range = _RANGE if self.is_dense or form.route.is_augmented else _NORMAL_RANGE
         self.black_boxes = {block for block in form.blocks if is_black_box(block)}
         self.bounds = [part for part in self.parts if _has_bounds(part[0])]
+        self._second_derivatives = [
+            second_derivative_method(block.op) if is_diagonal(block) else None for block in form.blocks
+        ]
         self._weights: Array | None = None
         self._correction: Callable[[Array, Array], tuple[Array, Array]] = form.route.correction
 
@@ -98,7 +101,7 @@ class Steps:
                 excess[met], subgradients[met] = 0.0, duals[met]
             gradient = system.curvature(x) + system.linear
             for K, own in zip(system.blocks, system.slices, strict=True):
-                gradient += K.backward(subgradients[own])
+                gradient += subgradients[own] if K.is_identity else K.backward(subgradients[own])
             yield Point(x, points, subgradients, norm(excess / self.roots) + norm(self.scaling * gradient), factored)
             factored = self._linearise(given, points)
             refining = not factored
@@ -113,8 +116,8 @@ class Steps:
         """Shrink each multiplier that points into its set. The entry is then freed, and not sent to its other bound."""
         duals = duals.copy()
         for block, steps, own in self.bounds:
-            y = duals[own].reshape(block.K.range.shape)
-            w = products[own].reshape(y.shape) - block.offset + _SHORT * steps * y
+            y = block.K.range.shaped(duals[own])
+            w = block.K.range.shaped(products[own]) - block.offset + _SHORT * steps * y
             y[block.prox(w, steps) == w] *= _SHORT
         self.proxes += len(self.bounds)
         return duals
@@ -141,16 +144,16 @@ class Steps:
         form, weights = self.form, np.empty_like(given)
         directions: dict[int, Array] = {}
         for index, (block, steps, own) in enumerate(self.parts):
-            w, point = (block.K.range.shaped(each[own]) for each in (given, points))
+            w, point = block.K.range.shaped(given[own]), block.K.range.shaped(points[own])
             if block.is_shifted:
                 w, point = w - block.offset, point - block.offset
             if block in self.black_boxes:
                 weights[own], directions[index] = hessian_from_gradients(block.gradient, block.K.range, point, steps)
+            elif (method := self._second_derivatives[index]) is not None:
+                weights[own] = (block.factor * steps * method(point)).reshape(-1)
             elif not is_diagonal(block):
                 weights[own], directions[index] = differenced_hessian(block.prox, block.K.range, w, point, steps)
                 self.proxes += own.stop - own.start
-            elif (method := second_derivative_method(block.op)) is not None:
-                weights[own] = (block.factor * steps * method(point)).reshape(-1)
             else:
                 weights[own] = (steps * differenced_curvatures(block.prox, w, point, steps)).reshape(-1)
                 self.proxes += 1
@@ -178,7 +181,7 @@ class Steps:
             own = form.system.slices[index]
             rotation[own, own] = rows
         stack = rotation @ stack
-        columns = 1 / np.sqrt(np.abs(hessian.diagonal()) + np.einsum("ij,ij->j", stack, stack))
+        columns = 1 / np.sqrt(np.abs(hessian.diagonal()) + (stack * stack).sum(axis=0))
         matrix = np.zeros((n + weights.size,) * 2)
         matrix[:n, :n], matrix[n:, :n] = columns[:, None] * hessian * columns, stack * columns
         matrix[:n, n:] = matrix[n:, :n].T
