@@ -11,7 +11,6 @@ from opsplit.core import checks
 from opsplit.registry import builtin
 from opsplit.registry.hooks import HOOKS
 from opsplit.registry.plugin import Adapter, Plugin, PluginFaultError, described, qualified, read
-from opsplit.registry.reserved import is_reserved
 
 if TYPE_CHECKING:
     from importlib.metadata import EntryPoint
@@ -26,14 +25,20 @@ _NO_HOOKS = "It has no hooks. Write, for example, opsplit_operators() with @opsp
 
 
 class PluginWarning(UserWarning):
-    """A plugin is broken, or one of its names is taken."""
+    """A plugin is broken, or one of its names is claimed by another."""
 
 
 class Entry(NamedTuple):
-    """A factory, and the name of the plugin that gave it."""
+    """A factory, the plugin that gave it, and the name that it asked for."""
 
     factory: Callable[..., Any]
     owner: str
+    name: str
+
+    @property
+    def qualified_name(self) -> str:
+        """The name that means this part whoever else claims the short one."""
+        return f"{self.owner}.{self.name}"
 
 
 class Catalogue:
@@ -49,7 +54,7 @@ class Catalogue:
         self._writing, self._discovery = threading.RLock(), threading.RLock()
 
     def table(self, kind: str) -> Mapping[str, Entry]:
-        """Return the entries of one kind, by name."""
+        """Return the entries of one kind, by name. Those whose name is claimed twice have their qualified names."""
         checks.choice("kind", kind, HOOKS)
         self._discover()
         return self._tables[kind]
@@ -77,7 +82,7 @@ class Catalogue:
         return self.add(plugin)
 
     def add(self, plugin: Plugin) -> list[str]:
-        """Add a plugin's parts, except under names that are someone else's, and return what to warn of."""
+        """Add a plugin's parts, and return what to warn of."""
         self._load_built_in(BUILT_IN, builtin)
         with self._writing:
             clashes = self._merge(plugin, built_in=False)
@@ -94,33 +99,17 @@ class Catalogue:
         owner = f"{plugin.name} (third party)" if reserved and not built_in else plugin.name
         clashes: list[str] = []
         for kind, factories in plugin.parts.items():
-            table = dict(self._tables[kind])
+            claims: dict[str, dict[str, Entry]] = {}
+            for entry in self._tables[kind].values():
+                claims.setdefault(entry.name, {})[entry.owner] = entry
             for name, factory in factories.items():
-                held = table.get(name)
-                if held and held.factory is factory:
-                    continue
-                if held and held.owner == BUILT_IN and not is_reserved(kind, name):
-                    table[name], alias = Entry(factory, owner), f"{BUILT_IN}.{name}"
-                    table.setdefault(alias, held)
-                    clashes.append(
-                        f"The {kind} {name!r} of the plugin {owner!r} hides the built-in one, which is {alias!r} in "
-                        "specs. Rename it to end this warning."
-                    )
-                    continue
-                holder = held.owner if held else prefix_of(name) or owner
-                if holder != owner:
-                    clashes.append(
-                        f"The {kind} {name!r} of the plugin {owner!r} is ignored: the name belongs to "
-                        f"{'the built-in' if holder in (BUILT_IN, *ON_DEMAND) else 'the'} plugin {holder!r}. Rename it."
-                    )
-                    continue
-                if held and qualified(held.factory) != qualified(factory):
-                    clashes.append(
-                        f"The plugin {owner!r} has registered the {kind} {name!r} twice: {qualified(factory)} "
-                        f"replaces {qualified(held.factory)}."
-                    )
-                table[name] = Entry(factory, owner)
-            self._tables[kind] = table
+                if clash := _claim(kind, Entry(factory, owner, name), claims.setdefault(name, {})):
+                    clashes.append(clash)
+            self._tables[kind] = {
+                name if len(owners) == 1 else entry.qualified_name: entry
+                for name, owners in claims.items()
+                for entry in owners.values()
+            }
         if plugin.adapters:
             self._adapters = self._adapters | {owner: plugin.adapters}
         return clashes
@@ -151,6 +140,27 @@ class Catalogue:
             finally:
                 self._discovering = False
         warn(faults)
+
+
+def _claim(kind: str, entry: Entry, owners: dict[str, Entry]) -> str | None:
+    """Add an entry to those that claim its name, and return what to warn of."""
+    what = f"The {kind} {entry.name!r} of the plugin {entry.owner!r}"
+    prefix, dot, _ = entry.name.partition(".")
+    if dot and prefix in (BUILT_IN, *ON_DEMAND) and prefix != entry.owner:
+        return f"{what} is ignored: the name belongs to the built-in plugin {prefix!r}. Rename it."
+    if any(held.factory is entry.factory for held in owners.values()):
+        return None
+    earlier, owners[entry.owner] = owners.get(entry.owner), entry
+    if earlier and qualified(earlier.factory) != qualified(entry.factory):
+        return f"{what} is registered twice: {qualified(entry.factory)} replaces {qualified(earlier.factory)}."
+    if not earlier and len(owners) > 1:
+        return f"{what} shares its name. Rename it, or write {either(owners.values())} in specs."
+    return None
+
+
+def either(entries: Iterable[Entry]) -> str:
+    """Return the qualified names of the entries that claim one name, as a choice."""
+    return " or ".join(repr(entry.qualified_name) for entry in entries)
 
 
 def _entry_points(faults: list[str]) -> "list[EntryPoint]":

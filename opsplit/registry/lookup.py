@@ -13,13 +13,15 @@ from opsplit.core.errors import OpsplitTypeError, OpsplitValueError, suggest
 from opsplit.core.part import kebab, parameters
 from opsplit.core.terms import as_term
 from opsplit.registry import catalogue
-from opsplit.registry.catalogue import BUILT_IN, Entry, prefix_of
+from opsplit.registry.catalogue import Entry, either, prefix_of
 from opsplit.registry.hooks import HOOKS
 from opsplit.registry.plugin import qualified
 
 
 def names(kind: str) -> list[str]:
     """Return the names of one kind of part, in order. Those of the form `pyproximal.<ClassName>` are left out.
+
+    Where plugins share a name, each has its qualified one, such as `opsplit.admm`.
 
     Args:
         kind: "prox", "scheme", "step", "stop", "accelerator" or "scaling".
@@ -89,9 +91,11 @@ def _entry(kind: str, name: str) -> Entry:
     table = catalogue.CATALOGUE.table(kind)
     if name in table:
         return table[name]
-    # A spec that was written while a plugin hid a built-in name also opens without that plugin.
-    if (entry := table.get(name.removeprefix(f"{BUILT_IN}."))) and entry.owner == BUILT_IN:
-        return entry
+    for entry in table.values():
+        if entry.qualified_name == name:
+            return entry
+    if rivals := [entry for entry in table.values() if entry.name == name]:
+        raise OpsplitValueError(f"More than one plugin has a {kind} named {name!r}. Write {either(rivals)}.")
     raise OpsplitValueError(f"No {kind} is registered as {name!r}. {_hint(kind, name, prefix)}")
 
 

@@ -20,7 +20,7 @@ Factory = TypeVar("Factory", bound=Callable[..., Any])
 def register(plugin: object, name: str | None = None) -> None:
     """Register a module, object or class that has hooks. Registering it again brings its parts up to date.
 
-    A plugin that is broken, or that asks for a name that is taken, gives one `PluginWarning`.
+    A plugin that is broken, or that asks for a name that another has, gives one `PluginWarning`.
 
     Args:
         plugin: What has the functions marked with `opsplit.hookimpl`.

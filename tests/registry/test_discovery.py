@@ -69,14 +69,15 @@ def test_damaged_metadata_leaves_the_built_in_parts(install, tmp_path):
         assert "l1" in registry.names("prox")
 
 
-def test_a_clash_names_both_owners_and_keeps_the_first(install):
+def test_a_clash_names_both_owners_and_loads_both(install):
     install("alpha", offering("{'shared': L1}"))
     install("beta", offering("dict.fromkeys(['shared', 'l1', 'pyproximal.L1', 'own'], opsplit.prox.Zero)"))
     with pytest.warns(PluginWarning) as caught:
         registry.names("prox")
     (warning,) = caught
-    assert all(repr(word) in str(warning.message) for word in ("alpha", "beta", "opsplit", "pyproximal", "l1"))
-    assert [registry.create("prox", name) for name in ("shared", "l1", "own")] == [L1(), L1(), Zero()]
+    assert all(repr(word) in str(warning.message) for word in ("alpha.shared", "opsplit.l1", "pyproximal"))
+    names = ("alpha.shared", "beta.shared", "opsplit.l1", "own")
+    assert [registry.create("prox", name) for name in names] == [L1(), Zero(), L1(), Zero()]
     assert registry.owner("prox", "pyproximal.L1") == "pyproximal"
 
 

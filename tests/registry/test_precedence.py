@@ -1,106 +1,76 @@
 """Who gets a name, and which adapter is asked first."""
 
 import itertools
-import json
 from fractions import Fraction
-from pathlib import Path
 from types import SimpleNamespace
 
 import pluggy
 import pyproximal
 import pytest
 
-from opsplit import OpsplitError, Solver, adapt, hookimpl, prox, registry, schemes, steps
+from opsplit import OpsplitError, Solver, adapt, hookimpl, registry, schemes
 from opsplit.prox import L1, Zero
 from opsplit.registry import PluginWarning, catalogue, hooks
-from opsplit.registry.hooks import HOOKS
 
 pytestmark = [
     pytest.mark.usefixtures("install"),
     pytest.mark.filterwarnings("error::opsplit.registry.PluginWarning"),
 ]
 
-RESERVED = json.loads(Path(__file__).with_name("reserved_names.json").read_text())  # the names of 0.1.0
-
-
-class Ours(schemes.DouglasRachford):
-    """A built-in scheme that 0.1.0 did not have."""
-
 
 class Theirs(schemes.DouglasRachford):
     pass
 
 
-@pytest.fixture
-def newer(monkeypatch):
-    monkeypatch.setitem(schemes.BUILT_IN, "newer", Ours)
+def offering(name, factory):
+    return SimpleNamespace(opsplit_schemes=hookimpl(lambda: {name: factory}))
 
 
-def offering(factory):
-    return SimpleNamespace(opsplit_schemes=hookimpl(lambda: {"newer": factory}))
-
-
-@pytest.mark.usefixtures("newer")
+@pytest.mark.parametrize("name", ["admm", "douglas-rachford"])
 @pytest.mark.parametrize("way", ["part", "register", "installed"])
-def test_a_users_part_keeps_a_name_that_the_release_left_free(way, install):
+def test_a_name_that_two_owners_claim_is_refused_with_both_qualified_names(way, name, install):
+    built_in, owner = schemes.BUILT_IN[name], schemes.RAAR.__module__ if way == "part" else "mine"
     if way == "installed":
-        install("old", "@opsplit.hookimpl\ndef opsplit_schemes():\n    return {'newer': opsplit.schemes.RAAR}")
+        install("mine", f"@opsplit.hookimpl\ndef opsplit_schemes():\n    return {{'{name}': opsplit.schemes.RAAR}}")
     claim = {
-        "part": lambda: registry.part("scheme", "newer")(schemes.RAAR),
-        "register": lambda: registry.register(offering(schemes.RAAR)),
+        "part": lambda: registry.part("scheme", name)(schemes.RAAR),
+        "register": lambda: registry.register(offering(name, schemes.RAAR), "mine"),
         "installed": lambda: registry.names("scheme"),
     }[way]
-    with pytest.warns(PluginWarning, match=r"'newer' of the plugin .* 'opsplit\.newer'") as caught:
+    both = f"'opsplit.{name}' or '{owner}.{name}'"
+    with pytest.warns(PluginWarning, match=both) as caught:
         claim()
     claim()
     assert len(caught) == 1
-    assert Solver.from_spec({"scheme": "newer"}).scheme == schemes.RAAR()
-    assert Solver.from_spec(Solver(Ours()).to_spec()).scheme == Ours()
+    with pytest.raises(OpsplitError, match=both):
+        Solver.from_spec({"scheme": name})
+    assert Solver.from_spec({"scheme": f"{owner}.{name}"}).scheme == schemes.RAAR()
+    assert Solver.from_spec(Solver(built_in()).to_spec()).scheme == built_in()
+    assert {each for each in registry.names("scheme") if each.rpartition(".")[2] == name} == {
+        f"opsplit.{name}",
+        f"{owner}.{name}",
+    }
 
 
-LATER = {
-    "prox": """
-        distance entropy exponential-cone l1-minus-l2 log-poisson-loss power-cone radial softmax-loss squared-hinge-loss
-        sum-largest
-    """,
-    "scheme": "malitsky-tam palm restarted-halpern ryu",
-    "step": "backtracking",
-}
+def test_a_third_owner_joins_the_two_and_an_owner_may_redefine_its_part():
+    registry.register(offering("new", Theirs), "first")
+    for owner, factory in (("second", schemes.RAAR), ("third", schemes.ADMM)):
+        with pytest.warns(PluginWarning, match="shares its name"):
+            registry.register(offering("new", factory), owner)
+    registry.register(offering("new", again := type("Theirs", (Theirs,), {"__module__": __name__})), "first")
+    assert registry.factory("scheme", "first.new") is again
+    with pytest.raises(OpsplitError, match=r"'first\.new' or 'second\.new' or 'third\.new'"):
+        registry.create("scheme", "new")
 
 
-@pytest.mark.parametrize(("kind", "name"), [(kind, name) for kind in LATER for name in LATER[kind].split()])
-def test_a_users_part_keeps_each_name_that_came_after_the_releases(kind, name, monkeypatch):
-    table = {"prox": prox, "scheme": schemes, "step": steps}[kind].BUILT_IN
-    monkeypatch.setitem(table, name, built_in := table.get(name, Ours))
-    with pytest.warns(PluginWarning, match="hides the built-in one") as caught:
-        registry.part(kind, name)(Theirs)
-    assert len(caught) == 1
-    assert (registry.factory(kind, name), registry.factory(kind, f"opsplit.{name}")) == (Theirs, built_in)
-
-
-@pytest.mark.usefixtures("newer")
-def test_a_second_user_does_not_take_the_name_from_the_first():
-    with pytest.warns(PluginWarning, match="hides"):
-        registry.register(offering(Theirs), "first")
-    with pytest.warns(PluginWarning, match="belongs to the plugin 'first'"):
-        registry.register(offering(schemes.RAAR), "second")
-    assert registry.create("scheme", "newer") == Theirs()
-
-
-@pytest.mark.usefixtures("newer")
-def test_the_long_name_of_a_built_in_part_needs_no_plugin():
-    assert registry.create("scheme", "opsplit.newer") == Ours()
-    registry.part("scheme")(Theirs)
+def test_a_qualified_name_needs_no_rival_and_cannot_be_taken():
+    registry.register(offering("theirs", Theirs), "mine")
+    with pytest.warns(PluginWarning, match="ignored"):
+        registry.register(offering("opsplit.admm", Theirs), "other")
+    assert registry.create("scheme", "opsplit.admm") == schemes.ADMM()
+    assert registry.create("scheme", "mine.theirs") == Theirs()
     with pytest.raises(OpsplitError, match="No scheme is registered"):
         registry.create("scheme", "opsplit.theirs")
-
-
-@pytest.mark.parametrize("kind", HOOKS)
-def test_only_the_names_of_the_release_are_reserved(kind):
-    released, names = RESERVED.get(kind, []), registry.names(kind)
-    with pytest.warns(PluginWarning):
-        registry.register(SimpleNamespace(**{HOOKS[kind]: hookimpl(lambda: dict.fromkeys(names, Theirs))}))
-    assert [name for name in names if registry.owner(kind, name) == "opsplit"] == released
 
 
 def noting(calls, name, **options):

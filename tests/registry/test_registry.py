@@ -54,9 +54,9 @@ def test_a_cell_run_twice_gives_the_new_definition():
 
 @pytest.mark.parametrize("module", ["__main__", "opsplit"])
 def test_the_decorator_never_replaces_a_built_in(module):
-    with pytest.warns(PluginWarning, match=f"'l1' of the plugin '{module}.*built-in plugin 'opsplit'"):
+    with pytest.warns(PluginWarning, match=f"'l1' of the plugin '{module}.*'opsplit.l1' or"):
         registry.part("prox")(type("L1", (), {"__module__": module}))
-    assert registry.create("prox", "l1") == L1()
+    assert registry.create("prox", "opsplit.l1") == L1()
 
 
 def test_an_owner_that_reuses_a_name_is_told():
