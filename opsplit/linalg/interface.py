@@ -12,6 +12,7 @@ from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, inner, norm
 from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitValueError
+from opsplit.core.migration import Migrated
 from opsplit.core.workspace import Workspace
 
 T = TypeVar("T")
@@ -59,7 +60,7 @@ class System(Protocol):
         """Return the fastest form of the prox, for one run."""
 
 
-class LinearMap(ABC):
+class LinearMap(Migrated, ABC):
     """A validated matrix or operator A. It keeps what is computed from it alone, for all the terms that share it."""
 
     name: str
