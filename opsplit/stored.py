@@ -24,6 +24,7 @@ from opsplit.core.part import Part, arguments, parameters
 from opsplit.digests import user_code
 from opsplit.digests.digester import Digester, is_cached
 from opsplit.prox.base import Scaled
+from opsplit.prox.l1_ball import L1Ball, LInf
 
 
 def migration(kind: str) -> Callable[[Migration], Migration]:
@@ -63,7 +64,7 @@ GAINED: dict[str, dict[str, Table]] = {
     | {
         f"opsplit.prox.{name}": {"axis": None}
         for name in (
-            *("convex_sets.L1Ball", "convex_sets.L2Ball", "convex_sets.SecondOrderCone"),
+            *("l1_ball.L1Ball", "convex_sets.L2Ball", "convex_sets.SecondOrderCone"),
             *("nonconvex_sets.Sparse", "nonconvex_sets.Sphere"),
         )
     },
@@ -126,7 +127,9 @@ MOVED: dict[str, object] = {
     "opsplit.forms.own.separate.Resumed": Discarded,
     "opsplit.forms.working.place.Place": Discarded,
     "opsplit.prox.calculus.Scaled": Scaled,
+    "opsplit.prox.convex_sets.L1Ball": L1Ball,
     "opsplit.prox.mapped._Grid": _Grid,
+    "opsplit.prox.norms.LInf": LInf,
 }
 """The names under which pickles look for a class, and what they find there.
 

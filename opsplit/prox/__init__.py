@@ -8,19 +8,20 @@ from opsplit.prox.black_box import Smooth
 from opsplit.prox.calculus import AddQuadratic, Scaled, Tilt, Translate
 from opsplit.prox.callables import FromDenoiser, FromFunctions, FromProjection
 from opsplit.prox.composition import Precompose, Separable
-from opsplit.prox.convex_sets import Box, HalfSpace, L1Ball, L2Ball, NonNegative, Point, SecondOrderCone, Simplex
+from opsplit.prox.convex_sets import Box, HalfSpace, L2Ball, NonNegative, Point, SecondOrderCone, Simplex
 from opsplit.prox.distance import Distance
 from opsplit.prox.duality import Conjugate, Envelope
 from opsplit.prox.entropy import Entropy
 from opsplit.prox.exponential_cone import ExponentialCone
 from opsplit.prox.groups import L21, GroupL2
+from opsplit.prox.l1_ball import L1Ball, LInf
 from opsplit.prox.logistic import Logistic
 from opsplit.prox.losses import HingeLoss, LogisticLoss, LogPoissonLoss, PoissonLoss, QuantileLoss, SquaredHingeLoss
 from opsplit.prox.mapped import Compose, Inequalities, TotalVariation
 from opsplit.prox.matrices import NegLogDet, Nuclear, Orthonormal, PSDCone, Rank, Spectral
 from opsplit.prox.nonconvex_sets import FiniteSet, Magnitudes, Sparse, SparseSimplex, Sphere, Union
 from opsplit.prox.norm_difference import L1MinusL2
-from opsplit.prox.norms import L1, ElasticNet, L2Norm, LInf, SortedL1
+from opsplit.prox.norms import L1, ElasticNet, L2Norm, SortedL1
 from opsplit.prox.order_statistics import SumLargest
 from opsplit.prox.penalties import L0, MCP, SCAD, CappedL1, LHalf, LogSum
 from opsplit.prox.power_cone import PowerCone
