@@ -12,7 +12,7 @@ A class with a migration derives from `core.migration.Migrated`, as every `Part`
 import copy
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -23,6 +23,9 @@ from opsplit.core.migration import MIGRATIONS, RESULTS_HEADER, RESULTS_RUN, Migr
 from opsplit.core.part import Part, arguments, parameters
 from opsplit.digests import user_code
 from opsplit.digests.digester import Digester, is_cached
+from opsplit.expressions.expression import Expression
+from opsplit.expressions.graph import is_sum
+from opsplit.expressions.operations import Add
 from opsplit.prox.base import Scaled
 from opsplit.prox.l1_ball import L1Ball, LInf
 
@@ -100,6 +103,20 @@ for _kind, (_, _private) in _COPIES.items():
 migration(_VARIATION)(partial(_drop, "_picture"))
 
 
+@migration("opsplit.expressions.expression.Expression")
+def _make_a_node(state: Table) -> None:
+    """In 0.3.0 a sum was one node, however long, and a node knew nothing of those below it."""
+    if "operation" not in state:  # an unknown
+        return
+    operation, operands, *kind = (state[name] for name in ("operation", "operands", "shape", "is_complex"))
+    if isinstance(operation, Add) and len(operands) > 1:
+        first = operands[0] if operation.signs[0] > 0 else -operands[0]
+        for sign, operand in zip(operation.signs[1:-1], operands[1:-1], strict=True):
+            first = first + operand if sign > 0 else first - operand
+        operation, operands = Add((1, operation.signs[-1])), (first, operands[-1])
+    state.update(vars(Expression(operation, operands, *kind)))
+
+
 # Pickles: classes
 
 
@@ -171,6 +188,19 @@ class SecondEdition(Digester):
 
     edition = 2
     _later_releases: tuple[str, ...] = ("0.3.0", "0.4.0")
+
+    def below(self, expression: Expression) -> Iterable[Expression]:
+        return ()  # its partial sums are not digested
+
+    def members(self, value: Any) -> list[Any]:
+        if not is_sum(value):
+            return super().members(value)
+        first, later = value, []
+        while len(first.operands) == 2 and is_sum(first.operands[0]):
+            later.append((first.operation.signs[1], first.operands[1]))
+            first = first.operands[0]
+        signs, operands = zip(*zip(first.operation.signs, first.operands, strict=True), *later[::-1], strict=True)
+        return [arguments(value) | {"operation": Add(signs), "operands": operands}]
 
     def attributes(self, value: object, state: Table) -> Table:
         state, kinds = super().attributes(value, state), kinds_of(value)

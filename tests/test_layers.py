@@ -13,7 +13,8 @@ PARTS = {"prox", "schemes", "steps", "scalings", "stopping", "accelerators"}
 LAYERS = [
     {"core"},
     {"linalg"},
-    {"expressions", "digests"},
+    {"expressions"},
+    {"digests"},
     PARTS,
     {"model"},
     {"presolve", "certificates"},

@@ -135,6 +135,11 @@ class Problem(Part):
 def _term(name: str, value: object) -> ProxOperator:
     if isinstance(value, Expression):
         raise OpsplitTypeError(f"{name} is the expression {checks.brief(value)}. Write compose(operator, expression).")
+    if isinstance(value, bool):
+        raise OpsplitTypeError(
+            f"{name} is {value}, since == only says whether two objects are the same. Write the constraint "
+            "A @ u == b as compose(Point(b), A @ u)."
+        )
     return as_term(name, value)
 
 

@@ -8,7 +8,7 @@ import inspect
 import io
 import sys
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from functools import cached_property
 from types import CodeType, FunctionType, ModuleType
@@ -19,6 +19,8 @@ import numpy as np
 from opsplit.core.part import Part, arguments, parameters
 from opsplit.core.properties import Properties
 from opsplit.digests import user_code
+from opsplit.expressions.expression import Expression
+from opsplit.expressions.graph import walk
 from opsplit.linalg import LinearMap
 
 ATOMS = (type(None), bool, int, float, complex, str, bytes, type(...))
@@ -59,9 +61,23 @@ class Digester:
     def __init__(self) -> None:
         self.opaque: list[str] = []
         self._classes: dict[type, list[str]] = {}
+        self._nodes: dict[int, tuple[Expression, str]] = {}
 
     def digest(self, value: Any, within: tuple[int, ...] = ()) -> str:
         """Return a SHA-256 digest of a value, in hexadecimal."""
+        if not isinstance(value, Expression):
+            return self._digest(value, within)
+        if id(value) not in self._nodes:
+            for node in (*self.below(value), value):
+                self._nodes[id(node)] = node, self._digest(node, within)
+        return self._nodes[id(value)][1]
+
+    def below(self, expression: Expression) -> Iterable[Expression]:
+        """Return the nodes of an expression that have no digest yet, each after its operands."""
+        nodes = walk(expression.inputs, lambda node: id(node) not in self._nodes)
+        return [node for node in nodes if id(node) not in self._nodes]
+
+    def _digest(self, value: Any, within: tuple[int, ...]) -> str:
         if isinstance(value, np.generic):
             value = value.item()
         if id(value) in within:

@@ -173,16 +173,6 @@ class Expression(Node):
             raise foreign.no_array(self)
         return np.empty((), object)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Only a pickle of 0.3.0 has a state. A sum was one node there, however long."""
-        operation, operands, shape = state["operation"], state["operands"], state["shape"]
-        if isinstance(operation, ops.Add) and len(operands) > 1:
-            first = operands[0] if operation.signs[0] > 0 else -operands[0]
-            for sign, operand in zip(operation.signs[1:-1], operands[1:-1], strict=True):
-                first = _node(ops.Add((1, sign)), (first, operand), shape)
-            operation, operands = ops.Add((1, operation.signs[-1])), (first, operands[-1])
-        Expression.__init__(self, operation, operands, shape, state["is_complex"])
-
 
 class Variable(Expression):
     """An unknown with a name and a shape. The shape `()` is a number. `dtype` may be complex, or of 32 bits."""
@@ -208,9 +198,6 @@ class Variable(Expression):
     @property
     def _few_unknowns(self) -> dict[str, Variable]:  # type: ignore[override]
         return {self.name: self}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
 
     def _is_like(self, other: Node) -> bool:
         return isinstance(other, Variable) and (self.name, self.shape, self.dtype) == (

@@ -1,5 +1,6 @@
 """Terms on different whole unknowns as one plain term of the flat variable. So each keeps its zeros and its set."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any, Self
@@ -20,6 +21,7 @@ from opsplit.linalg.action import Space
 from opsplit.model.blocks import blocks_of
 from opsplit.prox.base import Rule, takes_steps
 from opsplit.prox.entrywise import OnParts
+from opsplit.prox.merging import MANY, classes_of, merged
 from opsplit.prox.rule import inherited
 from opsplit.prox.step_arrays import Step
 from opsplit.prox.ties import ties_of
@@ -86,6 +88,34 @@ class Member:
         return np.asarray(sum(block.factor * np.asarray(block.hessian) for block in blocks))
 
 
+class _Batch:
+    """Separable members of one class as one operator, which is called once for all their entries."""
+
+    def __init__(self, op: ProxOperator, members: Sequence[Member]) -> None:
+        self.op = op
+        self.where = np.concatenate([m.arranged(np.arange(m.where.start, m.where.stop)) for m in members], axis=None)
+
+    def taken(self, part: Array) -> Array:
+        return part
+
+    def given(self, array: Array) -> Array:
+        return array
+
+    def step(self, steps: Step) -> Step:
+        return steps.reshape(-1)[self.where] if isinstance(steps, np.ndarray) else steps
+
+
+def _batched(members: Sequence[Member]) -> list[Member | _Batch]:
+    alike: dict[object, list[Member]] = defaultdict(list)
+    for member in members:
+        alike[classes_of(member.op), member.is_paired].append(member)
+    batches: list[Member | _Batch] = []
+    for own in alike.values():
+        op = None if own[0].is_paired else merged([member.op for member in own], [member.shape for member in own])
+        batches += own if op is None else [_Batch(op, own)]
+    return batches
+
+
 class ByUnknown(Rule):
     """The sum of some members. It does not depend on the other unknowns, whose entries are `free`."""
 
@@ -94,6 +124,14 @@ class ByUnknown(Rule):
         self.free = np.ones(layout.size, bool)
         for member in members:
             self.free[member.where] = False
+
+    @cached_property
+    def by_name(self) -> dict[str, Member]:
+        return {member.unknown.name: member for member in self.members}
+
+    @cached_property
+    def _batches(self) -> Sequence[Member | _Batch]:
+        return _batched(self.members) if len(self.members) > MANY else self.members
 
     def data_arguments(self) -> dict[str, Any]:
         return {"ops": tuple(member.op for member in self.members)}
@@ -143,9 +181,11 @@ class ByUnknown(Rule):
     def restricted(self, shape: Shape, entries: Array, /) -> OnParts | None:
         if not self._keeps_order:
             return None
-        parts = []
-        for member in self.members:
-            if (own := np.flatnonzero((member.where.start <= entries) & (entries < member.where.stop))).size:
+        parts, order = [], entries.argsort(kind="stable")
+        ends = entries[order].searchsorted([(member.where.start, member.where.stop) for member in self.members])
+        for member, (first, last) in zip(self.members, ends.tolist(), strict=True):
+            if first < last:
+                own = order[first:last]
                 if (op := claims.restriction_of(member.op, member.shape, entries[own] - member.where.start)) is None:
                     return None
                 parts.append((own, op))
@@ -154,25 +194,26 @@ class ByUnknown(Rule):
     def _joined(self, x: Array, parts: Iterable[Array], rest: Array) -> Array:
         """Write an array for each member over the `rest`."""
         flat = rest.reshape(-1)
-        for member, part in zip(self.members, parts, strict=True):
+        for member, part in zip(self._batches, parts, strict=True):
             flat[member.where] = member.given(part)
         return flat.reshape(x.shape)
 
-    def _arguments_at(self, x: Array) -> list[tuple[Member, Array]]:
+    def _arguments_at(self, x: Array) -> list[tuple[Member | _Batch, Array]]:
         flat = x.reshape(-1)
-        return [(member, member.taken(flat[member.where])) for member in self.members]
+        return [(member, member.taken(flat[member.where])) for member in self._batches]
 
     def _value(self, x: Array) -> float:
         return sum(member.op(u) for member, u in self._arguments_at(x))
 
     def _has_gradient(self) -> bool:
-        return all(gradient_method(member.op) is not None for member in self.members)
+        return all(gradient_method(member.op) is not None for member in self._batches)
 
     def _gradient(self, x: Array) -> Array:
         return self._joined(x, (gradient_of(m.op, u) for m, u in self._arguments_at(x)), np.zeros(x.shape, x.dtype))
 
     def _has_second_derivative(self) -> bool:
-        return all(second_derivative_method(m.op) is not None and not m.is_paired for m in self.members)
+        is_real = not any(member.is_paired for member in self.members)
+        return is_real and all(second_derivative_method(member.op) is not None for member in self._batches)
 
     def _second_derivative(self, x: Array) -> Array:
         each: list[tuple[Any, Array]] = [(second_derivative_method(m.op), u) for m, u in self._arguments_at(x)]
@@ -187,14 +228,14 @@ class ByUnknown(Rule):
         return diagonal.reshape(self.layout.space.shape)
 
     def _prox(self, x: Array, step: Step) -> Array:
-        return self._proxes([member.op.prox for member in self.members], x, step)
+        return self._proxes([member.op.prox for member in self._batches], x, step)
 
     def _proxes(self, proxes: Sequence[Prox], x: Array, step: Step) -> Array:
         each = zip(proxes, self._arguments_at(x), strict=True)
         return self._joined(x, (prox(u, member.step(step)) for prox, (member, u) in each), x.copy())
 
     def workspace(self) -> Workspace:
-        own = [open_workspace(member.op) for member in self.members]
+        own = [open_workspace(member.op) for member in self._batches]
         return joint_workspace(lambda x, step: self._proxes([each.prox for each in own], x, step), own)
 
     def in_sets(self, shape: Shape, /) -> Array:

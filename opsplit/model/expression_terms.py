@@ -1,6 +1,7 @@
 """A term with an expression, as a function of the flat variable."""
 
 import math
+from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
 from typing import Any, Self
@@ -91,7 +92,26 @@ class Mapped(_Flat):
 
 
 class WithProducts(_Flat):
-    """A smooth function of an expression that holds products of unknowns. Its prox is a local minimiser."""
+    """A smooth function of an expression that holds products of unknowns. Its prox is a local minimiser.
+
+    If it was joined from several of the user's terms, those are its `summands`.
+    """
+
+    def __init__(self, term: OfExpression, layout: Layout, summands: Sequence[OfExpression] = ()) -> None:
+        super().__init__(term, layout)
+        self.summands = summands
+
+    def holding(self, name: str) -> list["WithProducts"]:
+        """Return terms that add up to this one, but for some that do not depend on the unknown with this name."""
+        return self._by_unknown.get(name, []) if self.summands else [self]
+
+    @cached_property
+    def _by_unknown(self) -> dict[str, list["WithProducts"]]:
+        found: dict[str, list[WithProducts]] = {}
+        for summand in (WithProducts(each, self.layout) for each in self.summands):
+            for name in summand.expression.unknowns:
+                found.setdefault(name, []).append(summand)
+        return found
 
     def _declare(self) -> Properties:
         of = Properties(**carried([properties_of(self.op)]))

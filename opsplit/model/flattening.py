@@ -19,8 +19,9 @@ from opsplit.model.blocks import blocks_of, has_map
 from opsplit.model.by_unknown import ByUnknown, Member
 from opsplit.model.clipping import is_box
 from opsplit.model.expression_terms import Mapped, WithProducts
-from opsplit.model.joining import MANY, Piece, Place, alike, joined, places_of
+from opsplit.model.joining import Piece, Place, alike, joined, places_of
 from opsplit.prox.calculus import Translate
+from opsplit.prox.merging import MANY
 from opsplit.prox.of_expression import OfExpression
 
 
@@ -111,7 +112,11 @@ class Flattening:
         pieces = [*group.values()]
         for index, place in zip(group, places_of(pieces), strict=True):
             self.sources[index] = _Source(len(self.terms), place)
-        self.terms.append(self._flat(joined(pieces)))
+        term = joined(pieces)
+        if term.expression.is_affine:
+            self.terms.append(Mapped(term, self.layout))
+        else:
+            self.terms.append(WithProducts(term, self.layout, [self.given[index] for index in group]))
 
     def parted(self, duals: Sequence[Array], *, in_range: bool) -> tuple[Array, ...]:
         """Return the duals of the user's terms, given those of the flat ones.

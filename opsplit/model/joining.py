@@ -19,11 +19,8 @@ from opsplit.linalg.action import Action
 from opsplit.model.blocks import blocks_of
 from opsplit.model.by_unknown import ByUnknown, Member
 from opsplit.prox.base import Scaled
-from opsplit.prox.merging import merged
+from opsplit.prox.merging import MANY, classes_of, merged
 from opsplit.prox.of_expression import OfExpression
-
-MANY = 32
-"""Up to so many terms stay apart, each with its own block, fast paths and count of proxes."""
 
 _SMALL = 1000  # entries. A larger term is small only if it has less than x's over MANY
 
@@ -81,7 +78,7 @@ def _kind(piece: Piece) -> Hashable:
     of, expression = properties_of(piece.op), piece.expression
     facts = of.convex, of.smooth, of.differentiable, of.indicator, of.separable, of.inexact
     hessian = piece.hessian is None, isinstance(piece.hessian, Action)
-    return type(piece.op), facts, hessian, expression.is_affine, expression.is_complex
+    return classes_of(piece.op), facts, hessian, expression.is_affine, expression.is_complex
 
 
 def joined(pieces: Sequence[Piece]) -> OfExpression:
@@ -108,7 +105,7 @@ class _Quadratics(ByUnknown):
         super().__init__(members, layout)
         self.hessians = hessians
 
-    def _hessian(self) -> LinearMap | None:  # type: ignore[override]
+    def constant_hessian(self) -> LinearMap | None:  # type: ignore[override]
         from scipy import sparse
 
         return as_map("Q", sparse.block_diag(self.hessians, format="csr")) if self.hessians else None

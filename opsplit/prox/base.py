@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, TypeAlias, cast
+from typing import Any, ClassVar, NoReturn, Self, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -173,6 +173,22 @@ class Operator(Part, ABC):
         return Scaled(self, factor)
 
     __rmul__ = __mul__
+
+    def __add__(self, other: object) -> NoReturn:
+        raise OpsplitTypeError(
+            f"{checks.brief(self)} cannot be added with +, since a sum has no prox of its own. Write Problem(f, g) "
+            "for f + g, and Problem(*terms) for sum(terms). Leave out a constant."
+        )
+
+    __radd__ = __add__
+
+    def __sub__(self, other: object = None) -> NoReturn:
+        raise OpsplitTypeError(
+            f"{checks.brief(self)} cannot be negated or subtracted. Write Problem(f, Linear(-c)) for f − ⟨c, x⟩, "
+            "add_quadratic(f, -a) for f − (a/2)‖x‖², and translate(f, b) for f(x − b)."
+        )
+
+    __rsub__ = __neg__ = __sub__
 
 
 class Differentiable(Operator):

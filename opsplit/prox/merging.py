@@ -8,17 +8,27 @@ import numpy as np
 
 from opsplit.core.arrays import Shape
 from opsplit.core.errors import OpsplitError
+from opsplit.core.inheritance import FUNCTION, holds_for
 from opsplit.core.part import arguments, is_same
 from opsplit.core.properties import properties_of
-from opsplit.prox.base import Operator, is_redefined
+from opsplit.prox.base import Operator
+
+MANY = 32
+"""Up to so many terms on named unknowns stay apart, each with its own fast paths."""
 
 _NUMBERS = int | float | complex | np.ndarray
+
+
+def classes_of(op: object) -> tuple[type, ...]:
+    """Return the class of an operator and of those that it wraps. Only operators that agree in them can be `merged`."""
+    inner = getattr(op, "op", None) if isinstance(op, Operator) else None
+    return (type(op),) if inner is None else (type(op), *classes_of(inner))
 
 
 def merged(ops: Sequence[Any], shapes: Sequence[Shape]) -> Operator | None:
     """Return the sum of the operators, each on an array of its shape; or None if their class cannot express it."""
     first = ops[0]
-    if not isinstance(first, Operator) or is_redefined(type(first)):
+    if not isinstance(first, Operator) or not holds_for(type(first), "_declare", (*FUNCTION, "__init__")):
         return None
     if not all(type(op) is type(first) and properties_of(op).separable for op in ops):
         return None

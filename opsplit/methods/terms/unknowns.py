@@ -69,14 +69,18 @@ class _Named:
             (view.tracked, member, open_workspace(member.op).prox)
             for view in g.in_turn
             if isinstance(view.block.op, ByUnknown)
-            for member in view.block.op.members
-            if member.unknown.name == unknown.name
+            if (member := view.block.op.by_name.get(unknown.name)) is not None
         ]
 
     @cached_property
     def _smooth(self) -> list[Partials | View]:
-        terms = ((view, view.block.op) for view in self.f.views)
-        return [Partials(op, self.unknown) if isinstance(op, WithProducts) else view for view, op in terms]
+        found: list[Partials | View] = []
+        for view in self.f.views:
+            if isinstance(term := view.block.op, WithProducts):
+                found += [Partials(each, self.unknown) for each in term.holding(self.unknown.name)]
+            else:
+                found.append(view)
+        return found
 
     def partial(self, x: Array, /) -> Partial:
         each = [h.at(x) if isinstance(h, Partials) else _Held(h, x, self.where) for h in self._smooth]
