@@ -65,4 +65,5 @@ def test_importing_opsplit_loads_no_heavy_library():
     code = "import sys, opsplit; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     heavy = {"scipy", "pyproximal", "pylops", "qdldl", "matplotlib", "pandas", "sklearn", "dask", "tqdm", "cvxpy"}
+    heavy |= {"charset_normalizer", "pylatexenc", "tabulate"}
     assert not heavy & set(loaded)

@@ -5,6 +5,7 @@ import json
 import math
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from textwrap import indent
 from typing import Any
 
 from opsplit import registry
@@ -63,8 +64,9 @@ def _argument(parameter: inspect.Parameter) -> str:
 
 
 def _section(kind: str, parts: list[dict[str, Any]]) -> str:
+    from tabulate import tabulate
+
     rows = [("name", "plugin", "arguments")]
     rows += [(part["name"], part["plugin"], ", ".join(part["arguments"])) for part in parts]
-    names, plugins = (max(len(row[column]) for row in rows) for column in (0, 1))
-    lines = (f"  {name:<{names}}  {plugin:<{plugins}}  {arguments}".rstrip() for name, plugin, arguments in rows)
-    return "\n".join([_TITLES[kind], *lines])
+    table = tabulate(rows, tablefmt="plain", disable_numparse=True)
+    return f"{_TITLES[kind]}\n{indent(table, '  ')}"

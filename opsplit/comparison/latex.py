@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import cache
 from itertools import groupby
 
 _SPECIAL = {
@@ -15,25 +16,14 @@ _SPECIAL = {
     "|": r"\textbar{}",
     "`": r"\textasciigrave{}",
     '"': r"\texttt{\char34}",  # the default encoding has a straight one only in this face, and babel makes " a command
+    **{"∅": r"$\emptyset$", "∖": r"$\setminus$", "⩽": r"$\leq$", "⩾": r"$\geq$"},  # pylatexenc's need amssymb
 }
 # The first of two characters that TeX's fonts would join into a third: a dash, a quotation mark, ¡ or ¿.
 _LIGATURE = re.compile(r"[-–](?=-)|[!?‘](?=‘)|['’](?=['’])|,(?=,)")
-# Pairs of a character and what sets it in mathematics.
-_PAIRS = r"""
-α \alpha  β \beta  γ \gamma  δ \delta  ε \epsilon  ϵ \epsilon  ζ \zeta  η \eta  θ \theta  ϑ \vartheta  ι \iota
-κ \kappa  λ \lambda  μ \mu  ν \nu  ξ \xi  π \pi  ϖ \varpi  ρ \rho  ϱ \varrho  σ \sigma  ς \varsigma  τ \tau
-υ \upsilon  φ \phi  ϕ \phi  χ \chi  ψ \psi  ω \omega  Γ \Gamma  Δ \Delta  Θ \Theta  Λ \Lambda  Ξ \Xi  Π \Pi
-Σ \Sigma  Υ \Upsilon  Φ \Phi  Ψ \Psi  Ω \Omega  ℓ \ell  ℏ \hbar  ℜ \Re  ℑ \Im  ℝ \mathbf{R}  ℂ \mathbf{C}
-ℕ \mathbf{N}  ℤ \mathbf{Z}  ≤ \leq  ≥ \geq  ⩽ \leq  ⩾ \geq  ≠ \neq  ≈ \approx  ≡ \equiv  ∼ \sim  ≃ \simeq
-≅ \cong  ∝ \propto  ≪ \ll  ≫ \gg  ≺ \prec  ≻ \succ  ⪯ \preceq  ⪰ \succeq  − -  ∓ \mp  ⋅ \cdot  ∙ \bullet
-∘ \circ  ∗ \ast  ⋆ \star  ⊕ \oplus  ⊗ \otimes  ⊙ \odot  √ \surd  ∞ \infty  ∂ \partial  ∇ \nabla  ∆ \Delta
-∑ \sum  ∏ \prod  ∫ \int  ∈ \in  ∉ \notin  ⊂ \subset  ⊃ \supset  ⊆ \subseteq  ⊇ \supseteq  ∩ \cap  ∪ \cup
-∖ \setminus  ∅ \emptyset  ∀ \forall  ∃ \exists  ∧ \wedge  ∨ \vee  ⊤ \top  ⊥ \perp  ‖ \|  ∥ \|  ∣ |  ∕ /  ⁄ /
-⟨ \langle  ⟩ \rangle  ⌈ \lceil  ⌉ \rceil  ⌊ \lfloor  ⌋ \rfloor  ← \leftarrow  → \rightarrow  ↑ \uparrow
-↓ \downarrow  ↔ \leftrightarrow  ⇐ \Leftarrow  ⇒ \Rightarrow  ⇔ \Leftrightarrow  ↦ \mapsto  ′ {}'  ⋯ \cdots
-""".split()  # noqa: SIM905
-_SYMBOLS = {character: f"${symbol}$" for character, symbol in zip(_PAIRS[::2], _PAIRS[1::2], strict=True)}
-_LOOKALIKES = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο‐", "ABEZHIKMNOPTXo-", strict=True))
+# The entries of pylatexenc's table that can serve with no package: a plain character, or one symbol of mathematics.
+_USABLE = re.compile(r"(?P<plain>[A-Za-z'-])|\\ensuremath\{(?P<math>(?P<command>\\[A-Za-z]+)(?:\{\})?|[-*/:])\}")
+_GREEK = re.compile("[Α-ω]")  # every LaTeX has these
+_WITHHELD = "⊏⊐↝"  # LaTeX defines their commands as errors, so that no stand-in can be provided
 # Each combining accent, in text and in mathematics.
 _ACCENTS = {
     "\u0300": ("`", "grave"),
@@ -50,7 +40,7 @@ _ACCENTS = {
 _SCRIPTS = {"<sub>": r"\textsubscript", "<super>": r"\textsuperscript"}
 # What LaTeX reads by itself beyond ASCII: in the font encoding T1 alone, and in its default one.
 _T1 = {*"«»ÐÞðþĄąĐđĘęĮįŊŋŲų„‚‹›"}
-_NATIVE = {*map(chr, range(0xA1, 0x180)), *"ȘșȚț–—‘’“”†‡•…‰€™№"} - _T1 - {*"¹²³ĦħĸĿŀŉŦŧſ"}
+_NATIVE = {*map(chr, range(0xA1, 0x180)), *"ȘșȚț–—‘’“”†‡•…‰€™№⁄←↑→↓"} - _T1 - {*"¹²³ĦħĸĿŀŉŦŧſ"}
 
 
 def escaped(line: str) -> str:
@@ -64,6 +54,25 @@ def escaped(line: str) -> str:
     return _LIGATURE.sub(r"\g<0>{}", "".join(parts))
 
 
+def stand_ins(latex: str) -> list[str]:
+    """Return lines that define each symbol in escaped text as its code point, unless the document has that symbol."""
+    used = set(re.findall(r"\\[A-Za-z]+", latex))
+    used -= {match["command"] for character, match in _symbols().items() if _GREEK.match(character)}
+    characters = {match["command"]: character for character, match in _symbols().items() if match["command"] in used}
+    return [
+        rf"\providecommand{{{command}}}{{\mbox{{(U+{ord(character):04X})}}}}%"
+        for command, character in characters.items()
+    ]
+
+
+@cache
+def _symbols() -> dict[str, re.Match[str]]:
+    from pylatexenc.latexencode import get_builtin_uni2latex_dict
+
+    matches = {chr(code): _USABLE.fullmatch(entry) for code, entry in get_builtin_uni2latex_dict().items()}
+    return {character: match for character, match in matches.items() if match and character not in _WITHHELD}
+
+
 def _set(text: str) -> str | None:
     """Return the LaTeX for a character with its accents, or None if there is none."""
     if len(text) > 1:
@@ -71,10 +80,10 @@ def _set(text: str) -> str | None:
         if not (base and accent):
             return None
         return f"$\\{accent[1]}{{{base[1:-1]}}}$" if re.fullmatch(r"\$[^$]+\$", base) else f"\\{accent[0]}{{{base}}}"
-    if known := _SPECIAL.get(text) or _SYMBOLS.get(text) or _LOOKALIKES.get(text):
-        return known
-    if text.isascii() or text in _NATIVE:
-        return text
+    if text.isascii() or text in _NATIVE or text in _SPECIAL:
+        return _SPECIAL.get(text, text)
+    if symbol := _symbols().get(text):
+        return symbol["plain"] or f"${symbol['math']}$"
     codes = unicodedata.decomposition(text).split()
     if not codes:
         return None

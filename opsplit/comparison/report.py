@@ -238,7 +238,7 @@ class Comparison:
         notes = [f"Each figure is the {statistic} of its runs."] if seeded and not per_run else []
         planned = sum(len(label.seeds) for label in self._problems) * len(self._solvers)
         runs = [(problem.name, solver.name, outcome) for problem, _, solver, outcome in self._runs()]
-        return tables.tabulate(rows, columns, notes + tables.cautions(runs, planned))
+        return tables.table_of(rows, columns, notes + tables.cautions(runs, planned))
 
 
 def _axes(labels: Sequence[Label]) -> list[str]:

@@ -4,7 +4,6 @@ import csv
 import html
 import io
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -26,24 +25,21 @@ class Table:
 
     def text(self) -> str:
         """Return aligned columns for a terminal."""
-        header, *body = self._padded(one_line)
-        rule = ["-" * _width(cell) for cell in header]
-        lines = ["  ".join(cells).rstrip() for cells in (header, rule, *body)]
+        lines = self._laid_out(one_line, "simple")
         return "\n".join([*lines, "", *map(one_line, self.notes)] if self.notes else lines)
 
     def markdown(self) -> str:
         """Return a pipe table."""
-        header, *body = self._padded(_markdown)
-        rule = ["-" * (_width(cell) - 1) + "-:"[right] for cell, right in zip(header, self.numeric, strict=True)]
-        lines = [f"| {' | '.join(cells)} |" for cells in (header, rule, *body)]
+        lines = self._laid_out(_markdown, "pipe")
         return "\n\n".join(["\n".join(lines), *map(_markdown, self.notes)]) + "\n"
 
     def latex(self) -> str:
         """Return a `tabular` with the rules of the booktabs package. The notes are comments."""
-        header, *body = (" & ".join(cells) + r" \\" for cells in self._padded(_latex))
+        _, _, header, _, *body, _, _ = (line.strip() for line in self._laid_out(_latex, "latex_raw"))
         columns = "".join("lr"[right] for right in self.numeric)
         lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", header, r"\midrule", *body, r"\bottomrule"]
-        return "\n".join([*lines, r"\end{tabular}", *(f"% {_latex(note)}" for note in self.notes)]) + "\n"
+        lines = [*latex.stand_ins(" ".join([header, *body])), *lines, r"\end{tabular}"]
+        return "\n".join([*lines, *(f"% {_latex(note)}" for note in self.notes)]) + "\n"
 
     def html(self) -> str:
         """Return a table for a notebook."""
@@ -58,13 +54,16 @@ class Table:
         # The classes keep MathJax, in its two versions, from typesetting what stands between dollar signs.
         return f'<div class="tex2jax_ignore mathjax_ignore">{table}{notes}</div>'
 
-    def _padded(self, escape: Callable[[str], str]) -> list[list[str]]:
-        rows = [[escape(cell) for cell in cells] for cells in (self.header, *self.body)]
-        widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
-        return [list(map(_pad, cells, widths, self.numeric)) for cells in rows]
+    def _laid_out(self, escape: Callable[[str], str], style: str) -> list[str]:
+        from tabulate import tabulate
+
+        header, *body = ([escape(cell) for cell in cells] for cells in (self.header, *self.body))
+        sides = ["right" if right else "left" for right in self.numeric] if body else None
+        # A name such as 1e3 or 007 is no number to be written anew.
+        return tabulate(body, header, style, disable_numparse=True, colalign=sides).split("\n")
 
 
-def tabulate(rows: Sequence[Row], columns: Sequence[str], notes: Sequence[str] = ()) -> Table:
+def table_of(rows: Sequence[Row], columns: Sequence[str], notes: Sequence[str] = ()) -> Table:
     """Return some columns of the rows, rounded for reading."""
     header = [{"elapsed": "time (s)", "success_rate": "success"}.get(column, column) for column in columns]
     body = [[_shown(column, row[column]) for column in columns] for row in rows]
@@ -137,12 +136,3 @@ def _html(text: str) -> str:
 
 def _latex(text: str) -> str:
     return latex.escaped(one_line(text))
-
-
-def _width(text: str) -> int:
-    return sum(0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text)
-
-
-def _pad(text: str, width: int, right: bool) -> str:
-    space = " " * (width - _width(text))
-    return space + text if right else text + space

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from difflib import get_close_matches
 from functools import cache
 from typing import Any
 
@@ -209,10 +210,8 @@ def _near_misses(kind: str, part_class: type, own: tuple[str, ...]) -> list[tupl
     return [(name, wanted) for wanted in absent for name in present if _differ_by_one_typo(name.lower(), wanted)]
 
 
-def _differ_by_one_typo(a: str, b: str) -> bool:
-    """Whether one letter is missing, added or wrong, or two neighbours are swapped."""
-    if abs(len(a) - len(b)) > 1:
-        return False
-    same = next((i for i, (p, q) in enumerate(zip(a, b, strict=False)) if p != q), min(len(a), len(b)))
-    a, b = a[same:], b[same:]
-    return a[1:] in (b, b[1:]) or a == b[1:] or (a[:2] == b[1::-1] and a[2:] == b[2:])
+def _differ_by_one_typo(name: str, wanted: str) -> bool:
+    """Whether two words are about as long, and alike in all but one letter."""
+    return abs(len(name) - len(wanted)) <= 1 and bool(
+        get_close_matches(name, [wanted], cutoff=(len(wanted) - 1) / len(wanted))
+    )

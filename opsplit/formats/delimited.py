@@ -36,6 +36,7 @@ def read_table(file: BinaryIO, request: Request) -> Array:
             delimiter = dialect.find_delimiter(rows)
             if delimiter == "," and _is_one_column(rows, decimal, matrix=matrix):
                 delimiter = "\t"
+        rows = [row.double_quoted(delimiter) for row in rows]
         layout = find_layout(rows, delimiter, _count(options, "header"), _count(options, "labels"), warn)
         columns = _select(layout, delimiter, request)
         table = _Table(layout, columns, delimiter, decimal or dialect.find_decimal(layout.body, delimiter, columns))

@@ -17,6 +17,7 @@ SAMPLE = 50  # rows that are enough to tell a table's form
 _BLANK = re.compile(r"[\s,;|]*|```\w*")  # or the fence of a table copied from Markdown
 _OPEN_QUOTE = re.compile(r'(?:^|[,;|\t])"[^"]*$')
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
+_DOUBLE_QUOTED, _SINGLE_QUOTED = r'"(?:[^"]|"")*+"', r"'(?P<single>(?:[^']|'')*+)'"
 _ONE_OR_TWO = re.compile(r"[+\-−]?(?:\d+|[1-9]\d{0,2}(?:\.\d{3})+(?=,))(?:,\d+(?:[eE][+-]?\d+)?)?")
 _NO_TWO_INTEGERS = re.compile(r"[-−]0,\d+|.*,0\d+")
 
@@ -36,6 +37,14 @@ class Row(NamedTuple):
         """Enough of the row for its first cells, which saves splitting thousands."""
         return Row(self.number, self.text[:2000])
 
+    def double_quoted(self, delimiter: str) -> "Row":
+        """Return the row with its cells in single quotation marks put in double ones, which all else expects."""
+        if "'" not in self.text:
+            return self
+        ends, spaces = ("[ \t]", "") if delimiter == " " else (re.escape(delimiter), " *+")
+        cell = rf"(?P<before>(?:^|{ends}){spaces})(?:{_DOUBLE_QUOTED}|{_SINGLE_QUOTED}(?={spaces}(?:{ends}|$)))"
+        return Row(self.number, re.sub(cell, _in_double_marks, self.text))
+
     def cells(self, delimiter: str) -> list[str]:
         """Return the cells, trimmed. The delimiter " " stands for any run of spaces and tabs."""
         if delimiter == " ":
@@ -45,13 +54,19 @@ class Row(NamedTuple):
         return [cell.strip() for cell in next(csv.reader([self.text], delimiter=delimiter, skipinitialspace=True))]
 
 
+def _in_double_marks(cell: re.Match[str]) -> str:
+    if cell["single"] is None:
+        return cell[0]
+    return cell["before"] + '"' + cell["single"].replace("''", "'").replace('"', '""') + '"'
+
+
 def read_rows(file: BinaryIO) -> list[Row]:
     """Return the rows of a file in any usual encoding, with any line ends."""
-    start = file.read(1024)
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x93NUMPY", b"\x1f\x8b")):
+    if file.read(8).startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x93NUMPY", b"\x1f\x8b")):
         raise OpsplitValueError("This is a workbook or another binary file, not text. Save it as CSV.")
+    file.seek(0)
     try:
-        return _decoded_rows(file, encoding_of(start), "strict")
+        return _decoded_rows(file, encoding_of(file.read()), "strict")
     except UnicodeError:
         # Digits are the same in every legacy code page, so a wrong guess can garble only names.
         return _decoded_rows(file, "cp1252", "replace")
@@ -94,7 +109,7 @@ def find_delimiter(rows: Sequence[Row]) -> str:
         for delimiter in DELIMITERS:
             if delimiter == " " and any(cells.is_words(start.cells(other)[0]) for other in scores):
                 continue  # the spaces are those of a label such as "sample 3"
-            found = start.cells(delimiter)
+            found = start.double_quoted(delimiter).cells(delimiter)
             if len(found) > 1 and (numbers := sum(map(cells.is_number, found))):
                 scores[delimiter] = 2 * numbers - sum(map(bool, found))
         if scores or any(map(cells.is_number, start.cells(","))):

@@ -1,7 +1,7 @@
 """Matrix Market text, held to what its first line declares.
 
-SciPy's reader cuts 1.5 to 1 in a matrix of integers, pads a short symmetric array and skips surplus numbers, without a
-word. Finding that out takes reading every number, after which little is left for it to do.
+SciPy's `mmread` stops in the middle of a number without a word: it reads 1.5D3 as 1.5, 1,5 as 1, and the integer 7e2 as
+7. It also pads a short array and skips surplus numbers. Finding that out takes reading every number, as this does.
 """
 
 import re

@@ -1,29 +1,22 @@
 """The encoding of a text file, and the comments that it may begin with."""
 
-import codecs
+import math
 
 COMMENTS = rb"(?:[ \t]*+(?:[#%].*+)?\n)*?"  # a pattern for comments and blank lines, as few as will do
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _TYPESET = str.maketrans({"−": "-", "\u00a0": " ", "\ufeff": None})
 
 
-def encoding_of(start: bytes) -> str:
-    """Return the Unicode encoding that the first bytes of a file point to."""
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows in the zero half of each ASCII character.
-    even, odd = start[0:1024:2].count(0), start[1:1024:2].count(0)
-    if even != odd:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8-sig"
+def encoding_of(data: bytes) -> str:
+    """Return the Unicode encoding of a file. A wider one than UTF-8 shows in the zero bytes of its ASCII characters."""
+    if b"\0" not in data[:1024]:
+        return "utf-8-sig"
+    from charset_normalizer import from_bytes
+
+    # It ranks readings as prose, which a table is not. The right one has the most ASCII, and is the shortest in UTF-8.
+    readings = from_bytes(data, cp_isolation=_WIDE, threshold=math.inf)
+    return min(readings, key=lambda reading: len(reading.output())).encoding if readings else "utf-8-sig"
 
 
 def normalised(data: bytes) -> bytes:

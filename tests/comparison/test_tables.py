@@ -10,6 +10,7 @@ import pytest
 from comparison.studies import dr, lasso, shrink
 
 from opsplit import Family, Grid, OpsplitError, compare
+from opsplit.comparison.tables import Table
 
 
 @pytest.fixture(scope="module")
@@ -99,7 +100,9 @@ def test_a_name_forms_no_ligature_in_latex(name, expected):
 
 
 def test_mathematics_in_a_name_is_typeset():
-    line = named("ℓ₁ ≤ ϵ⁴ é").to_latex().splitlines()[4]
+    lines = named("ℓ₁ ≤ ϵ⁴ é").to_latex().splitlines()
+    assert r"\providecommand{\leq}{\mbox{(U+2264)}}%" in lines[: lines.index(r"\toprule")]
+    line = lines[lines.index(r"\midrule") + 1]
     assert line.startswith(r"$\ell$\textsubscript{1} $\leq$ $\epsilon$\textsuperscript{4} é ")
 
 
@@ -125,6 +128,18 @@ def test_latex_compiles_whatever_the_names(tmp_path):
     if "booktabs.sty' not found" in done.stdout:
         pytest.skip("needs the booktabs package")
     assert done.returncode == 0, done.stdout[-1000:]
+
+
+@pytest.mark.parametrize("form", ["text", "markdown", "latex"])
+def test_a_name_that_looks_like_a_number_stays_as_it_was_written(form):
+    names = ["1e3", "007", "1.50", "1,000"]
+    shown = getattr(compare(dict.fromkeys(names, shrink()), {"s": dr(limit=1)}), f"to_{form}")()
+    assert [word for word in shown.split() if word in names] == names
+
+
+@pytest.mark.parametrize("form", ["text", "markdown", "latex"])
+def test_a_table_with_no_rows_has_its_header(form):
+    assert "objective" in getattr(Table(["solver", "objective"], [], [False, True]), form)()
 
 
 def test_a_name_cannot_steer_the_terminal():

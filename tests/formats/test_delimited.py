@@ -238,3 +238,21 @@ def test_any_text_gives_an_array_or_a_message(read):
         except OpsplitError:
             continue
     assert 50 < arrays < 950
+
+
+@pytest.mark.parametrize(
+    ("text", "key"),
+    [
+        ("'x','y'\n7,1.5\n4,2.5\n", "y"),
+        ("'x, or z', 'y'\n7,1.5\n4,2.5\n", "y"),
+        ("'my x' 'my y'\n7 1.5\n4 2.5\n", "my y"),
+        ("'x';'y'\n'7';'1,5'\n'4';'2,5'\n", "y"),
+        ("'x'\t'Young''s \"E\"'\n7\t1.5\n4\t2.5\n", 'Young\'s "E"'),
+        ("'y'\n1.5\n2.5\n", "y"),
+        ("x,y'\n'7,'1.5\n'4,'2.5\n", "y'"),
+        ("x,the 'best' y\n7,1.5\n4,2.5\n", "the 'best' y"),
+        ("x,\"a,'b',c\"\n7,1.5\n4,2.5\n", "a,'b',c"),
+    ],
+)
+def test_single_quotation_marks_around_a_cell_are_no_part_of_it(read, text, key):
+    assert read(text, key=key) == [1.5, 2.5]
