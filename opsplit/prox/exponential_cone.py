@@ -14,7 +14,7 @@ import numpy as np
 
 from opsplit.core.arrays import Array
 from opsplit.prox.slices import Slices
-from opsplit.prox.triples import ConeOfTriples
+from opsplit.prox.triples import ConeOfTriples, Projection
 
 _RATIO = 1e20  # beyond this ratio of two coordinates, the smaller is far below the rounding error of the point
 _UPRIGHT = 60.0  # the ρ beyond which a ray is the z axis, far below rounding
@@ -32,6 +32,18 @@ _DERIVATIVES = np.array(
         [1 / 6, 0.5, 0, -1 / 6, 0, 0, 1 / 6, 0.5],
     ]
 )
+# The same for `_refined`'s h, in terms of rE, sE, r/E, s/E, ρrE, ρs/E, t, ρt and ρ²t, with E = exp ρ.
+_TAYLOR = np.array(
+    [
+        [-1, 1, -1, 0, 1, 1, -1, 1, -1],
+        [0, 1, 1, 1, 1, -1, 1, -2, 0],
+        [1 / 2, 1 / 2, -1 / 2, -1, 1 / 2, 1 / 2, -1, 0, 0],
+        [1 / 3, 1 / 6, 1 / 6, 1 / 2, 1 / 6, -1 / 6, 0, 0, 0],
+    ]
+)
+_SETTLED = 1e-4  # a change in ρ after which, at order 4, the next is below rounding
+_WARM_STEPS = 4  # more would cost as much as to start afresh
+_NEGLIGIBLE = 1e-20  # the exp ρ or exp −ρ below which the curved edge is a coordinate plane, far below rounding
 
 
 class ExponentialCone(ConeOfTriples):
@@ -43,12 +55,21 @@ class ExponentialCone(ConeOfTriples):
     def _project_triples(self, triples: Array, slices: Slices) -> Array:
         r, s, t = triples
         with np.errstate(all="ignore"):  # every triple goes through every formula, and keeps the result that applies
-            ray = np.ones(triples.shape)
-            np.exp(np.minimum(_ray(triples), _UPRIGHT, out=ray[0]), out=ray[2])
-            ray *= np.maximum(np.einsum("ij,ij->j", ray, triples), 0.0) / np.einsum("ij,ij->j", ray, ray)
+            point = _onto_rays(triples, _ray(triples))
             # A point of the cone stays, and one with r, s ≤ 0 goes to the flat face.
             plain = np.where(s > 0, s * np.exp(r / s) <= t, r <= 0)
-        return np.where(plain, np.maximum(triples, _FLOOR), ray) if plain.any() else ray
+        return np.where(plain, np.maximum(triples, _FLOOR), point) if np.count_nonzero(plain) else point
+
+    def _warm_projection(self) -> Projection:
+        return _WarmProjection()
+
+
+def _onto_rays(triples: Array, rho: Array) -> Array:
+    """Return the projection of each triple onto the ray through (ρ, 1, exp ρ)."""
+    rho = np.minimum(rho, _UPRIGHT)
+    height = np.exp(rho)
+    length = np.maximum(rho * triples[0] + triples[1] + height * triples[2], 0.0) / (rho * rho + height * height + 1.0)
+    return np.array([length * rho, length, length * height])
 
 
 def _ray(triples: Array) -> Array:
@@ -57,8 +78,8 @@ def _ray(triples: Array) -> Array:
     Exchanging r with s, t with −t and ρ with 1 − ρ keeps the equation but for factors of e. So the root that is sought
     is at least ½, and the equation is divided by the r that is then positive.
     """
-    mirrored = _MIDDLE @ triples > 0
-    turned = np.where(mirrored, _MIRROR @ triples, triples)
+    mirrored = _MIDDLE.dot(triples) > 0
+    turned = np.where(mirrored, _MIRROR.dot(triples), triples)
     ratios = (turned[1:] / turned[0]).clip(-_RATIO, _RATIO)
     root = np.fmin(np.fmax(_root(ratios[0], ratios[1], np.where(mirrored, math.e**2, 1.0)), 0.5), 2 * _RATIO)
     return np.where(mirrored, 1 - root, root)
@@ -82,7 +103,7 @@ def _root(m: Array, tau: Array, c: Array) -> Array:
         np.multiply(squared, w, out=squared)
         np.multiply(inner, rho, out=outer)
         np.multiply(terms[4], rho, out=terms[5])
-        values: Array = rows @ terms
+        values: Array = rows.dot(terms)
         return values
 
     np.maximum(np.log(_ROOT_E * (1 + np.maximum(tau, 0.0))) - least, 0.0, out=delta)
@@ -96,3 +117,61 @@ def _root(m: Array, tau: Array, c: Array) -> Array:
         delta -= h / (h1 - h / h1 * h2)
     root: Array = least + delta
     return root
+
+
+class _WarmProjection:
+    """The projection for one run. It refines each triple's last ρ, and starts afresh where that gives no root."""
+
+    def __init__(self) -> None:
+        self.rho = np.empty(0)
+
+    @np.errstate(all="ignore")
+    def __call__(self, triples: Array, slices: Slices) -> Array:
+        if self.rho.size != slices.count:
+            self.rho = _ray(triples)
+        r, s, t = triples
+        # As above, but also for the points so near to a coordinate plane that their ρ would be huge.
+        plain = np.where(s > 0.0, np.exp(r / s) <= np.maximum(t / s, _NEGLIGIBLE), r <= 0.0)
+        polar = (r > 0.0) & (np.exp(s / r - 1.0) <= np.maximum(-t / r, _NEGLIGIBLE))
+        between = (~(plain | polar)).nonzero()[0]
+        if between.size == slices.count:
+            point, self.rho = _onto_edge(triples, self.rho)
+            return point
+        point = np.maximum(triples, _FLOOR)
+        point[:2] *= ~polar
+        point[:, between], self.rho[between] = _onto_edge(triples.take(between, axis=1), self.rho[between])
+        return point
+
+
+def _onto_edge(triples: Array, guess: Array) -> tuple[Array, Array]:
+    """Return the projections of triples between the cone and its polar, and their ρ."""
+    r, s, t = triples
+    rho, moving = _refined(r, s, t, guess)
+    height = np.exp(rho)
+    length = (rho * r + s + height * t) / (rho * rho + height * height + 1.0)
+    point = np.array([length * rho, length, length * height])
+    # The equation has other roots too. At the right one, the parts along the ray and along its normal are positive.
+    found = (np.minimum(length, r + s - rho * s - t / height) > 0.0) & ~moving
+    if np.count_nonzero(found) < found.size:
+        lost = triples[:, ~found]
+        rho[~found] = afresh = _ray(lost)
+        point[:, ~found] = _onto_rays(lost, afresh)
+    return point, rho
+
+
+def _refined(r: Array, s: Array, t: Array, rho: Array) -> tuple[Array, Array]:
+    """Return ρ after a few of Householder's iterations on h, the equation's left side less its right.
+
+    Also return which have not settled.
+    """
+    for _ in range(_WARM_STEPS):
+        height = np.exp(rho)
+        rising, falling, rho_t = r * height, s / height, rho * t
+        terms = [rising, s * height, r / height, falling, rho * rising, rho * falling, t, rho_t, rho * rho_t]
+        h, h1, h2, h3 = _TAYLOR.dot(terms)
+        newton = h / h1
+        rho = rho - h / (h1 - h / (h1 - newton * h2) * (h2 - newton * h3))
+        moving = np.abs(newton) > _SETTLED
+        if not np.count_nonzero(moving):
+            break
+    return rho, moving

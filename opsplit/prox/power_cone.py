@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from opsplit.core import checks
 from opsplit.core.arrays import Array
 from opsplit.prox.slices import Slices
-from opsplit.prox.triples import ConeOfTriples
+from opsplit.prox.triples import ConeOfTriples, Projection
 
 _RATIO = 1e100  # if a or b is so many times c, then c is negligible and a square could overflow
 _MAX_U = 200.0  # the bound on |u|. Beyond it, the projection moves by less than exp(−100)
@@ -37,6 +37,21 @@ class PowerCone(ConeOfTriples):
         self._slice_along_one(axis)
 
     def _project_triples(self, triples: Array, slices: Slices) -> Array:
+        return self._project_from(np.zeros(slices.count), triples, slices)
+
+    def _warm_projection(self) -> Projection:
+        u = np.empty(0)
+
+        def project(triples: Array, slices: Slices) -> Array:
+            nonlocal u
+            if u.size != slices.count:
+                u = np.zeros(slices.count)
+            return self._project_from(u, triples, slices)
+
+        return project
+
+    def _project_from(self, u: Array, triples: Array, slices: Slices) -> Array:
+        """Project, with a guess of each triple's u. The roots that are found replace the guesses."""
         powers = np.empty((2, slices.count))
         powers[0] = np.ravel(slices.column("alpha", self.alpha))
         powers[1] = 1 - powers[0]
@@ -51,7 +66,8 @@ class PowerCone(ConeOfTriples):
         np.maximum(sides, 0.0, out=point[:2])
         point[2, polar] = 0.0
         ratios, powers = ratios[:, between], powers[:, between]
-        r, _, rises, _ = _candidate(_root(ratios, powers), ratios, powers)
+        u[between] = roots = _root(ratios, powers, u[between])
+        r, _, rises, _ = _candidate(roots, ratios, powers)
         point[:2, between] += height[between] * rises
         point[2, between] *= r
         return point
@@ -67,8 +83,8 @@ def _candidate(u: Array, sides: Array, powers: Array) -> tuple[Array, Array, Arr
     return r, rest, products / (roots + np.abs(sides)), roots
 
 
-def _root(sides: Array, powers: Array) -> Array:
-    """Return the root of F for each column.
+def _root(sides: Array, powers: Array, u: Array) -> Array:
+    """Return the root of F for each column, from the guesses u.
 
     F is nearly linear in u on some intervals, and nearly a constant plus an exponential on others. So an iteration goes
     to the root of the exponential that matches F and its first two derivatives. It bisects if that is out of the
@@ -76,7 +92,7 @@ def _root(sides: Array, powers: Array) -> Array:
     """
     count = sides.shape[1]
     found, active = np.empty(count), np.arange(count)
-    u, low, high = np.zeros(count), np.full(count, -_MAX_U), np.full(count, _MAX_U)
+    low, high = np.full(count, -_MAX_U), np.full(count, _MAX_U)
     allowed = 2**10 * _MAX_U  # halved each time, so the first ten iterations may go anywhere
     while active.size:
         r, rest, rises, roots = _candidate(u, sides, powers)

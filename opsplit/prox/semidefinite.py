@@ -4,29 +4,78 @@ import math
 
 import numpy as np
 
-from opsplit.core.arrays import Array
+from opsplit.core.arrays import Array, norm
 
-_TINY = float(np.finfo(float).tiny)
+_TINY, _EPS = float(np.finfo(float).tiny), float(np.finfo(float).eps)
+_LARGE = 24  # the side from which the eigenvectors of one sign cost much less than all of them
+_CANCELLING = 100  # how much larger than the positive part the negative one may be, if it is taken from the matrix
+_SOUND = 2 * _EPS  # times the side: the error that rounding explains in the eigenvectors of a matrix of norm 1
 
 
 def positive_part(X: Array) -> Array:
     """Return the Hermitian part of each matrix without its negative eigenvalues, or NaN for one that is not finite."""
-    if not np.isfinite(X).all():
-        finite = np.isfinite(X).all(axis=(-2, -1), keepdims=True)
-        return np.where(finite, positive_part(np.where(finite, X, 0)), math.nan)
-    doubled = X + X.mT.conj()
-    if X.ndim > 2 and X.shape[-1] == 2:
-        return _of_two_rows(0.5 * doubled)
-    eigenvalues, V = np.linalg.eigh(doubled)
-    if X.ndim == 2:
+    half = 0.5 * X
+    part = of_hermitian(half + half.mT.conj())
+    part *= 0.5
+    part += part.mT.conj()  # which makes it exactly Hermitian
+    return part
+
+
+def of_hermitian(H: Array) -> Array:
+    """Return `positive_part` of Hermitian matrices, which is Hermitian only up to rounding."""
+    if not norm(H) < math.inf and not np.isfinite(H).all():
+        finite = np.isfinite(H).all(axis=(-2, -1), keepdims=True)
+        return np.where(finite, of_hermitian(np.where(finite, H, 0)), math.nan)
+    side = H.shape[-1]
+    if side == 2 and H.ndim > 2:
+        return _of_two_rows(H)
+    if side < _LARGE or H.dtype != float:
+        return _by_all_eigenvectors(H)
+    parts = [_by_fewer_eigenvectors(each) for each in H.reshape(-1, side, side)]
+    return (parts[0] if len(parts) == 1 else np.array(parts)).reshape(H.shape)
+
+
+def _by_all_eigenvectors(H: Array) -> Array:
+    eigenvalues, V = np.linalg.eigh(H)
+    if H.ndim == 2:
         first = eigenvalues.searchsorted(0.0, "right")
         eigenvalues, V = eigenvalues[first:], V[:, first:]
-    else:
-        eigenvalues = np.maximum(eigenvalues, 0.0)[..., None, :]
-    factor = V * (0.5 * np.sqrt(eigenvalues))
-    half: Array = factor @ factor.mT.conj()
-    half += half.mT.conj()  # which makes it exactly Hermitian
-    return half
+    factor = V * np.sqrt(np.maximum(eigenvalues, 0.0))[..., None, :]
+    part: Array = factor @ factor.mT.conj()
+    return part
+
+
+def _by_fewer_eigenvectors(H: Array) -> Array:
+    """For one real matrix: all eigenvalues of its tridiagonal form, and the eigenvectors of the rarer sign alone.
+
+    LAPACK's drivers for a part of the spectrum find the eigenvalues by bisection, which is several times slower.
+    """
+    from scipy.linalg import lapack
+
+    side, size = len(H), norm(H)
+    if not _TINY < size < math.inf:
+        return _by_all_eigenvectors(H)
+    unit = H / size
+    reflectors, diagonal, beside, tau, _ = lapack.dsytrd(unit.T, lower=1, lwork=32 * side)
+    eigenvalues, failed = lapack.dsterf(diagonal, beside)
+    if failed:
+        return _by_all_eigenvectors(H)
+    negative, positive = eigenvalues[eigenvalues < -_EPS], eigenvalues[eigenvalues > _EPS]
+    subtracts = negative.size < positive.size and -eigenvalues[0] <= _CANCELLING * eigenvalues[-1]
+    wanted = negative if subtracts else positive
+    if not wanted.size:
+        return H.copy() if subtracts else np.zeros_like(H)
+    one_block = np.ones(side, np.int32), np.full(side, side, np.int32)
+    V = lapack.dstein(diagonal, beside, wanted, *one_block)[0]
+    V[1:] = lapack.dormqr("L", "N", reflectors[1:, :-1], tau, V[1:], lwork=32 * wanted.size)[0]
+    # Inverse iteration may fail in a cluster. Only if the columns are orthonormal eigenvectors is this 0.
+    if not norm(unit @ V - (V * wanted) @ (V.T @ V)) <= _SOUND * side:
+        return _by_all_eigenvectors(H)
+    V *= np.sqrt(size * np.abs(wanted))
+    part: Array = V @ V.T
+    if subtracts:
+        part += H
+    return part
 
 
 def _of_two_rows(H: Array) -> Array:

@@ -2,15 +2,20 @@
 
 import sys
 from abc import abstractmethod
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
 from opsplit.core import checks
-from opsplit.core.arrays import Array
+from opsplit.core.arrays import Array, in_precision_of
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties
+from opsplit.core.workspace import Workspace
 from opsplit.prox.sliced_sets import SlicedSet
-from opsplit.prox.slices import Slices
+from opsplit.prox.slices import Slices, slices_of
+
+Projection: TypeAlias = Callable[[Array, Slices], Array]
 
 
 class ConeOfTriples(SlicedSet):
@@ -27,10 +32,28 @@ class ConeOfTriples(SlicedSet):
     @abstractmethod
     def _project_triples(self, triples: Array, slices: Slices) -> Array: ...
 
-    def _project_rows(self, rows: Array, slices: Slices) -> Array:
+    def _warm_projection(self) -> Projection:
+        """Return `_project_triples` for one run. It may start each root finding from the last one's result."""
+        return self._project_triples
+
+    def _columns(self, rows: Array, slices: Slices) -> Array:
         if slices.length != 3:
             raise OpsplitValueError(
                 f"x has shape {slices.shape}, but {type(self).__name__} takes triples along the axis "
                 f"{self._slice_axes}. Give that axis the length 3, or choose another with axis=."
             )
-        return self._project_triples(np.ascontiguousarray(rows.T), slices).T
+        return np.ascontiguousarray(rows.T, float)
+
+    def _project_rows(self, rows: Array, slices: Slices) -> Array:
+        return self._project_triples(self._columns(rows, slices), slices).T
+
+    def workspace(self) -> Workspace:
+        """Return the projection for one run, which is quicker for a point that is near the last one."""
+        project = self._warm_projection()
+
+        def prox(x: Array, step: float) -> Array:
+            x = self._variable(x)
+            slices = slices_of(x.shape, self._slice_axes)
+            return in_precision_of(x, slices.whole(project(self._columns(slices.rows(x), slices), slices).T))
+
+        return Workspace(prox)

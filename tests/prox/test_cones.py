@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.linalg import block_diag, lapack
 
 from opsplit import prox as P
-from opsplit.prox import power_cone
+from opsplit.prox import exponential_cone, power_cone, semidefinite
 
 COUNT = 5000
 CONES = [P.ExponentialCone(), P.PowerCone(0.3), P.SecondOrderCone(axis=-1)]
@@ -104,7 +105,61 @@ def test_the_power_cone_takes_few_passes(alpha, monkeypatch):
     assert len(passes) <= 12
 
 
-@pytest.mark.parametrize("side", [1, 2, 3, 7])
+@pytest.mark.parametrize("cone", CONES[:2])
+@pytest.mark.parametrize("spread", [0, 2, 30])
+def test_a_run_projects_as_the_plain_cone_does_however_far_its_points_move(cone, spread):
+    rng, project = np.random.default_rng(0), cone.workspace().prox
+    x = rng.normal(size=(COUNT, 3)) * 10 ** rng.uniform(-spread, spread, (COUNT, 3)) * (rng.random((COUNT, 3)) < 0.95)
+    for move in [0, 1e-9, 1e-4, 1e-2, 0.1, 0.3, 0.3, 1, 1, 5, 1e-3]:
+        x = x * (1 + move * rng.normal(size=x.shape))
+        assert (lengths(project(x, 1.0) - cone.prox(x, 1.0)) <= 1e-14 * lengths(x)).all()
+    assert np.isnan(project(np.full_like(x, np.nan), 1.0)).any(axis=1).all()
+    for other in (x, x[:7], cone.prox(x, 1.0)):
+        assert (lengths(project(other, 1.0) - cone.prox(other, 1.0)) <= 1e-14 * lengths(other)).all()
+    assert project(np.float32([[1, 2, -3]]), 1.0).dtype == np.float32
+
+
+def test_a_run_starts_each_root_finding_from_the_last_root(monkeypatch):
+    x, calls = np.random.default_rng(0).uniform(0.5, 1, (100, 3)) * [1, -1, 1], []
+    exponential, power = (cone.workspace().prox for cone in CONES[:2])
+    exponential(x, 1.0), power(x, 1.0)
+    for module, name in ((exponential_cone, "_ray"), (power_cone, "_candidate")):
+        real = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *given, real=real: calls.append(real) or real(*given))
+    exponential(x + 0.01, 1.0)
+    assert not calls
+    power(x + 1e-8, 1.0)
+    assert len(calls) == 2
+
+
+@pytest.mark.parametrize("positive", [0, 1, 5, 20, 37, 40])
+@pytest.mark.parametrize("spectrum", ["even", "repeated", "clustered", "graded", "small beside the negative ones"])
+@pytest.mark.parametrize("blocks", [1, 4, 40])
+def test_a_large_semidefinite_cone_takes_any_spectrum(positive, spectrum, blocks):
+    rng, signs = np.random.default_rng(0), np.where(np.arange(40) < positive, 1, -1)
+    sizes = {
+        "even": rng.random(40),
+        "repeated": rng.choice([0, 1, 2], 40),
+        "clustered": 1 + 1e-13 * rng.random(40),
+        "graded": 10 ** rng.uniform(-18, 0, 40),
+        "small beside the negative ones": rng.random(40) * np.where(signs > 0, 1e-8, 1),
+    }
+    values = rng.permutation(signs * sizes[spectrum])
+    V = block_diag(*np.linalg.qr(rng.normal(size=(blocks, 40 // blocks, 40 // blocks)))[0])
+    for scale in (1, 1e-200, 1e200):
+        point = P.PSDCone().prox(scale * (V * values) @ V.T, 1.0)
+        assert_allclose(point / scale, (V * values.clip(0)) @ V.T, rtol=0, atol=5e-14 * abs(values).max())
+        assert P.PSDCone()(point) == 0
+
+
+def test_eigenvectors_that_inverse_iteration_gets_wrong_are_not_used(monkeypatch):
+    X = np.random.default_rng(0).normal(size=(40, 40))
+    expected, dstein = semidefinite._by_all_eigenvectors((X + X.T) / 2), lapack.dstein
+    monkeypatch.setattr(lapack, "dstein", lambda *given: (dstein(*given)[0] + 1e-10, 0))
+    assert_allclose(P.PSDCone().prox(X, 1.0), expected, rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize("side", [1, 2, 3, 7, 25])
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_a_stack_of_semidefinite_cones(side, dtype):
     rng = np.random.default_rng(0)
