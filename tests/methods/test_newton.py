@@ -14,7 +14,22 @@ from scipy import optimize, sparse
 
 from opsplit import Problem, Properties, Solver, Status, certify, solve
 from opsplit.linalg import routes
-from opsplit.prox import L1, Box, Inequalities, LeastSquares, Linear, Quadratic, Simplex, SquaredNorm, compose
+from opsplit.linalg.action import Space
+from opsplit.methods.newton.derivatives import differenced_hessian, independent_parts
+from opsplit.prox import (
+    L1,
+    Box,
+    ExponentialCone,
+    Inequalities,
+    LeastSquares,
+    Linear,
+    PSDCone,
+    Quadratic,
+    SecondOrderCone,
+    Simplex,
+    SquaredNorm,
+    compose,
+)
 from opsplit.schemes import DouglasRachford
 
 
@@ -138,3 +153,17 @@ def test_an_infeasible_one_has_a_farkas_vector(name):
     assert result.status is Status.INFEASIBLE
     assert programme.is_refuted_by(result.farkas[1])
     assert not programme.is_refuted_by(-result.farkas[1])
+
+
+@pytest.mark.parametrize(
+    ("op", "shape"), [(ExponentialCone(), (7, 3)), (SecondOrderCone(axis=0), (4, 5)), (PSDCone(), (2, 3, 3))]
+)
+def test_slices_that_are_nudged_together_give_the_hessian_of_nudging_each_entry(op, shape):
+    space, w = Space(shape, is_complex=False), np.random.default_rng(0).normal(size=shape)
+    found = []
+    for axes in (op.properties.slices, None):
+        parts = independent_parts(space, axes)
+        curvatures, rows = differenced_hessian(op.prox, space, parts, w, op.prox(w, 2.0), 2.0)
+        found.append((parts.shape[1], rows.T / (1 + curvatures) @ rows))
+    assert found[0][0] < found[1][0] == w.size
+    assert found[0][1] == pytest.approx(found[1][1], abs=1e-6)

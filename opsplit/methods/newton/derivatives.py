@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from opsplit.core.arrays import Array, norm
+from opsplit.core.properties import Axes
 from opsplit.linalg.action import Space
+from opsplit.prox.slices import slices_of
 
 _EPS = float(np.finfo(float).eps)
 _NUDGE = 1e-7  # the relative increment of a finite difference of proxes: about the square root of the precision
@@ -27,11 +29,21 @@ def differenced_curvatures(prox: Prox, w: Array, point: Array, steps: Array | fl
     return curvatures
 
 
-def differenced_hessian(prox: Prox, space: Space, w: Array, point: Array, steps: Array | float) -> tuple[Array, Array]:
+def independent_parts(space: Space, axes: Axes | None) -> Array:
+    """Return a row for each slice of a sum over slices, with its places in a flat real vector. Otherwise one row."""
+    if axes is None or space.is_complex:
+        return np.arange(space.size)[None]
+    return slices_of(space.shape, axes).rows(np.arange(space.size).reshape(space.shape))
+
+
+def differenced_hessian(
+    prox: Prox, space: Space, parts: Array, w: Array, point: Array, steps: Array | float
+) -> tuple[Array, Array]:
     """Return the second derivatives of any function along its principal directions, and those as rows.
 
-    It takes a prox for each real entry. With a step for each entry, the rows are orthonormal in the metric of the
-    steps, and the second derivatives are in units of 1/step.
+    It takes a prox for each real entry of one of the `independent_parts`, since all are nudged at once. With a step
+    for each entry, the rows are orthonormal in the metric of the steps, and the second derivatives are in units of
+    1/step.
     """
     roots = np.sqrt(np.broadcast_to(space.spread(steps), space.size))
     flat, at = space.flat(w), space.flat(point)
@@ -39,9 +51,13 @@ def differenced_hessian(prox: Prox, space: Space, w: Array, point: Array, steps:
     # The Jacobian of the prox varies on the scale of its move, which can be far smaller than the point itself.
     length = max(norm((flat - at) / roots), np.sqrt(_EPS) * size) if (flat != at).any() else size
     nudge = np.sqrt(_EPS * size * length)
-    columns = [space.flat(prox(space.shaped(each), steps)) for each in flat + nudge * np.diag(roots)]
-    jacobian = (np.array(columns) - at) / (nudge * roots)
-    values, vectors = np.linalg.eigh((jacobian + jacobian.T) / 2)
+    jacobians = np.empty((*parts.shape, parts.shape[1]))
+    for column, entries in enumerate(parts.T):
+        nudged = flat.copy()
+        nudged[entries] += nudge * roots[entries]
+        jacobians[..., column] = ((space.flat(prox(space.shaped(nudged), steps)) - at) / (nudge * roots))[parts]
+    values, vectors = np.empty(space.size), np.zeros((space.size, space.size))
+    values[parts], vectors[parts[:, :, None], parts[:, None]] = np.linalg.eigh((jacobians + jacobians.mT) / 2)
     error = _MARGIN * nudge / length
     curvatures = np.divide(1 - values, values, out=np.full(values.size, np.inf), where=values > error)
     curvatures[np.abs(1 - values) <= error] = 0.0

@@ -17,7 +17,12 @@ from opsplit.core.arrays import Array, norm
 from opsplit.core.costs import count_factorisation
 from opsplit.core.traits import second_derivative_method
 from opsplit.methods.graph.form import GraphForm, is_equation
-from opsplit.methods.newton.derivatives import differenced_curvatures, differenced_hessian, hessian_from_gradients
+from opsplit.methods.newton.derivatives import (
+    differenced_curvatures,
+    differenced_hessian,
+    hessian_from_gradients,
+    independent_parts,
+)
 from opsplit.model.black_boxes import is_black_box
 from opsplit.model.blocks import Block
 
@@ -147,8 +152,9 @@ class Steps:
             if block in self.black_boxes:
                 weights[own], directions[index] = hessian_from_gradients(block.gradient, block.K.range, point, steps)
             elif not is_diagonal(block):
-                weights[own], directions[index] = differenced_hessian(block.prox, block.K.range, w, point, steps)
-                self.proxes += own.stop - own.start
+                parts = independent_parts(block.K.range, block.facts.slices)
+                weights[own], directions[index] = differenced_hessian(block.prox, block.K.range, parts, w, point, steps)
+                self.proxes += parts.shape[1]
             elif (method := second_derivative_method(block.op)) is not None:
                 weights[own] = (block.factor * steps * method(point)).reshape(-1)
             else:
