@@ -53,7 +53,7 @@ class ConeOfTriples(SlicedSet):
 
         def prox(x: Array, step: float) -> Array:
             x = self._variable(x)
-            slices = slices_of(x.shape, self._slice_axes)
+            slices = slices_of(x.shape, self.axis)
             return in_precision_of(x, slices.whole(project(self._columns(slices.rows(x), slices), slices).T))
 
         return Workspace(prox)
