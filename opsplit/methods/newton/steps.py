@@ -17,7 +17,12 @@ from opsplit.core.arrays import Array, norm
 from opsplit.core.costs import count_factorisation
 from opsplit.core.traits import second_derivative_method
 from opsplit.methods.graph.form import GraphForm
-from opsplit.methods.newton.derivatives import differenced_curvatures, differenced_hessian, hessian_from_gradients
+from opsplit.methods.newton.derivatives import (
+    differenced_curvatures,
+    differenced_hessian,
+    hessian_from_gradients,
+    independent_parts,
+)
 from opsplit.model.black_boxes import is_black_box
 from opsplit.model.blocks import Block
 
@@ -152,8 +157,9 @@ class Steps:
             elif (method := self._second_derivatives[index]) is not None:
                 weights[own] = (block.factor * steps * method(point)).reshape(-1)
             elif not is_diagonal(block):
-                weights[own], directions[index] = differenced_hessian(block.prox, block.K.range, w, point, steps)
-                self.proxes += own.stop - own.start
+                parts = independent_parts(block.K.range, block.facts.slices)
+                weights[own], directions[index] = differenced_hessian(block.prox, block.K.range, parts, w, point, steps)
+                self.proxes += parts.shape[1]
             else:
                 weights[own] = (steps * differenced_curvatures(block.prox, w, point, steps)).reshape(-1)
                 self.proxes += 1
