@@ -1,5 +1,6 @@
 """Data and helpers shared by the tests of the solver."""
 
+import cProfile
 import os
 from itertools import islice
 from pathlib import Path
@@ -60,3 +61,10 @@ class Plain:
     def prox(self, x, step):
         self.calls += 1
         return self.term.prox(x, step)
+
+
+def calls_of(function, *arguments):
+    """Return how many calls a function makes, its own included."""
+    with cProfile.Profile() as profile:
+        function(*arguments)
+    return sum(entry.callcount for entry in profile.getstats())

@@ -6,7 +6,6 @@ import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
 from typing import Any, NoReturn, TypeAlias
 from uuid import uuid4
 
@@ -15,6 +14,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from opsplit.core import checks
 from opsplit.core.arrays import FLOATS, Array, Shape
+from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueError
 from opsplit.expressions import foreign
 from opsplit.expressions import operations as ops
@@ -33,7 +33,8 @@ class Expression(Node):
     It is made by `+`, `-`, `*`, `/`, `@`, indexing, `.T`, `.reshape`, `.through` and `stack`.
     """
 
-    __array_priority__ = __pandas_priority__ = 10_000  # so that the arithmetic of masked arrays and pandas gives way
+    __array_ufunc__ = foreign.Ufuncs()
+    __pandas_priority__ = 10_000  # so that the arithmetic of a Series or a DataFrame gives way
 
     def __init__(self, operation: ops.Operation, operands: tuple[Operand, ...], shape: Shape, is_complex: bool) -> None:
         super().__init__(operation, operands, shape, is_complex)
@@ -159,9 +160,6 @@ class Expression(Node):
     def __lt__(self, other: object) -> NoReturn:
         raise foreign.no_constraint(self, "<", other)
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        return foreign.by_ufunc(self, ufunc, method, inputs, options)
-
     def __array_function__(self, function: Callable[..., Any], _: object, given: Any, options: dict[str, Any]) -> Any:
         if function is np.stack and len(given) == 1 and options in ({}, {"axis": 0}):
             return stack(*given[0])
@@ -210,7 +208,7 @@ class Variable(Expression):
         return hash(self.name)
 
     @property
-    def _text(self) -> str:  # type: ignore[override]
+    def _text(self) -> str:
         return self.name
 
     def __repr__(self) -> str:

@@ -47,7 +47,14 @@ def no_array(operand: Node) -> OpsplitTypeError:
     )
 
 
-def by_ufunc(operand: Any, ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
+class Ufuncs:
+    """An `__array_ufunc__` for NumPy, which asks the class. A masked array asks an instance, and gives way to None."""
+
+    def __get__(self, instance: object, owner: type) -> Any:
+        return _by_ufunc if instance is None else None
+
+
+def _by_ufunc(operand: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
     """Return what a ufunc gives. An array's own operators come this way too."""
     if "out" in options:
         raise OpsplitTypeError(
@@ -65,7 +72,7 @@ def by_ufunc(operand: Any, ufunc: np.ufunc, method: str, inputs: tuple[Any, ...]
             return same == (ufunc is np.equal)
         if ufunc in _COMPARISONS:
             raise no_constraint(inputs[0], _COMPARISONS[ufunc], inputs[1])
-    raise no_expression(f"np.{ufunc.__name__} of {checks.brief(operand)}", operand)
+    raise no_expression(f"{ufunc.__name__} of {checks.brief(operand)}", operand)
 
 
 def by_function(operand: Any, function: Callable[..., Any], given: tuple[Any, ...], options: dict[str, Any]) -> Any:
@@ -84,4 +91,4 @@ def by_function(operand: Any, function: Callable[..., Any], given: tuple[Any, ..
             return operand.reshape(-1)
     if function is np.reshape and len(given) == 2 and not options:
         return operand.reshape(given[1])
-    raise no_expression(f"np.{function.__name__} of {checks.brief(operand)}", operand)
+    raise no_expression(f"{function.__name__} of {checks.brief(operand)}", operand)

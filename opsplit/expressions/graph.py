@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape
+from opsplit.core.caching import cached_property
 from opsplit.core.part import Part, is_same
 from opsplit.expressions import operations as ops
 
@@ -90,7 +90,8 @@ class Node(Part):
         return self._hash
 
     def __repr__(self) -> str:
-        return [node._text for node in walk([self], lambda node: "_text" not in vars(node))][-1]
+        texts: list[str] = [node._text for node in walk([self], lambda node: "_text" not in vars(node))]
+        return texts[-1]
 
     @cached_property
     def _text(self) -> str:

@@ -10,6 +10,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from opsplit.expressions import operations as ops
 from opsplit.expressions.graph import Step
 from opsplit.expressions.layout import Layout
@@ -103,7 +105,7 @@ def _on_layout(
         if (name := steps[source].name) is None:
             blocks.append((0, product(block, known[source])))
         elif layout.is_paired(unknown := layout.unknowns[name]):
-            pairs = sparse.kron(sparse.eye_array(unknown.size), [[1, 1j]], format="csr")
+            pairs = sparse.kron(sparse.eye_array(unknown.size), np.array([[1, 1j]]), format="csr")
             blocks.append((layout.slices[name].start, product(block, pairs)))
         else:
             blocks.append((layout.slices[name].start, block))

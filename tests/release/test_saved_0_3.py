@@ -12,10 +12,11 @@ from release import observed
 from release import programs_0_3 as programs
 from release.test_saved import assert_whole
 
-from opsplit import Comparison, Problem, Solver, solve
+from opsplit import Comparison, Problem, Solver, Variable, solve
 from opsplit.cli import main
 from opsplit.prox import SquaredNorm
 from opsplit.stopping import MaxIterations
+from opsplit.stored import SecondEdition
 
 FIXTURES = observed.FIXTURES.with_name("0.3.0")
 OPERATORS, PROBLEMS, RUNS = programs.operators(), programs.problems(), programs.runs()
@@ -44,10 +45,21 @@ def test_problems_in_named_unknowns():
     finished = load("results")["finished"]
     for name, problem in load("unknowns").items():
         assert_whole(problem, PROBLEMS[name])
+        assert problem == PROBLEMS[name]
         old, new = finished[name, "automatic"], solve(problem)
         assert new.objective == near(old)
         for unknown, value in problem.unpack(old.solution).items():
             assert np.array_equal(old[unknown], value)
+
+
+def test_sums_have_the_digests_that_results_files_hold():
+    u, v, z = Variable("u", 3), Variable("v", 3), Variable("z", 3, complex)
+    s, F = u, np.arange(9.0).reshape(3, 3)
+    for _ in range(6):
+        s = s + 0.01 * (F @ s)
+    sums = [s, -u + v - 1 + z, 1 - u - v, u + (v + 1), sum(Variable(f"a{k}", 2) for k in range(200))]
+    digests = [SecondEdition().digest(each)[:8] for each in sums]
+    assert digests == ["84a37947", "e968b241", "9db710eb", "8edbcd93", "d04a4ab5"]
 
 
 def test_solvers():
