@@ -60,13 +60,11 @@ GAINED: dict[str, dict[str, Table]] = {
         _RESULT: {"methods": ()} | dict.fromkeys(["proxes", "certificate", "farkas", "ray", "_setup", "_layout"]),
         _SIMPLEX: {"upper": None, "axis": None},
         _VARIATION: {"axes": None, "spacing": None, "coupled": False},
-    }
-    | {
-        f"opsplit.prox.{name}": {"axis": None}
-        for name in (
-            *("l1_ball.L1Ball", "convex_sets.L2Ball", "convex_sets.SecondOrderCone"),
-            *("nonconvex_sets.Sparse", "nonconvex_sets.Sphere"),
-        )
+        "opsplit.prox.convex_sets.L2Ball": {"axis": None},
+        "opsplit.prox.convex_sets.SecondOrderCone": {"axis": None},
+        "opsplit.prox.l1_ball.L1Ball": {"axis": None},
+        "opsplit.prox.nonconvex_sets.Sparse": {"axis": None},
+        "opsplit.prox.nonconvex_sets.Sphere": {"axis": None},
     },
     "0.4.0": {
         "opsplit.interop.cvxpy.solver.Opsplit": {"options": {}},

@@ -4,6 +4,7 @@ import pickle
 import pkgutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from release import subclasses_0_3
@@ -26,6 +27,13 @@ def test_a_moved_class_is_found_in_a_process_that_has_not_imported_opsplit():
     code = "import pickle, sys; print(len(pickle.load(sys.stdin.buffer)))"
     run = subprocess.run([sys.executable, "-c", code], input=data, capture_output=True, check=True)
     assert int(run.stdout) == len(names)
+
+
+@pytest.mark.parametrize("name", stored.MOVED)
+def test_a_stand_in_hides_no_module_that_still_exists(name):
+    module = name.rpartition(".")[0]
+    path = Path(stored.__file__).parents[1].joinpath(*module.split("."))
+    assert hasattr(sys.modules[module], "__file__") == (path.is_dir() or path.with_suffix(".py").exists())
 
 
 def test_a_spec_is_migrated_as_a_copy(monkeypatch):

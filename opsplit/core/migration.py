@@ -1,6 +1,7 @@
 """The hook through which `opsplit.stored` brings a table that an earlier release saved up to date."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 Table: TypeAlias = dict[str, Any]
@@ -24,9 +25,14 @@ def migrated(table: Any, *kinds: str) -> Table:
     return current
 
 
-def kinds_of(value: object) -> list[str]:
+def kinds_of(value: object) -> tuple[str, ...]:
     """Return the full names of an object's class and of its bases, which come first."""
-    return [f"{base.__module__}.{base.__qualname__}" for base in reversed(type(value).__mro__)]
+    return _full_names(type(value))
+
+
+@lru_cache(maxsize=256)  # every copy of a part asks
+def _full_names(kind: type) -> tuple[str, ...]:
+    return tuple(f"{base.__module__}.{base.__qualname__}" for base in reversed(kind.__mro__))
 
 
 class Migrated:

@@ -204,10 +204,10 @@ class Simplex(SlicedSet):
         self._slice_along(axis)
         self.total = self._size_of_each("total", total, **{"at_least" if np.ndim(total) else "above": 0})
         self.upper: Any = None if upper is None else checks.entries("upper", upper, real=True, infinite=True)
-        if upper is not None:
+        if self.upper is not None:
             checks.number("upper", np.min(self.upper), at_least=0, infinite=True)
-        if np.ndim(self.upper):
-            self._require_room(slices_of(self.upper.shape, self.axis))
+            if np.ndim(self.upper):
+                self._require_room(slices_of(self.upper.shape, self.axis))
 
     def _declare(self) -> Properties:
         return Properties(convex=True, indicator=True, shape=shape_of(upper=self.upper), slices=self.axis)
