@@ -27,7 +27,8 @@ def migrated(table: Any, *kinds: str) -> Table:
 
 def kinds_of(value: object) -> tuple[str, ...]:
     """Return the full names of an object's class and of its bases, which come first."""
-    return _full_names(type(value))
+    kind: type = type(value)
+    return _full_names(kind)
 
 
 @lru_cache(maxsize=256)  # every copy of a part asks
