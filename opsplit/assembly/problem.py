@@ -59,7 +59,7 @@ class Problem(Part):
             )
         return Flattening(named)
 
-    @property
+    @cached_property
     def fixed_shape(self) -> Shape | None:
         """The shape that the terms insist on. A map fits several."""
         if self._flattening is not None:
@@ -70,7 +70,7 @@ class Problem(Part):
         plain = (h for h in self.terms if not properties_of(h).mapped)
         return common_shape((f"the variable of {checks.brief(h)}", properties_of(h).shape) for h in plain)
 
-    @property
+    @cached_property
     def shape(self) -> Shape | None:
         """The shape of the variable, if a term fixes it."""
         shape = self._default_shape

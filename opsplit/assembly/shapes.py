@@ -25,8 +25,8 @@ def shapeless_variation(terms: Sequence[ProxOperator]) -> ProxOperator | None:
 
 def of_variation(terms: Sequence[ProxOperator]) -> Shape | None:
     """Return the shape in which a total variation sees the variable itself, if it has one of its own."""
-    plain = (term for term in terms if _map_of(term) is None)
-    return next((properties_of(term).shape for term in plain if properties_of(term).needs_shape), None)
+    plain = (term for term in terms if properties_of(term).needs_shape and _map_of(term) is None)
+    return next((properties_of(term).shape for term in plain), None)
 
 
 def _map_of(term: ProxOperator) -> LinearMap | None:

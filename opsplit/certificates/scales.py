@@ -54,11 +54,11 @@ def worst_ratio(errors: Array, scales: Array) -> float:
     return ratio if ratio == ratio else math.inf
 
 
-def _by_unit(scaling: Array, *, dual: bool) -> tuple[Array, Array]:
-    """Return the entries of x, or of its dual, from the smallest unit up, and those units."""
-    units = (1 / scaling if dual else scaling).reshape(-1)
-    order = units.argsort()
-    return order, units[order]
+def _by_unit(scaling: Array) -> list[tuple[Array, Array]]:
+    """Return the entries of x from the smallest unit up, with those units; and then the same for its dual."""
+    order = scaling.argsort(axis=None)
+    units = scaling.reshape(-1)[order]
+    return [(order, units), (order[::-1], 1 / units[::-1])]
 
 
 def _largest(model: Model, sizes: Array, *, dual: bool) -> Array | float:
@@ -68,7 +68,8 @@ def _largest(model: Model, sizes: Array, *, dual: bool) -> Array | float:
     """
     if model.is_even:
         return float(sizes.max())
-    order, units = model.once(("units", dual), lambda: _by_unit(model.even_scaling, dual=dual))
+    of_x, of_dual = model.once("units", lambda: _by_unit(model.even_scaling))
+    order, units = of_dual if dual else of_x
     ordered, largest = sizes.reshape(-1)[order], np.empty(sizes.size)
     scaled_down = np.maximum.accumulate((ordered / units)[::-1])[::-1] * units
     largest[order] = np.maximum(np.maximum.accumulate(ordered), scaled_down)

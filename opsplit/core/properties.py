@@ -309,6 +309,8 @@ def both_sets(f: object, g: object) -> bool:
 def common_shape(shapes: Iterable[tuple[str, Shape | None]]) -> Shape | None:
     """Return the shape that all the named things agree on, or None if none of them has one."""
     known = [(name, shape) for name, shape in shapes if shape is not None]
+    if len(known) < 2:
+        return known[0][1] if known else None
     known.sort(key=lambda each: -len(each[1]) if isinstance(each[1], AnyLayout) else -math.inf)  # the firmest first
     for name, shape in known[1:]:
         if not takes_shape(shape, known[0][1]):
@@ -316,7 +318,7 @@ def common_shape(shapes: Iterable[tuple[str, Shape | None]]) -> Shape | None:
                 f"The shapes do not match: {known[0][0]} has shape {known[0][1]}, but {name} has shape {shape}. "
                 "Give them the same shape."
             )
-    return known[0][1] if known else None
+    return known[0][1]
 
 
 def common_dtype(terms: Iterable[object]) -> np.dtype[Any] | None:

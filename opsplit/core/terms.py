@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import cast
 
 import numpy as np
@@ -20,9 +20,10 @@ adapters: list[Callable[[object], ProxOperator | None]] = []
 """What turns a foreign object into a term. The registry, which is a layer above, adds its plugins here."""
 
 
-def is_foreign(term: object) -> bool:
-    """Whether a term is pyproximal's. Those look like ours, but their indicators return True and False."""
-    return any(kind.__module__.partition(".")[0] == "pyproximal" for kind in type(term).__mro__)
+@lru_cache(maxsize=256)
+def _is_foreign(kind: type) -> bool:
+    """Whether a class is pyproximal's. Those look like ours, but their indicators return True and False."""
+    return any(each.__module__.partition(".")[0] == "pyproximal" for each in kind.__mro__)
 
 
 def as_term(name: str, term: object) -> ProxOperator:
@@ -40,7 +41,7 @@ def checked_term(name: str, term: object) -> ProxOperator:
         raise OpsplitTypeError(f"{name} has a prox but no value. Add __call__(self, x) to {type(term).__name__}.")
     if not isinstance(term, Part) and not _takes_two(cast(ProxOperator, term).prox):
         raise OpsplitTypeError(f"The prox of {name} cannot be called as prox(x, step). Give it those two arguments.")
-    if is_foreign(term):
+    if _is_foreign(type(term)):
         raise OpsplitTypeError(f"{name} is a pyproximal operator, and the plugin that adapts those did not load.")
     properties_of(term)
     warn_of_near_misses("prox", term)

@@ -127,7 +127,7 @@ class Action:
     @property
     def precision(self) -> float:
         """The relative error of a product."""
-        return self.K.precision if isinstance(self.K, LinearMap) else EPS
+        return EPS if self.K is None or isinstance(self.K, Differences) else self.K.precision
 
     @property
     def is_exact(self) -> bool:

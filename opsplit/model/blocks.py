@@ -14,6 +14,7 @@ from opsplit.core.blocks import Summand
 from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitTypeError
 from opsplit.core.part import Part
+from opsplit.core.probes import try_prox
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import as_term, gradient_of
@@ -26,6 +27,8 @@ from opsplit.prox.base import shape_of
 from opsplit.prox.smooth import Zero
 from opsplit.prox.step_arrays import Step
 from opsplit.prox.ties import ties_of
+
+_FAR, _LONG = 1e50, 1e200  # a point and a step at which a prox shows whether a function depends on an entry at all
 
 
 @dataclass(eq=False)
@@ -79,7 +82,7 @@ class Block:
         """For a box or a point, its lower and upper bounds. Otherwise None."""
         return claims.entry_bounds_of(self.op) if self.is_set else None
 
-    @property
+    @cached_property
     def is_equation(self) -> bool:
         """Whether its set is known to be a single point."""
         return claims.is_single_point(self.bounds)
@@ -92,6 +95,22 @@ class Block:
     @cached_property
     def takes_one_step(self) -> bool:
         return self.ties is not None and not self.ties.any()
+
+    @cached_property
+    def free_entries(self) -> Array:
+        """Marks the entries that its function does not depend on: both their far ends are minimisers."""
+        shape, ties = self.K.range.shape, self.ties
+        if self.takes_one_step or (ties is not None and self.has_gradient):
+            return np.zeros(shape, bool)
+        step = np.full(shape, _LONG) if ties is None else _LONG  # a number would take the data's precision
+        free = np.ones(shape, bool)
+        with np.errstate(all="ignore"):
+            for far in (_FAR, -_FAR):
+                point = try_prox(self.op, np.full(shape, far, self.K.range.dtype), step)
+                free &= False if point is None else point == far
+                if not free.any():
+                    return free
+        return free if ties is None else free & ~np.isin(ties, ties[~free.ravel()]).reshape(shape)
 
     def group_norms(self, sizes: Array) -> Array:
         """Return for each entry the norm of these sizes over the entries that share its step."""

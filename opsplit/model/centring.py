@@ -17,7 +17,7 @@ from opsplit.linalg.action import Action
 from opsplit.linalg.collinearity import Combinations
 from opsplit.linalg.fitting import chained
 from opsplit.model.blocks import Block
-from opsplit.model.dependence import dependent_columns, free_entries, matrix_of
+from opsplit.model.dependence import dependent_columns, matrix_of
 
 
 class Centring:
@@ -81,7 +81,7 @@ class Centring:
 
     def _is_free_in(self, block: Block) -> bool:
         """Whether a function of x itself does not depend on the pivots."""
-        return bool(free_entries(block).reshape(self.size, self.columns)[self.pivots].all())
+        return bool(block.free_entries.reshape(self.size, self.columns)[self.pivots].all())
 
 
 def centring_of(blocks: Sequence[Block]) -> Centring | None:

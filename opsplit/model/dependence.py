@@ -9,7 +9,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from opsplit.core.arrays import Array
-from opsplit.core.probes import try_prox
 from opsplit.linalg import LinearMap
 from opsplit.linalg.action import Action
 from opsplit.linalg.basis import Stored
@@ -30,7 +29,6 @@ MOST_COLUMNS = 4000
 """No more are searched at once."""
 
 _LONG_COLUMN = 1e3  # times the median norm: a penalty that suits the others hardly holds such a column
-_FAR, _LONG = 1e50, 1e200  # a point and a step at which a prox shows whether a function depends on an entry at all
 
 
 def matrix_of(K: Action) -> Stored | None:
@@ -42,22 +40,6 @@ def matrix_of(K: Action) -> Stored | None:
     if K.stored is None:
         return None
     return K.stored.real if K.stored.dtype.kind == "c" and not K.domain.is_complex else K.stored
-
-
-def free_entries(block: Block) -> Array:
-    """Mark the entries that a function of x itself does not depend on: both their far ends are minimisers."""
-    shape, ties = block.K.range.shape, block.ties
-    if block.takes_one_step or (ties is not None and block.has_gradient):
-        return np.zeros(shape, bool)
-    step = np.full(shape, _LONG) if ties is None else _LONG  # a number would take the data's precision
-    free = np.ones(shape, bool)
-    with np.errstate(all="ignore"):
-        for far in (_FAR, -_FAR):
-            point = try_prox(block.op, np.full(shape, far, block.K.range.dtype), step)
-            free &= False if point is None else point == far
-            if not free.any():
-                return free
-    return free if ties is None else free & ~np.isin(ties, ties[~free.ravel()]).reshape(shape)
 
 
 def dependent_columns(block: Block, blocks: Sequence[Block]) -> Combinations | None:
@@ -87,7 +69,7 @@ def searched_columns(block: Block, blocks: Sequence[Block]) -> Array:
     free = np.ones(K.domain.shape, bool)
     for other in (other for other in blocks if other is not block and free.any()):
         if other.K.K is None:
-            free &= free_entries(other).reshape(free.shape)
+            free &= other.free_entries.reshape(free.shape)
         elif not other.is_set:
             free &= other.K.column_squares == 0
     chosen = np.asarray(free.reshape(size, K.columns).any(axis=1))

@@ -5,13 +5,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from opsplit.core.arrays import Array, in_double, in_precision_of
+from opsplit.core.arrays import Array, epsilon, in_double, in_precision_of
 from opsplit.core.caching import cached_property
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import ProxOperator
-from opsplit.linalg import LinearMap
 from opsplit.linalg.action import Action, Space
-from opsplit.linalg.equilibration import filled, hessian_diagonal, squared_scaling
+from opsplit.linalg.equilibration import filled, hessian_diagonal, squared_scaling, typical
 from opsplit.linalg.routes import is_picture
 from opsplit.model.black_boxes import is_black_box
 from opsplit.model.blocks import Block, blocks_of, has_complex_data, has_rows, whole
@@ -23,6 +22,7 @@ from opsplit.model.outlying_data import BlockData, outlying_data
 T = TypeVar("T")
 
 _EPS = float(np.finfo(float).eps)
+_SCALINGS = "curvature", "scaling", "step_factors", "even_scaling", "is_even", "_row_scalings"
 
 
 class Model:
@@ -164,14 +164,13 @@ class Model:
     @cached_property
     def maps(self) -> list[Action]:
         """Every map but the identity, those of Hessians included."""
-        every = (K for block in self.blocks for K in (block.K, block.hessian))
+        every = [K for block in self.blocks for K in (block.K, block.hessian)]
         return [K for K in every if isinstance(K, Action) and K.K is not None]
 
     @cached_property
     def eps(self) -> float:
         """The precision of x, or that of an operator's products if they have less."""
-        precisions = (K.K.precision for K in self.maps if isinstance(K.K, LinearMap))
-        return max(float(np.finfo(self.like.dtype).eps), *precisions, _EPS)
+        return max(epsilon(self.like), *[K.precision for K in self.maps], _EPS)
 
     @cached_property
     def curvature(self) -> Array:
@@ -196,6 +195,11 @@ class Model:
             scaling: Array = np.sqrt(squared_scaling(self.curvature, maps))
             scaling /= scaling.max()
         return scaling if np.isfinite(scaling).all() and scaling.all() else np.ones(self.space.shape)
+
+    @cached_property
+    def step_factors(self) -> Array:
+        """The factors on the entries' steps that make that change of variable: d², with a geometric mean of 1."""
+        return (self.scaling / typical(self.scaling)) ** 2
 
     @cached_property
     def even_scaling(self) -> Array:
@@ -228,7 +232,7 @@ class Model:
     def reuse(self, other: "Model") -> None:
         """Take over the scalings of a model that `has_maps_of` this one, if computing them would give the same."""
         if "scaling" in vars(other) and all(map(_same_hessian, self.blocks, other.blocks)):
-            vars(self).update({k: v for k, v in vars(other).items() if k in ("curvature", "scaling", "_row_scalings")})
+            vars(self).update({k: v for k, v in vars(other).items() if k in _SCALINGS})
 
 
 def in_order(listing: Sequence[Sequence[Block]], order: Iterable[int]) -> list[Block]:

@@ -69,7 +69,7 @@ class Operator(Part, ABC):
 
     @cached_property
     def _has_single_data(self) -> bool:
-        return any(isinstance(each, np.ndarray) and each.dtype in _SINGLE for each in vars(self).values())
+        return any(each.dtype in _SINGLE for each in vars(self).values() if isinstance(each, np.ndarray))
 
     @cached_property
     def _shape(self) -> Shape | None:
@@ -77,7 +77,8 @@ class Operator(Part, ABC):
 
     def __call__(self, x: ArrayLike, /) -> float:
         """Return the value at x, which is inf outside a set."""
-        return float(self._value(np.atleast_1d(self._variable(x))))
+        x = self._variable(x)
+        return float(self._value(x if x.ndim else x.reshape(1)))
 
     def prox(self, x: ArrayLike, step: float | Array, /) -> Array:
         """Return a global minimiser of h(u) + ‖u − x‖²/(2 step), in a new array of x's shape and precision."""
@@ -183,7 +184,7 @@ class Differentiable(Operator):
 
     def _checked_gradient(self, x: ArrayLike, /) -> Array:
         x = self._variable(x)
-        return in_precision_of(x, self._gradient(np.atleast_1d(x))).reshape(x.shape)
+        return in_precision_of(x, self._gradient(x if x.ndim else x.reshape(1))).reshape(x.shape)
 
 
 class SmoothOperator(Differentiable):
@@ -349,7 +350,9 @@ def require_vector(op: Operator, x: Array) -> None:
 
 def shape_of(**parameters: Any) -> Shape | None:
     """Return the shape of variable that per-entry parameters call for, or None if they are all single numbers."""
-    return common_shape((name, np.shape(value) or None) for name, value in parameters.items())
+    return common_shape(
+        [(name, np.shape(value) or None) for name, value in parameters.items() if type(value) is not float]
+    )
 
 
 def dtype_of(*data: Any) -> np.dtype[Any] | None:

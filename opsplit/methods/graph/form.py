@@ -166,7 +166,7 @@ class GraphForm:
     def squared_scaling(self) -> Array:
         if self.image_blocks:
             return np.broadcast_to(1.0, self.model.space.shape)
-        return (self.model.scaling / typical(self.model.scaling)) ** 2
+        return self.model.step_factors
 
     @cached_property
     def equilibrated(self) -> Array:

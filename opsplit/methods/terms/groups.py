@@ -8,7 +8,7 @@ import numpy as np
 
 from opsplit.core.arrays import Array, norm
 from opsplit.linalg.action import Space
-from opsplit.linalg.equilibration import filled, typical
+from opsplit.linalg.equilibration import filled
 from opsplit.linalg.graph_system import PICTURE
 from opsplit.methods.terms.views import Tracked, View
 from opsplit.model.model import Model
@@ -54,13 +54,15 @@ class Groups:
             means: Array = np.exp(np.bincount(labels, np.log(values).ravel()) / np.bincount(labels))
             return means
 
-        scaling, (of_x, *of_ranges) = self.model.scaling, self._labels
-        columns = shared(of_x, (scaling / typical(scaling)) ** 2)
-        rows = (filled(each.block.K.squares.apply(columns[of_x].reshape(scaling.shape))) for each in self.mapped)
+        own, (of_x, *of_ranges) = self.model.step_factors, self._labels
+        columns = shared(of_x, own)
+        rows = (filled(each.block.K.squares.apply(columns[of_x].reshape(own.shape))) for each in self.mapped)
         each = [columns, *map(shared, of_ranges, rows)]
         factors = np.concatenate(each)
         even = (
-            self.steered and self.model.space.entries >= PICTURE and all(own.max() < UNEVEN * own.min() for own in each)
+            self.steered
+            and self.model.space.entries >= PICTURE
+            and all(part.max() < UNEVEN * part.min() for part in each)
         )
         return np.ones(factors.size) if even else factors
 
