@@ -143,7 +143,8 @@ class Flattening:
                 found[position] = dual
             elif found[position] is not None:
                 array = np.atleast_1d(checks.floats(f"duals[{index}]", dual))
-                if array.shape != part.shape or (array.dtype.kind == "c" and not self.given[index].range.is_complex):
+                is_complex = part.unknown.is_complex if isinstance(part, Member) else np.iscomplexobj(found[position])
+                if array.shape != part.shape or (array.dtype.kind == "c" and not is_complex):
                     raise OpsplitValueError(
                         f"duals[{index}] is {array.dtype} with shape {array.shape}, but the dual of "
                         f"{checks.brief(self.given[index])} has the type of its expression and shape {part.shape}. "

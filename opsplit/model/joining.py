@@ -16,7 +16,8 @@ from opsplit.expressions.expression import Expression, Variable, concatenated
 from opsplit.expressions.layout import Layout
 from opsplit.linalg import LinearMap, as_map
 from opsplit.linalg.action import Action
-from opsplit.model.blocks import blocks_of
+from opsplit.linalg.differences import Differences
+from opsplit.model.blocks import Block, blocks_of
 from opsplit.model.by_unknown import ByUnknown, Member
 from opsplit.prox.base import Scaled
 from opsplit.prox.merging import MANY, classes_of, merged
@@ -54,23 +55,42 @@ def alike(terms: Mapping[int, OfExpression], layout: Layout) -> list[dict[int, P
 
 
 def _piece(term: OfExpression) -> Piece | None:
-    """Return None for a term that has several maps, or one that is complex or has no matrix."""
+    """Return None for a term that has no prox, unless it is one function behind one map."""
     op, expression, space = term.op, term.expression, term.range
-    if space.is_complex != expression.is_complex:
-        return None
+    if space.is_complex and not expression.is_complex:
+        expression = expression + 0j
     block, *others = blocks_of(op, space)
+    if not others and block.K.K is None and not block.needs_map:
+        return Piece(op, expression, space.shape, _own_hessian(block))
+    is_fit = block.hessian is not None and expression.is_affine
+    if not others and (block.needs_map or is_fit) and (piece := _behind_its_map(block, expression)):
+        return piece
+    return None if properties_of(op).mapped else Piece(op, expression, space.shape, None)
+
+
+def _own_hessian(block: Block) -> Array | float | Action | None:
+    """Return a diagonal, or a real matrix with the block's factor in it. Any other Hessian goes unused."""
+    Q, space = block.hessian, block.K.range
+    if not isinstance(Q, Action):
+        return Q
+    return (
+        None if Q.is_matrix_free or space.is_complex else Action(as_map("Q", block.factor * Q.matrix()), space, space)
+    )
+
+
+def _behind_its_map(block: Block, expression: Expression) -> Piece | None:
+    """Move a block's map into the expression."""
     K = block.K
-    if others or K.K is None or not (block.needs_map or (block.hessian is not None and expression.is_affine)):
-        hessian = None if others or K.K is not None else block.hessian
-        if isinstance(hessian, Action):
-            is_stored = not (hessian.is_matrix_free or space.is_complex)
-            hessian = Action(as_map("Q", block.factor * hessian.matrix()), space, space) if is_stored else None
-        return None if properties_of(op).mapped else Piece(op, expression, space.shape, hessian)
-    if K.is_matrix_free or K.range.is_complex or space.is_complex or isinstance(block.hessian, Action):
+    if K.K is None or isinstance(block.hessian, Action):
         return None
-    argument = expression.reshape(-1).through(K.matrix()).reshape(K.range.shape) - block.offset
-    own = block.op if block.factor == 1 else Scaled(block.op, block.factor)
-    return Piece(own, argument, K.range.shape, block.hessian, K)
+    if isinstance(K.K, Differences):
+        product = expression.reshape(-1).through(K.K.tocsc())
+    else:
+        product = expression.reshape((-1,) if K.columns == 1 else (-1, K.columns)).through(K.K)  # type: ignore[arg-type]
+    if product.is_complex != K.range.is_complex:
+        return None
+    op = block.op if block.factor == 1 else Scaled(block.op, block.factor)
+    return Piece(op, product.reshape(K.range.shape) - block.offset, K.range.shape, block.hessian, K)
 
 
 def _kind(piece: Piece) -> Hashable:

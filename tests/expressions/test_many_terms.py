@@ -108,6 +108,28 @@ def test_joined_terms_have_the_values_and_duals_of_separate_ones(build, monkeypa
             assert_allclose(ours, theirs, atol=1e-5)
 
 
+HOLDING_MAPS = {
+    "variation": P.TotalVariation(0.3),
+    "operator": P.LeastSquares(aslinearoperator(F), Y[0]),
+    "complex map": compose(P.L1(), F + 1j * F.T, Y[0]),
+    "complex data": P.SquaredNorm(1, Y[0] + 1j),
+    "equations": P.Affine(F[:1], [0.1]),
+}
+
+
+@pytest.mark.parametrize("name", HOLDING_MAPS)
+def test_a_chain_of_operators_that_hold_maps_or_complex_data(name, monkeypatch):
+    problem = chain(N, lambda k: HOLDING_MAPS[name])
+    result = solve(problem)
+    assert result.converged
+    assert len(problem._flattening.terms) == 2
+    monkeypatch.setattr("opsplit.model.joining.MANY", 10_000)
+    expected = solve(Problem(*problem.terms), x0=result)
+    assert expected.converged
+    assert_allclose(result.solution, expected.solution, atol=1e-4)
+    assert_allclose(result.duals, expected.duals, atol=1e-4)
+
+
 def test_a_long_sum_is_a_projection_onto_the_simplex():
     assert_allclose(stacked(solve(long_sum(300)), 300), P.Simplex().prox(Y[:300, 0], 1.0), atol=1e-6)
 
