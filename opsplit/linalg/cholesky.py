@@ -41,6 +41,11 @@ def _gram(matrix: Stored, weights: Weights) -> Array:
     return np.asarray((matrix.T @ matrix.multiply(np.reshape(weights, (-1, 1)))).toarray())
 
 
+def picks_entries(matrix: Stored) -> bool:
+    """Whether it is sparse with at most one entry in a row, as the map of a cone often is. KᴴWK is then diagonal."""
+    return not isinstance(matrix, np.ndarray) and bool(np.diff(matrix.tocsr().indptr).max(initial=0) <= 1)
+
+
 class _Dense(NormalEquations):
     def __init__(self, system: GraphSystem) -> None:
         super().__init__(system)
@@ -99,12 +104,17 @@ class Tall(_Dense):
 
 
 class Wide(_Dense):
-    """Woodbury's identity for a positive diagonal D plus BᵀWB, where the maps stacked in B have few rows."""
+    """Woodbury's identity for a positive diagonal D plus BᵀWB, where the maps stacked in B have few rows.
+
+    Those are the dense ones. A sparse one has to pick entries, and adds to D.
+    """
 
     name = "a dense Cholesky factorisation on the shorter side"
 
     def __init__(self, system: GraphSystem) -> None:
         super().__init__(system)
+        self.squares = {i: K.power(2).T for i, K in self.matrices.items() if not isinstance(K, np.ndarray)}
+        self.matrices = {i: K for i, K in self.matrices.items() if i not in self.squares}
         parts = [*self.matrices.values(), *(A.matrix(self.columns) for A, _ in system.fits)]
         self.stack = parts[0] if len(parts) == 1 else np.vstack(parts)
         self.heights = [len(part) for part in parts]
@@ -114,7 +124,10 @@ class Wide(_Dense):
         weights = map(self.of_column, [*(self.weights[i] for i in self.matrices), *(w for _, w in self.system.fits)])
         rows = np.sqrt(np.concatenate([np.broadcast_to(w, n) for w, n in zip(weights, self.heights, strict=True)]))
         ridge = _WIDE_RIDGE * self.size * np.einsum("i,ij,ij->j", rows * rows, self.stack, self.stack)
-        steps = 1 / (self.of_column(self.diagonal(self.weights)) + ridge)
+        diagonal = self.of_column(self.diagonal(self.weights)) + ridge
+        for i, squares in self.squares.items():
+            diagonal += squares @ np.broadcast_to(self.of_column(self.weights[i]), squares.shape[1])
+        steps = 1 / diagonal
         normal = rows[:, None] * _gram(self.stack.T, steps) * rows
         normal.reshape(-1)[:: len(normal) + 1] += 1
         self.substitute = factored(normal, EPS)

@@ -7,7 +7,8 @@ import numpy as np
 from opsplit.core.arrays import Array
 from opsplit.linalg.action import Action, Space
 from opsplit.linalg.bases import Pixels
-from opsplit.linalg.cholesky import Tall, Wide
+from opsplit.linalg.basis import TINY_MATRIX
+from opsplit.linalg.cholesky import Tall, Wide, picks_entries
 from opsplit.linalg.differences import Differences
 from opsplit.linalg.equilibration import typical
 from opsplit.linalg.graph_system import PICTURE, GraphSystem, NormalEquations, Route
@@ -86,6 +87,11 @@ def route_for(system: GraphSystem, probed: Symbols | None = None) -> Route:
     has_diagonal = system.has_full_diagonal or any(K.is_identity for K in system.blocks)
     if size > _TINY and len(dense) == len(matrices) and not system.hessians and has_diagonal:
         return Wide(system) if sum(map(len, dense)) < size else Tall(system)
+    few_rows = 0 < sum(map(len, dense)) < size and sum(matrix.size for matrix in dense) > TINY_MATRIX
+    if few_rows and has_diagonal and not system.hessians:
+        picking = [K for K in system.blocks if not K.is_identity and picks_entries(K.matrix(system.columns))]
+        if len(dense) + len(picking) == len(matrices):
+            return Wide(system)
     if size <= _TINY or size * size <= _FILL * sum(matrix.size for matrix in matrices):
         return Tall(system)
     route = Sparse(system)

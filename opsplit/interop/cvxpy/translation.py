@@ -14,7 +14,10 @@ from opsplit.interop.cvxpy.cones import half_lines, stacks
 from opsplit.interop.cvxpy.objective import PlusConstant, convex_quadratic
 from opsplit.interop.cvxpy.programme import Programme
 from opsplit.linalg import LinearMap, as_map
+from opsplit.linalg.basis import TINY_MATRIX
 from opsplit.prox import Box, Inequalities, Linear, compose
+
+_FULL = 1 / 3  # the share of nonzeros from which a matrix is quicker as a dense one
 
 
 class Translation:
@@ -49,7 +52,8 @@ class Translation:
 
     def _map(self, matrix: Any) -> Any:
         matrix.sort_indices()
-        new = as_map("A matrix of problem", matrix)
+        is_full = matrix.nnz > max(TINY_MATRIX, _FULL * math.prod(matrix.shape))
+        new = as_map("A matrix of problem", matrix.toarray() if is_full else matrix)
         self.maps.append(next((old for old in self._known if old.same_as(new)), new))
         return self.maps[-1]
 

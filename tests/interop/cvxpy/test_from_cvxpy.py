@@ -110,3 +110,13 @@ def test_a_run_projects_as_the_plain_cone_does_however_the_rank_changes():
         assert project(X[:, i, j] * factors, 1.0) == pytest.approx(PSDCone().prox(X, 1.0)[:, i, j] * factors, abs=1e-13)
     assert not project(np.zeros((2, i.size)), 1.0).any()
     assert np.isnan(project(np.full((2, i.size), np.nan), 1.0)).all()
+
+
+def test_cones_under_a_few_full_rows_agree_with_clarabel():
+    rng, X = np.random.default_rng(0), cp.Variable((100, 4))
+    A = rng.normal(size=(30, 400))
+    constraints = [A @ cp.vec(X, order="C") == rng.normal(size=30), cp.SOC(X[:, 0], X[:, 1:], axis=1)]
+    problem = cp.Problem(cp.Minimize(cp.sum(X[:, 0])), constraints)
+    expected, duals = problem.solve(solver=cp.CLARABEL), constraints[0].dual_value
+    assert problem.solve(solver=Opsplit()) == pytest.approx(expected, rel=1e-6)
+    assert constraints[0].dual_value == pytest.approx(duals, abs=1e-4)
