@@ -22,6 +22,7 @@ _RIDGES = 0.0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1.0
 _SINGULAR = 3  # the first that is tried where some entry has no diagonal of its own
 _REFINED = 1e-5  # a random error has to fall by this factor, which is likely below its part along any one direction
 _OVERHEAD = 30_000  # the interpreter's overhead in one iteration, in floating-point operations
+_FEW_ENTRIES = 600  # up to so many, a product by indexing takes less time than SciPy's checks of its arguments
 _WIDEST_FRONT = 4000  # a dense block of this size takes some ten seconds
 _COSTLY = 250  # front³ over the nonzeros of the system: a factorisation of some 50 primal-dual iterations
 _SPEED = 100  # the cube of the widest front, for each unknown, that is factored in the time of a product
@@ -71,6 +72,8 @@ class Sparse(Route):
         self.upper = sparse.csc_array((join([values, np.ones(total)]), above), (total, total))
         both_sides = join([row, column]), join([column, row])
         self.off = sparse.csr_array((join([values, values]), both_sides), (total, total))
+        is_tiny = k == 1 and 0 < 2 * values.size <= _FEW_ENTRIES
+        self.entries = (*(each.astype(np.intp) for each in both_sides), join([values, values])) if is_tiny else None
         self.squares = self.off[:n, n:]
         self.squares.data **= 2
         self.shape = (total,) if k == 1 else (total, k)
@@ -160,7 +163,11 @@ class Sparse(Route):
         n, unknowns, linear = self.size, self.unknowns, self.system.linear
         if self.columns > 1:
             targets, linear = self._column(targets), self._column(linear)
-        excess = self.off @ unknowns
+        if self.entries is None:
+            excess = self.off @ unknowns
+        else:
+            row, column, values = self.entries
+            excess = np.bincount(row, values * unknowns[column], unknowns.size)
         excess += self.middle * unknowns
         excess[:n] += linear
         for rows, weights, own in self.blocks:

@@ -76,7 +76,11 @@ class Box(Set):
         return np.where((self.lower < x) & (x < self.upper), 0.0, math.inf)
 
     def _project(self, x: Array) -> Array:
-        point: Array = x.clip(self.lower, self.upper)
+        point: Array
+        if self._shape is None:
+            point = x.clip(self.lower, self.upper)
+        else:  # `clip` is quick only between two numbers
+            point = np.minimum(np.maximum(x, self.lower), self.upper)
         return point
 
     def _contains(self, x: Array) -> bool:

@@ -43,7 +43,8 @@ _TAYLOR = np.array(
 )
 _SETTLED = 1e-4  # a change in ρ after which, at order 4, the next is below rounding
 _WARM_STEPS = 4  # more would cost as much as to start afresh
-_NEGLIGIBLE = 1e-20  # the exp ρ or exp −ρ below which the curved edge is a coordinate plane, far below rounding
+_NEGLIGIBLE = np.array(1e-20)  # the exp ±ρ below which the curved edge is a coordinate plane, far below rounding
+_ZERO, _ONE = np.array(0.0), np.array(1.0)  # NumPy takes half as long over these as over Python's numbers
 
 
 class ExponentialCone(ConeOfTriples):
@@ -129,10 +130,10 @@ class _WarmProjection:
     def __call__(self, triples: Array, slices: Slices) -> Array:
         if self.rho.size != slices.count:
             self.rho = _ray(triples)
-        r, s, t = triples
+        r, s, t = triples[0], triples[1], triples[2]
         # As above, but also for the points so near to a coordinate plane that their ρ would be huge.
-        plain = np.where(s > 0.0, np.exp(r / s) <= np.maximum(t / s, _NEGLIGIBLE), r <= 0.0)
-        polar = (r > 0.0) & (np.exp(s / r - 1.0) <= np.maximum(-t / r, _NEGLIGIBLE))
+        plain = np.where(s > _ZERO, np.exp(r / s) <= np.maximum(t / s, _NEGLIGIBLE), r <= _ZERO)
+        polar = (r > _ZERO) & (np.exp(s / r - _ONE) <= np.maximum(-t / r, _NEGLIGIBLE))
         between = (~(plain | polar)).nonzero()[0]
         if between.size == slices.count:
             point, self.rho = _onto_edge(triples, self.rho)
@@ -145,33 +146,29 @@ class _WarmProjection:
 
 def _onto_edge(triples: Array, guess: Array) -> tuple[Array, Array]:
     """Return the projections of triples between the cone and its polar, and their ρ."""
-    r, s, t = triples
-    rho, moving = _refined(r, s, t, guess)
+    r, s, t = triples[0], triples[1], triples[2]
+    rho = _refined(r, s, t, guess)
     height = np.exp(rho)
-    length = (rho * r + s + height * t) / (rho * rho + height * height + 1.0)
+    length = (rho * r + s + height * t) / (rho * rho + height * height + _ONE)
     point = np.array([length * rho, length, length * height])
     # The equation has other roots too. At the right one, the parts along the ray and along its normal are positive.
-    found = (np.minimum(length, r + s - rho * s - t / height) > 0.0) & ~moving
-    if np.count_nonzero(found) < found.size:
-        lost = triples[:, ~found]
-        rho[~found] = afresh = _ray(lost)
-        point[:, ~found] = _onto_rays(lost, afresh)
+    lost = (~(np.minimum(length, r + s - rho * s - t / height) > _ZERO)).nonzero()[0]
+    if lost.size:
+        rho[lost] = _ray(triples[:, lost])
+        point[:, lost] = _onto_rays(triples[:, lost], rho[lost])
     return point, rho
 
 
-def _refined(r: Array, s: Array, t: Array, rho: Array) -> tuple[Array, Array]:
-    """Return ρ after a few of Householder's iterations on h, the equation's left side less its right.
-
-    Also return which have not settled.
-    """
+def _refined(r: Array, s: Array, t: Array, rho: Array) -> Array:
+    """Return the roots of h, the equation's left side less its right, by a few of Householder's iterations, or NaN."""
     for _ in range(_WARM_STEPS):
         height = np.exp(rho)
         rising, falling, rho_t = r * height, s / height, rho * t
         terms = [rising, s * height, r / height, falling, rho * rising, rho * falling, t, rho_t, rho * rho_t]
-        h, h1, h2, h3 = _TAYLOR.dot(terms)
+        taylor = _TAYLOR.dot(terms)
+        h, h1, h2, h3 = taylor[0], taylor[1], taylor[2], taylor[3]
         newton = h / h1
         rho = rho - h / (h1 - h / (h1 - newton * h2) * (h2 - newton * h3))
-        moving = np.abs(newton) > _SETTLED
-        if not np.count_nonzero(moving):
-            break
-    return rho, moving
+        if newton.dot(newton) <= _SETTLED**2:
+            return rho
+    return np.where(np.abs(newton) <= _SETTLED, rho, math.nan)

@@ -39,14 +39,15 @@ class Slices:
         self._order = (*others, *self.axes)
         self._moved = tuple(shape[axis] for axis in self._order)
         self._back = tuple(map(self._order.index, range(len(shape))))
+        self._are_rows = len(shape) == 2 and self.axes == (1,)
 
     def rows(self, x: Array) -> Array:
         """Return a row for each slice, without a copy where that is possible."""
-        return x.transpose(self._order).reshape(self.count, self.length)
+        return x if self._are_rows else x.transpose(self._order).reshape(self.count, self.length)
 
     def whole(self, rows: Array) -> Array:
         """Undo `rows`."""
-        return np.ascontiguousarray(rows.reshape(self._moved).transpose(self._back))
+        return np.ascontiguousarray(rows if self._are_rows else rows.reshape(self._moved).transpose(self._back))
 
     def spread(self, values: Array) -> Array:
         """Return the array that has each of the values all along its slice."""

@@ -39,6 +39,8 @@ def rotated_cones(programme: Programme) -> Array:
     """Mark the second-order cones whose first two rows are a sum and a difference, as CVXPY writes w² ≤ uv."""
     starts, sizes = programme.second_order
     marks = sizes > 2
+    if not marks.any():
+        return marks
     data = sparse.hstack([programme.A, sparse.csr_array(programme.b[:, None])], format="csr")
     first, second = data[starts[marks]], data[starts[marks] + 1]
     plus, minus, either = (np.diff(each.indptr) for each in (first + second, first - second, abs(first) + abs(second)))
@@ -76,21 +78,25 @@ def _half_log_ratio(u: Array, v: Array) -> Array:
 
 
 def _factors(programme: Programme, centres: Centres) -> list[Any]:
-    """Return the map on the rows as three factors, first to last. Their product would lose the smaller of u and v."""
+    """Return the map on the rows as factors, first to last. Their product would lose the smaller of u and v."""
     total, starts = programme.b.size, programme.second_order[0]
     rho = centres.second_order[centres.second_order != 0]
     u = starts[centres.second_order != 0]
     v, (r, s, t), (x, y, z) = u + 1, programme.exponential.T, programme.power.T
 
     def matrix(diagonal: Array, values: Array, rows: Array, columns: Array) -> Any:
-        return sparse.diags_array(diagonal) + sparse.csr_array((values, (rows, columns)), shape=(total, total))
+        every = np.arange(total)
+        return sparse.csr_array((np.r_[diagonal, values], (np.r_[every, rows], np.r_[every, columns])), (total, total))
 
     logs, signs, halves = np.zeros(total), np.ones(total), np.ones(total)
     logs[t], logs[u], logs[v] = -centres.exponential, -rho, rho
     logs[x], logs[y], logs[z] = -centres.power, centres.power, (1 - 2 * programme.alpha) * centres.power
+    middle = matrix(np.exp(logs), -centres.exponential, r, s)
+    if not u.size:
+        return [middle]
     signs[v], halves[u], halves[v] = -1.0, 0.5, 0.5
     mix = matrix(signs, np.ones(2 * u.size), np.r_[u, v], np.r_[v, u])
-    return [mix, matrix(np.exp(logs), -centres.exponential, r, s), sparse.diags_array(halves) @ mix]
+    return [mix, middle, sparse.diags_array(halves) @ mix]
 
 
 def recentred(programme: Programme, centres: Centres) -> Programme:

@@ -26,20 +26,19 @@ class Metric:
         self.objective_scale = float(factors[0]) if form.image_blocks and form.model.is_convex else 1.0
         roots = [np.sqrt(own / self.objective_scale) for own in self.flat]
         self._roots: list[tuple[slice, Weights]] = list(zip(self.slices, roots, strict=True))
-        if self.slices[-1].stop <= HUGE and len(roots) > 1:  # one call costs less than one for each block
-            whole = np.concatenate([np.broadcast_to(root, at.stop - at.start) for at, root in self._roots])
-            self._roots = [(slice(None), whole)]
+        self._root: Weights | None = roots[0] if len(roots) == 1 else None
+        """The roots of all the blocks, unless that would be a huge array. One call costs less than one for each."""
+        if self._root is None and (size := self.slices[-1].stop) <= HUGE:
+            self._root = whole = np.empty(size)
+            for where, root in self._roots:
+                whole[where] = root
         self.is_none = bool((factors == self.objective_scale).all())
 
     @cached_property
     def typical(self) -> float:
         return typical(self.factors / self.form.unscaled)
 
-    def _apply(self, operation: np.ufunc, vector: Array, spare: bool) -> Array:
-        if self.is_none:
-            return vector
-        if len(self._roots) == 1:
-            return operation(vector, self._roots[0][1])  # type: ignore[no-any-return]
+    def _by_blocks(self, operation: np.ufunc, vector: Array, spare: bool) -> Array:
         result = vector if spare else np.empty_like(vector)
         for where, root in self._roots:
             operation(vector[where], root, out=result[where])
@@ -47,17 +46,21 @@ class Metric:
 
     def unscale(self, v: Array, *, spare: bool = False) -> Array:
         """Return u, given v. Given a gradient with respect to u, return that with respect to v, over c."""
-        return self._apply(np.multiply, v, spare)
+        if self.is_none:
+            return v
+        return self._by_blocks(np.multiply, v, spare) if self._root is None else v * self._root
 
     def scale(self, u: Array, *, spare: bool = False) -> Array:
         """Undo `unscale`. Either may overwrite a vector that is `spare`."""
-        return self._apply(np.divide, u, spare)
+        if self.is_none:
+            return u
+        return self._by_blocks(np.divide, u, spare) if self._root is None else u / self._root
 
     def joined(self, parts: Sequence[Array]) -> Array:
-        """Return `scale` of the blocks laid end to end."""
-        if len(parts) == 1 or len(self._roots) == 1:
-            return self.scale(parts[0] if len(parts) == 1 else np.concatenate(parts))
+        """Return `scale` of real blocks of any shape, laid end to end."""
+        if self._root is not None:
+            return self.scale(parts[0].ravel() if len(parts) == 1 else np.concatenate(parts, axis=None))
         result = np.empty(self.slices[-1].stop)
         for part, (where, root) in zip(parts, self._roots, strict=True):
-            np.divide(part, root, out=result[where])
+            np.divide(part.ravel(), root, out=result[where])
         return result

@@ -114,11 +114,12 @@ class OnBlocks:
             self.step = step
         u, points = self.metric.unscale(v), []
         for block, term, steps, where in zip(form.blocks, self.terms, self.steps, form.system.slices, strict=True):
-            given = block.K.range.shaped(u[where])
+            space = block.K.range
+            given = space.shaped(u[where])
             point = (
                 term.prox(given - block.offset, steps) + block.offset if block.is_shifted else term.prox(given, steps)
             )
-            points.append(block.K.range.flat(point))
+            points.append(space.flat(point) if space.is_complex else point)
         return self.metric.joined(points)
 
     def taken(self, index: int, z: Array) -> Taken | None:
