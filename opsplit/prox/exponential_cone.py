@@ -135,6 +135,7 @@ class _WarmProjection:
         plain = np.where(s > _ZERO, np.exp(r / s) <= np.maximum(t / s, _NEGLIGIBLE), r <= _ZERO)
         polar = (r > _ZERO) & (np.exp(s / r - _ONE) <= np.maximum(-t / r, _NEGLIGIBLE))
         between = (~(plain | polar)).nonzero()[0]
+        point: Array
         if between.size == slices.count:
             point, self.rho = _onto_edge(triples, self.rho)
             return point
@@ -171,4 +172,5 @@ def _refined(r: Array, s: Array, t: Array, rho: Array) -> Array:
         rho = rho - h / (h1 - h / (h1 - newton * h2) * (h2 - newton * h3))
         if newton.dot(newton) <= _SETTLED**2:
             return rho
-    return np.where(np.abs(newton) <= _SETTLED, rho, math.nan)
+    rho[~(np.abs(newton) <= _SETTLED)] = math.nan
+    return rho
