@@ -8,7 +8,7 @@ from opsplit import stored as _stored  # noqa: F401 - registers the migrations
 from opsplit.assembly.certify import certify
 from opsplit.assembly.problem import Problem
 from opsplit.assembly.result import Result
-from opsplit.assembly.solve import solve
+from opsplit.assembly.solve import explain, solve
 from opsplit.assembly.solver import Solver
 from opsplit.certificates.optimality import Certificate
 from opsplit.core.arrays import Array
@@ -36,6 +36,8 @@ from opsplit.core.state import State, Status
 from opsplit.core.theory import Theorem
 from opsplit.core.workspace import Workspace
 from opsplit.expressions.expression import Expression, Variable, stack
+from opsplit.methods.method import Method, Step, Task
+from opsplit.planning.plan import Plan
 from opsplit.registry.adapting import adapt
 from opsplit.registry.hooks import hookimpl
 
@@ -52,10 +54,12 @@ __all__ = [
     "HasBlocks",
     "HasGradient",
     "HasSecondDerivative",
+    "Method",
     "NextFactors",
     "NextStep",
     "OpsplitError",
     "OwnTerm",
+    "Plan",
     "Problem",
     "Properties",
     "ProxError",
@@ -68,9 +72,11 @@ __all__ = [
     "SplittingScheme",
     "State",
     "Status",
+    "Step",
     "StepGroups",
     "StepPolicy",
     "StoppingCriterion",
+    "Task",
     "Theorem",
     "Update",
     "Variable",
@@ -79,6 +85,7 @@ __all__ = [
     "adapt",
     "certify",
     "compare",
+    "explain",
     "hookimpl",
     "presets",
     "prox",

@@ -17,17 +17,23 @@ from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
+from opsplit.accelerators import Anderson, LineSearch
+from opsplit.assembly import spec
 from opsplit.assembly.result import Certified
 from opsplit.core.errors import OpsplitValueError
-from opsplit.core.migration import MIGRATIONS, RESULTS_HEADER, RESULTS_RUN, Migration, Table, kinds_of
+from opsplit.core.migration import MIGRATIONS, RESULTS_HEADER, RESULTS_RUN, SOLVER_SPEC, Migration, Table, kinds_of
 from opsplit.core.part import Part, arguments, parameters
 from opsplit.digests import user_code
 from opsplit.digests.digester import Digester, is_cached
 from opsplit.expressions.expression import Expression
 from opsplit.expressions.graph import is_sum
 from opsplit.expressions.operations import Add
+from opsplit.methods.memory import FitMemory, GraphMemory, Memory, Resume, TermsMemory
+from opsplit.planning.built_in import BUILT_IN
+from opsplit.planning.request import KINDS
 from opsplit.prox.base import Scaled
 from opsplit.prox.l1_ball import L1Ball, LInf
+from opsplit.schemes import DouglasRachford, ForwardBackward, PrimalDual, Relaxed
 
 
 def migration(kind: str) -> Callable[[Migration], Migration]:
@@ -53,9 +59,8 @@ GAINED: dict[str, dict[str, Table]] = {
     "0.2.0": {
         "opsplit.accelerators.anderson.Anderson": {"every": 1},
         "opsplit.assembly.problem.Problem": {"real": False},
-        _RESULT: {"products": 0, "factorisations": 0, "_certified": Certified((math.nan, ()))}
-        | {"_memory": None, "_violation": 0.0},
-        _SOLVER: {"scaling": None, "reform": False},
+        _RESULT: {"products": 0, "factorisations": 0, "_certified": Certified((math.nan, ()))} | {"_violation": 0.0},
+        _SOLVER: {"scaling": None},
     },
     "0.3.0": {
         "opsplit.schemes.primal_dual.PrimalDual": {"over_relaxation": None},
@@ -73,6 +78,7 @@ GAINED: dict[str, dict[str, Table]] = {
         "opsplit.interop.cvxpy.solver.Opsplit": {"options": {}},
         "opsplit.linalg.operator.OperatorMap": {"_real_range": False},
         "opsplit.prox.callables.FromDenoiser": {"arguments": {}},
+        _RESULT: dict[str, Any](plan=None, events=()),
         _VARIATION: {"shape": None},
     },
 }
@@ -113,6 +119,52 @@ def _make_a_node(state: Table) -> None:
             first = first + operand if sign > 0 else first - operand
         operation, operands = Add((1, operation.signs[-1])), (first, operands[-1])
     state.update(vars(Expression(operation, operands, *kind)))
+
+
+@migration(_RESULT)
+def _type_the_memory(state: Table) -> None:
+    """0.3.0 kept a method's memory as a dictionary. That of earlier releases is of no use."""
+    if "_resume" in state:
+        return
+    old = state.pop("_memory", None)
+    memory: Memory = None
+    if isinstance(old, dict) and "steps" in old:
+        memory = GraphMemory(old["point"], old["dual"], old["steps"], old.get("typical"))
+    elif isinstance(old, dict) and old:
+        memory = FitMemory(old["fitted"]) if "fitted" in old else TermsMemory(old["scheme"], old["x"], old["step"])
+    state["_resume"] = Resume(memory)
+
+
+# Specs and pickles: `reform` has become `methods`, and who chose a part is recorded
+
+_AUTOMATIC = {
+    "scheme": (Relaxed(1.5), Relaxed(1.9), DouglasRachford(), ForwardBackward(), PrimalDual(over_relaxation=1.9)),
+    "accelerator": (Anderson(), Anderson(every=5), LineSearch()),
+}
+"""The parts that 0.3.0 took for its own choice, under `reform`. It took any step and any scaling for that."""
+
+
+def _without_reform(table: Table, part_of: Callable[[str], object]) -> None:
+    if not table.pop("reform", False):
+        return
+    kinds = [kind for kind in KINDS if table.get(kind) is not None]
+    chosen = tuple(kind for kind in kinds if kind not in _AUTOMATIC or part_of(kind) in _AUTOMATIC[kind])
+    table["chosen"] = chosen or None
+    if "scheme" in kinds and "scheme" not in chosen:
+        table["methods"] = tuple(BUILT_IN)
+
+
+@migration(_SOLVER)
+def _unreform_a_pickle(state: Table) -> None:
+    if "methods" not in state:
+        state |= {"methods": None, "chosen": None}
+        _without_reform(state, state.__getitem__)
+
+
+@migration(SOLVER_SPEC)
+def _unreform_a_spec(table: Table) -> None:
+    if isinstance(table.get("reform"), bool):
+        _without_reform(table, lambda kind: spec.build(kind, table[kind]))
 
 
 # Pickles: classes
@@ -199,6 +251,16 @@ class SecondEdition(Digester):
             first = first.operands[0]
         signs, operands = zip(*zip(first.operation.signs, first.operands, strict=True), *later[::-1], strict=True)
         return [arguments(value) | {"operation": Add(signs), "operands": operands}]
+
+    def arguments(self, part: Part) -> Table:
+        given = super().arguments(part)
+        if _SOLVER in kinds_of(part):
+            chosen, methods = given.pop("chosen", None), given.pop("methods", None)
+            if chosen or set(methods or ()) == BUILT_IN.keys():
+                given["reform"] = True
+            elif methods:
+                given["methods"] = methods
+        return given
 
     def attributes(self, value: object, state: Table) -> Table:
         state, kinds = super().attributes(value, state), kinds_of(value)

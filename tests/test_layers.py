@@ -20,6 +20,7 @@ LAYERS = [
     {"presolve", "certificates"},
     {"methods"},
     {"loop"},
+    {"planning"},
     {"assembly", "registry", "presets", "stored"},
     {"__init__", "__main__", "analysis", "cli", "comparison", "formats", "specs", "instances", "interop", "recipes"}
     | {"testing"},

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from opsplit.assembly.diagnosis import cycling_advice, diagnosis
 from opsplit.certificates.optimality import Candidate
 from opsplit.certificates.smoothness import contradiction
 from opsplit.core import checks
@@ -15,10 +16,10 @@ from opsplit.core.arrays import Array, in_double, inner, norm
 from opsplit.core.errors import OpsplitError, ProxError
 from opsplit.core.probes import domain_point
 from opsplit.core.properties import properties_of
-from opsplit.core.state import State, Status
-from opsplit.loop.diagnosis import diagnosis
+from opsplit.core.state import Status
 from opsplit.loop.drive import Driver
 from opsplit.loop.endings import OBJECTIVE_OVERFLOW, Ending
+from opsplit.methods.stepper import Stepped
 from opsplit.model.blocks import Block
 from opsplit.model.iterate import Iterate
 from opsplit.model.model import Model
@@ -92,7 +93,7 @@ def _value_beside(block: Block, u: Array, point: Array, dual: Array | None) -> f
     return at_u if continuous else at_point
 
 
-def _final_candidate(driver: Driver, state: State, iterate: Iterate, *, converged: bool) -> Candidate | None:
+def _final_candidate(driver: Driver, state: Stepped, iterate: Iterate, *, converged: bool) -> Candidate | None:
     """Return what the certificate accepted. Another criterion's answer gets its best duals, and is polished."""
     termination = driver.termination
     with suppress(OpsplitError):
@@ -100,18 +101,17 @@ def _final_candidate(driver: Driver, state: State, iterate: Iterate, *, converge
             candidate = termination.accepted.candidate
         else:
             candidate = termination.best_candidate(iterate)
-            if converged and state.solution is state.z:
+            if converged and not driver.stepper.reports_a_mean:
                 candidate = termination.polish(iterate, candidate)
         _ = candidate.certificate
         return candidate
     return None
 
 
-def outcome_of(
-    driver: Driver, state: State, ending: Ending, x0: Array, residual: float, *, had_tolerance: bool
-) -> Outcome:
+def outcome_of(driver: Driver, ending: Ending, x0: Array, residual: float, *, had_tolerance: bool) -> Outcome:
     """`residual` is the state's, unscaled."""
-    method, model, termination = driver.method, driver.termination.model, driver.termination
+    method, state, model, termination = driver.stepper, driver.step, driver.termination.model, driver.termination
+    assert state is not None
     converged, certified = ending.status is Status.CONVERGED, termination.accepted_at is state
     iterate = termination.accepted.iterate if certified and termination.accepted else termination.iterate(state)
     candidate = _final_candidate(driver, state, iterate, converged=converged)
@@ -135,6 +135,8 @@ def outcome_of(
         sentences = [f"{ending.message[:-1]}{by}, with residual {residual:.3g}{figure}."]
         if converged and figure and optimality > _FAR_OFF:
             sentences.append("So the point is not shown to be near a solution. Residual() stops on the optimality.")
+    if ending.is_cycle:
+        sentences.append(cycling_advice(method))
     if violation and not converged:
         sentences.append(f"Constraints are violated by up to {violation:.3g}, which the objective ignores.")
     if ending.status in _BUDGETS and had_tolerance:

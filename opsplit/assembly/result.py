@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from opsplit.assembly.setup import Setup
 from opsplit.assembly.solver import Solver
 from opsplit.assembly.start import Earlier
 from opsplit.certificates.optimality import Certificate
@@ -15,6 +14,10 @@ from opsplit.core.migration import Migrated
 from opsplit.core.state import State, Status
 from opsplit.expressions.expression import Variable
 from opsplit.expressions.layout import Layout
+from opsplit.loop.events import Event
+from opsplit.methods.memory import Resume
+from opsplit.planning.plan import Plan
+from opsplit.planning.setup import Setup
 
 
 class Certified:
@@ -44,7 +47,9 @@ class Result(Earlier, Migrated):
         state: The last state.
         solver: The solver, with the parts of the run's first splitting filled in. It repeats the run.
         proxes: Every prox of a term that the scheme or the accelerator took, counted alike for all schemes.
-        methods: The names of what ran, in order, out of "working sets", "splitting" and "newton".
+        methods: The names of what ran, in order, such as "working sets", "splitting" and "newton".
+        plan: What was to run, and why. It is None for a result that a release before 0.4 saved.
+        events: What happened besides the iterations: handovers, tries of Newton steps, restarts, changes of precision.
         certificate: How far the solution is from optimal, as `certify` gives it. None if a term could not be evaluated.
         farkas: For an infeasible problem, the proof: a vector for each term, signed and shaped as `duals`.
         ray: For an unbounded problem, a direction along which the objective falls without limit.
@@ -65,11 +70,13 @@ class Result(Earlier, Migrated):
     factorisations: int = 0
     proxes: int | None = None
     methods: tuple[str, ...] = ()
+    plan: Plan | None
+    events: tuple[Event, ...]
     certificate: Certificate | None = None
     farkas: tuple[Array, ...] | None = None
     ray: Array | None = None
     _certified: Certified
-    _memory: object = None
+    _resume: Resume = Resume()  # noqa: RUF009
     _setup: Setup | None = None
     _layout: Layout | None = None
     _violation: float = 0.0

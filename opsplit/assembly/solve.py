@@ -1,4 +1,4 @@
-"""`solve`: from a problem to a result."""
+"""`solve`, from a problem to a result, and `explain`, which stops at the plan."""
 
 from __future__ import annotations
 
@@ -6,26 +6,28 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from opsplit.assembly import automatic
 from opsplit.assembly.problem import Point, Problem
 from opsplit.assembly.result import Result
 from opsplit.assembly.running import Running
-from opsplit.assembly.setup import Setup
 from opsplit.assembly.solver import Solver, as_solver
-from opsplit.assembly.start import begin
+from opsplit.assembly.start import presolve
 from opsplit.core import checks
 from opsplit.core.costs import Costs, charged_to
 from opsplit.core.errors import ConvergenceWarning, OpsplitTypeError, OpsplitValueError
 from opsplit.core.state import State, Status
 from opsplit.core.traits import is_tolerance
 from opsplit.loop.observers import Record
+from opsplit.planning import rules
+from opsplit.planning.plan import Plan
+from opsplit.planning.request import is_free
+from opsplit.planning.setup import Setup
 
 
 def solve(
     problem: Problem,
     solver: Solver | Mapping[str, Any] | None = None,
     *,
-    x0: Point | Result | None = None,
+    x0: Point | Result | State | None = None,
     callback: Callable[[State], object] | None = None,
     progress: bool = False,
     record: Record = (),
@@ -38,20 +40,21 @@ def solve(
     Args:
         problem: The terms.
         solver: A `Solver` or its spec. Whatever it leaves out is chosen from what the terms declare.
-        x0: The start, or an earlier `Result` to go on from. The default is zeros, or a seeded point near them
-            where a nonconvex problem could have a saddle there. With `Variable`s it may map some or all of them to
-            values, and those in a product that have none get seeded random ones.
+        x0: The start, or a `Result` or `State` to go on from. The default is zeros, or a seeded point near them where
+            a nonconvex problem could have a saddle there. With `Variable`s it may map some or all of them to values,
+            and those in a product that have none get seeded random ones.
         callback: Is called with each state, and may return True to stop.
-        progress: Show a progress bar.
+        progress: Show a progress bar, with the optimality beside its tolerance.
         record: What `result.history` holds: names out of "objective", "optimality", "merit", "residual", "step",
-            "evaluations", "proxes", "products", "factorisations" and "elapsed", and mappings from names to functions
-            of a state.
+            "method", "evaluations", "proxes", "products", "factorisations" and "elapsed", and mappings from names to
+            functions of a state.
         tol: The `result.optimality` at which the run has converged.
         max_iterations: The most iterations to take.
         time_limit: The most seconds to take. These three are shorthands for the solver's stop.
 
     A run that misses a tolerance warns once, with `ConvergenceWarning`. After Ctrl-C, the `KeyboardInterrupt` has the
-    result so far as `result`, which is None if no iteration had ended.
+    result so far as `result`, which is None if no iteration had ended. An exception from a callback or a term has it
+    too, once an iteration has ended.
     """
     costs = Costs()
     if callback is not None and not callable(callback):
@@ -62,14 +65,34 @@ def solve(
             f"{given[0]} is a shorthand for the solver's stop, but the solver already has stop={solver.stop!r}. "
             "Give one or the other."
         )
-    with charged_to(costs):
-        model, start, shape = begin(problem, x0, may_choose=solver.scheme is None or solver.reform)
-        stop = automatic.stop(solver.stop, model.terms, **shorthands)
-        with Setup(model, x0._setup if isinstance(x0, Result) else None) as setup:
-            result = Running(model, solver, stop, start, shape, setup, costs).finish(
-                record, callback, progress=progress
-            )
+    try:
+        with charged_to(costs):
+            presolved = presolve(problem, x0, may_choose=solver.scheme is None or is_free(solver))
+            model = presolved.model
+            stop = rules.stop(solver.stop, model.terms, **shorthands)
+            with Setup(model, x0._setup if isinstance(x0, Result) else None) as setup:
+                result = Running(presolved, solver, stop, setup, costs).finish(record, callback, progress=progress)
+    except KeyboardInterrupt as interrupt:
+        vars(interrupt).setdefault("result", None)
+        raise
     missed = result.status not in (Status.CONVERGED, Status.STOPPED) and is_tolerance(stop)
-    if missed or (result.converged and not model.is_exact and not automatic.has_denoiser(model.terms)):
+    if missed or (result.converged and not model.is_exact and not rules.has_denoiser(model.terms)):
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
+
+
+def explain(
+    problem: Problem, solver: Solver | Mapping[str, Any] | None = None, *, x0: Point | Result | State | None = None
+) -> Plan:
+    """Return what `solve` would run for these arguments, and why. Print it.
+
+    It takes no iteration, but it sets the first method up, which may take a factorisation.
+    """
+    solver = as_solver(solver)
+    with charged_to(costs := Costs()):
+        presolved = presolve(problem, x0, may_choose=solver.scheme is None or is_free(solver))
+        with Setup(presolved.model, x0._setup if isinstance(x0, Result) else None) as setup:
+            running = Running(presolved, solver, rules.stop(solver.stop, presolved.model.terms), setup, costs)
+    plan = running.plan
+    running.close()
+    return plan

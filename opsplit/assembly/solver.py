@@ -6,11 +6,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from opsplit.assembly import spec
-from opsplit.assembly.choice import Choice
+from opsplit.assembly.methods import methods_for
 from opsplit.assembly.problem import Point, Problem
-from opsplit.assembly.start import Earlier, begin, with_flat_solution
-from opsplit.assembly.successors import Successors
+from opsplit.assembly.start import Earlier, presolve, with_flat_solution
 from opsplit.core import checks
+from opsplit.core.calls import check_arguments
 from opsplit.core.costs import Costs, charged_to
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError, suggest
 from opsplit.core.migration import SOLVER_SPEC, migrated
@@ -19,11 +19,14 @@ from opsplit.core.protocols import Accelerator, Scaling, SplittingScheme, StepPo
 from opsplit.core.state import State
 from opsplit.core.traits import warn_of_near_misses
 from opsplit.loop.drive import states
+from opsplit.planning.planner import Planner
+from opsplit.planning.request import KINDS, Request, is_free
+from opsplit.planning.setup import Setup
 from opsplit.steps.fixed import as_policy
 from opsplit.stopping.logic import as_criterion
 
 _KINDS = ("scheme", "step", "stop", "accelerator", "scaling")
-_FLAGS = ("arrange", "reform")
+_OPTIONS = ("arrange", "methods", "chosen")
 
 
 class Solver(Part):
@@ -40,8 +43,11 @@ class Solver(Part):
         scaling: What gives each entry its own step, such as `Balanced`.
         arrange: Reorder the terms as suits the method, and move the solution exactly into their sets. This is
             always done when the scheme is left to be chosen.
-        reform: Let the run use working sets and Newton steps, and turn to a step for each entry if it proves slow.
-            This is always done when the scheme, the step and the scaling are all left to be chosen.
+        methods: The names of the methods that may run, as in `result.methods`, in the order of preference. None is all
+            of them where the scheme, the step and the scaling are left to be chosen, and otherwise splitting alone.
+            Only splitting can use a part, so it begins any run that is given one.
+        chosen: The kinds of the parts that were not given but chosen, as in `result.solver`. A run begins with such a
+            part, and may drop it when it hands over.
     """
 
     def __init__(
@@ -53,7 +59,8 @@ class Solver(Part):
         scaling: Scaling | None = None,
         *,
         arrange: bool = False,
-        reform: bool = False,
+        methods: Sequence[str] | None = None,
+        chosen: Sequence[str] | None = None,
     ) -> None:
         if scheme is not None:
             checks.implements("scheme", scheme, "bind", "a scheme, such as DouglasRachford()")
@@ -67,7 +74,12 @@ class Solver(Part):
         self.accelerator = accelerator
         self.scaling = scaling
         self.arrange = checks.flag("arrange", arrange)
-        self.reform = checks.flag("reform", reform)
+        self.methods = None if methods is None else _names("methods", methods)
+        self.chosen = None if chosen is None else _names("chosen", chosen) or None
+        if self.methods == ():
+            raise OpsplitValueError('methods is empty. Name at least one, such as ["splitting"], or leave it out.')
+        for kind in self.chosen or ():
+            checks.choice("A name in chosen", kind, KINDS)
         for kind in _KINDS:
             spec.check_kind(kind, getattr(self, kind))
             if kind != "stop" and getattr(self, kind) is not None:
@@ -80,9 +92,9 @@ class Solver(Part):
             raise OpsplitTypeError(f"solver must be a Solver or a table of its parts, but got {checks.brief(mapping)}.")
         parts: dict[str, Any] = {}
         for key, value in migrated(mapping, SOLVER_SPEC).items():
-            if key not in _KINDS + _FLAGS:
-                raise OpsplitValueError(f"The solver has the unknown key {key!r}. {suggest(key, _KINDS + _FLAGS)}")
-            parts[key] = value if key in _FLAGS or value is None else spec.build(key, value)
+            if key not in _KINDS + _OPTIONS:
+                raise OpsplitValueError(f"The solver has the unknown key {key!r}. {suggest(key, _KINDS + _OPTIONS)}")
+            parts[key] = value if key in _OPTIONS or value is None else spec.build(key, value)
         return cls(**parts)
 
     def to_spec(self) -> dict[str, Any]:
@@ -90,14 +102,27 @@ class Solver(Part):
         parts = {
             key: spec.describe(key, part) for key, part in arguments(self).items() if key in _KINDS and part is not None
         }
-        return parts | {flag: True for flag in _FLAGS if getattr(self, flag)}
+        options = {name: getattr(self, name) for name in _OPTIONS if getattr(self, name)}
+        return parts | {name: value if value is True else list(value) for name, value in options.items()}
 
-    def iterate(self, problem: Problem, x0: Point | Earlier | None = None) -> Iterator[State]:
+    def replace(self, **changes: Any) -> Solver:
+        """Return the solver with some arguments changed. A part that is changed counts as given."""
+        check_arguments("Solver", Solver, changes, complete=False, placed=True)
+        changes.setdefault("chosen", [kind for kind in self.chosen or () if kind not in changes])
+        return Solver(**arguments(self) | changes)
+
+    def iterate(self, problem: Problem, x0: Point | Earlier | State | None = None) -> Iterator[State]:
         """Yield states without end. `stop` plays no part."""
         with charged_to(costs := Costs()):
-            model, start, _ = begin(problem, x0, may_choose=self.scheme is None or self.reform)
-            first = (choice := Choice(model, self)).first(start)
-        return (with_flat_solution(model, state) for state in states(first, Successors(choice), costs))
+            model, start, *_ = presolve(problem, x0, may_choose=self.scheme is None or is_free(self))
+            planner = Planner(model, Request(self, methods_for(self)), start, Setup(model))
+        return (with_flat_solution(model, state) for state in states(planner.first, planner, costs))
+
+
+def _names(name: str, value: object) -> tuple[str, ...]:
+    if not isinstance(value, list | tuple) or not all(isinstance(each, str) for each in value):
+        raise OpsplitTypeError(f"{name} must be a list of names, but got {checks.brief(value)}.")
+    return tuple(dict.fromkeys(value))
 
 
 def as_solver(value: Any) -> Solver:

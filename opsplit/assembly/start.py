@@ -1,30 +1,27 @@
 """The point from which a run starts."""
 
-import math
 from collections.abc import Mapping
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
 from opsplit.assembly.problem import Point, Problem, as_problem
-from opsplit.assembly.setup import Setup
 from opsplit.assembly.shapes import unknown_shape
 from opsplit.certificates.optimality import Certificate
 from opsplit.core import checks
-from opsplit.core.arrays import Array, Shape, in_double, in_precision_of, norm
+from opsplit.core.arrays import Array, Shape
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
-from opsplit.core.probes import domain_point
 from opsplit.core.properties import common_dtype, common_shape, properties_of
 from opsplit.core.state import State, Status
-from opsplit.core.traits import summands_of
 from opsplit.expressions.layout import Layout
-from opsplit.methods.method import Start
-from opsplit.model.blocks import Block
+from opsplit.methods.memory import Resume, Start
 from opsplit.model.iterate import Duals, Iterate, from_terms
 from opsplit.model.model import Model
 from opsplit.model.reconciling import reconciled
 from opsplit.model.seeding import seeded
 from opsplit.model.stationary_start import near_zero
+from opsplit.planning.setup import Setup
 
 
 class Earlier:
@@ -34,7 +31,7 @@ class Earlier:
     status: Status
     state: State
     certificate: Certificate | None = None
-    _memory: object = None
+    _resume: Resume = Resume()
     _setup: Setup | None = None
     _layout: Layout | None = None
 
@@ -43,12 +40,21 @@ class Earlier:
         return ()
 
 
-def begin(problem: Problem, x0: Point | Earlier | None, *, may_choose: bool = False) -> tuple[Model, Start, Shape]:
-    """Return the model, where its run starts, and the variable's shape. `may_choose` says that no scheme was fixed."""
+class Presolved(NamedTuple):
+    """A problem as a model on one variable, with where its run starts. `shape` is that of the user's variable."""
+
+    model: Model
+    start: Start
+    shape: Shape
+    resume: Resume = Resume()
+
+
+def presolve(problem: Problem, x0: Point | Earlier | State | None, *, may_choose: bool = False) -> Presolved:
+    """Flatten the unknowns and find the start. `may_choose` says that no scheme was fixed."""
     flat = as_problem(problem)._flattening
     if isinstance(x0, Earlier) and flat and x0._layout and x0._layout != flat.layout:  # only their names carry over
         x0 = {name: value for name, value in x0._layout.views(x0.solution).items() if name in flat.layout.unknowns}
-    given_point = x0.solution if isinstance(x0, Earlier) else x0
+    given_point = x0.solution if isinstance(x0, Earlier | State) else x0
     point = point_of(problem, given_point, "x0")
     x = np.atleast_1d(point)
     model, shape = model_of(problem, x), point.shape if flat is None else (flat.layout.size,)
@@ -56,16 +62,17 @@ def begin(problem: Problem, x0: Point | Earlier | None, *, may_choose: bool = Fa
         x = near_zero(model, x, may_choose=may_choose)
     elif problem._picture and checks.array("x0", given_point).shape == (x.size,):
         shape = (x.size,)  # the run is on the picture, and the answer is as flat as its start
+    if isinstance(x0, State):
+        return Presolved(model, Start(Iterate(x), state=x0, warm=True), shape)
     # A run with no solution leaves a dual point that has drifted without bound.
     if not isinstance(x0, Earlier) or x0.status in (Status.INFEASIBLE, Status.DIVERGED):
-        return model, Start(Iterate(x)), shape
+        return Presolved(model, Start(Iterate(x)), shape)
     duals: Duals = {}
     with suppress(OpsplitValueError):  # they may be those of other terms
         given = x0.duals if x0.certificate is None else x0.certificate.duals
         if len(given) == len(problem.terms) and all(np.isfinite(dual).all() for dual in given):
             duals = from_terms(model, given, x, gradients=False)
-    memory = x0._memory if isinstance(x0._memory, dict) else {}
-    return model, Start(Iterate(x, duals), memory, x0.state, warm=True), shape
+    return Presolved(model, Start(Iterate(x, duals), x0._resume.memory, x0.state, warm=True), shape, x0._resume)
 
 
 def model_of(problem: Problem, like: Array) -> Model:
@@ -112,29 +119,6 @@ def point_of(problem: Problem, x0: Point | None, name: str) -> Array:
     typed = isinstance(x0, np.ndarray) and x0.dtype.kind in "fc"
     precision = np.finfo(start.dtype if typed else data).dtype
     return start.astype(np.result_type(precision, np.complex64) if "c" in (start.dtype.kind, data.kind) else precision)
-
-
-def in_place_of_zero(model: Model, zero: Array) -> Array:
-    """Return the point to which a term is translated, if some block prefers it to zero and none prefers zero.
-
-    The duals would otherwise grow all the way there, and take as long to fall back.
-    """
-    blocks = (summands_of(term, zero.shape) or () for term in model.terms)
-    shifts = (own[0].b for own in blocks if len(own) == 1 and own[0].K is None and np.any(own[0].b))
-    if (b := next(shifts, None)) is None or not np.can_cast(np.result_type(b), zero.dtype, "same_kind"):
-        return zero
-    with np.errstate(all="ignore"):
-        moved = in_precision_of(zero, zero + b)
-        here, there = (np.array([_misfit(block, x) for block in model.blocks]) for x in (zero, moved))
-    return moved if (there <= here).all() and (there < here).any() else zero
-
-
-def _misfit(block: Block, x: Array) -> float:
-    """Return the value of a function, or the distance from a set."""
-    u = block.argument(in_double(x))
-    if not block.is_set:
-        return block.value(u)
-    return math.inf if (nearest := domain_point(block.op, u)) is None else norm(u - nearest)
 
 
 def with_flat_solution(model: Model, state: State) -> State:

@@ -58,6 +58,9 @@ def parser() -> argparse.ArgumentParser:
     solve.add_argument("spec", type=Path, metavar="SPEC", help="a TOML or JSON file")
     solve.add_argument("-o", "--output", type=Path, metavar="FILE", help="save the solution: .npy, .npz, .mat or .csv")
 
+    explain = command("explain", "explaining", "show what solve would run for a spec, and why", _TASK)
+    explain.add_argument("spec", type=Path, metavar="SPEC", help="a TOML or JSON file")
+
     compare = command("compare", "comparing", "run every solver of a spec on every problem", _STUDY)
     compare.add_argument("spec", type=Path, metavar="SPEC", help="a TOML or JSON file")
     compare.add_argument(

@@ -22,6 +22,7 @@ _TITLES = {
     "stop": "Stopping criteria: stop",
     "accelerator": "Accelerators: accelerator",
     "scaling": "Scalings: scaling",
+    "method": "Methods: methods",
     "preset": "Whole solvers: preset",
     "generator": "Whole problems: generator",
 }

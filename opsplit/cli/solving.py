@@ -65,6 +65,7 @@ def _as_data(result: Result, unknowns: dict[str, Array]) -> dict[str, Any]:
         **({"unknowns": unknowns} if unknowns else {}),
         "duals": result.duals,
         **{name: getattr(result, name) for name in ("proxes", "methods", "farkas", "ray")},
+        "events": [event._asdict() for event in result.events],
     }
 
 

@@ -28,6 +28,8 @@ def checked(record: Record) -> Recorded:
     given = [entry for entry in entries if not (isinstance(entry, str) and entry == "path")]
     wanted = requested([_for_instance(entry, None) for entry in given])
     names = {name for name, function in wanted.items() if function is None}
+    if "method" in names:
+        raise OpsplitValueError('record has "method", but a study records only numbers. Record it with solve.')
     if len(given) < len(entries):
         names.add("path")
     own = functions(given)

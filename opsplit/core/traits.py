@@ -179,6 +179,15 @@ def is_tolerance(criterion: object) -> bool:
     return bool(_read(criterion, "tolerance", True))
 
 
+def finishes(method: object) -> bool:
+    return bool(_read(method, "finishes", False))
+
+
+def guarantee_of(method: object) -> str | None:
+    theorem: str | None = _read(method, "guarantee")
+    return theorem
+
+
 def reads_points(criterion: object) -> bool:
     return bool(_read(criterion, "reads_points", True))
 

@@ -108,7 +108,7 @@ class Digester:
         if inspect.ismethod(value):
             return [value.__self__, value.__func__]
         if isinstance(value, Part) and self.is_its_arguments(value):
-            return [_without_defaults(value)]
+            return [self.arguments(value)]
         if isinstance(value, Properties):
             (facts,) = value.__reduce__()[1]
             return [({name: fact for name, fact in facts.items() if self.counts(name)},), None, []]
@@ -121,6 +121,9 @@ class Digester:
     def counts(self, fact: str) -> bool:
         """Whether a property tells terms apart. Released operators have come to declare these, and are the same."""
         return fact not in ("slices", "black_box", "remote", "denoiser", "fixed_steps", "needs_shape")
+
+    def arguments(self, part: Part) -> dict[str, Any]:
+        return _without_defaults(part)
 
     def is_its_arguments(self, part: Part) -> bool:
         """Whether the attributes that are named as a part's parameters hold all that it was given."""

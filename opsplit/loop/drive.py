@@ -1,145 +1,162 @@
-"""The loop: it steps a method, asks the criterion, notices stalls, and hands over to the next method."""
+"""The loop: it steps a method, asks the criterion, notices stalls, and fires the plan's triggers."""
 
-import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from typing import Protocol
 
 import numpy as np
 
-from opsplit.core.arrays import norm
-from opsplit.core.balancing import is_rounding_error
+from opsplit.core.arrays import Array
 from opsplit.core.costs import Costs, charged_to
-from opsplit.core.errors import OpsplitError, ProxError
-from opsplit.core.protocols import Check
+from opsplit.core.errors import ProxError
 from opsplit.core.state import State, Status
 from opsplit.loop.endings import OVERFLOW, Ending, by_criterion, failed_prox, unresolved
-from opsplit.loop.handover import Choices, Handover
 from opsplit.loop.stalls import Stalls
 from opsplit.loop.termination import Termination
-from opsplit.methods.method import Method
-from opsplit.methods.pair import Direct
-from opsplit.model.iterate import Iterate
+from opsplit.methods.stepper import AnyStepper, Stepped, Stepper
 
 _HEADROOM = 1e-4  # beyond this fraction of the largest float, the next sums would overflow
 
 
+class Trigger(ABC):
+    """Something that may happen after a step. It rests on counts and not on the clock, so a run repeats exactly."""
+
+    description: str
+    """When it fires and what it does, for the plan. It is empty if that would only distract."""
+
+    due: float = 0
+    """The first iteration after which it is asked."""
+
+    @abstractmethod
+    def __call__(self, step: Stepped) -> AnyStepper | Ending | None:
+        """Return the method that takes the next iteration if that is another, or how the run ends."""
+
+
+class Strategy(Protocol):
+    """What the plan tells the loop."""
+
+    def triggers(self, stepper: AnyStepper, done: int) -> Sequence[Trigger]:
+        """Return the triggers for a method that begins after so many iterations, in the order of asking."""
+
+    def after_breakdown(self, stepper: AnyStepper, best: Array | None, done: int) -> AnyStepper | None:
+        """Return a method that goes on after an overflow or a failed prox. `best` is the best point that is known."""
+
+    def after_ending(self, ending: Ending, done: int) -> AnyStepper | None:
+        """Return a method that goes on, if this ending says nothing of the problem as it was given."""
+
+
 class Driver:
-    """Runs to the end. `state` is the last sound one and `method` is where it came from, also after an exception.
+    """Runs to the end. `step` is the last sound one and `stepper` is where it came from, also after an exception.
 
     Attributes:
         names: Those of the methods whose iterations the run has taken, in order.
         parts: Those of the first splitting among them.
-        refutation: Given an iteration, it may prove by other means that there is no solution.
     """
 
-    def __init__(
-        self, method: Method, choices: Choices, termination: Termination, refutation: Callable[[int], Ending | None]
-    ) -> None:
-        self.method, self.choices, self.termination, self.refutation = method, choices, termination, refutation
-        self.state: State | None = None
-        self.stalls = Stalls(method)
-        self.names, self.parts = [method.name], method.parts
-        self._before, self._has_recovered = (0, 0), False
+    def __init__(self, first: AnyStepper, strategy: Strategy, termination: Termination) -> None:
+        self.stepper, self.strategy, self.termination = first, strategy, termination
+        self.step: Stepped | None = None
+        self.stalls = Stalls(first)
+        self.names, self.parts = [first.name], first.parts
+        self._before = 0, 0
 
     @property
     def evaluations(self) -> int:
-        return self._before[0] + self.method.evaluations
+        return self._before[0] + self.stepper.evaluations
 
     @property
     def proxes(self) -> int:
-        return self._before[1] + self.method.proxes
+        return self._before[1] + self.stepper.proxes
+
+    @property
+    def done(self) -> int:
+        return 0 if self.step is None else self.step.iteration
 
     def finish(
-        self,
-        check: Check,
-        limit: float,
-        observers: Sequence[Callable[[State], object]],
-        accepts: Callable[[Iterate], bool] | None,
-        first: Method,
+        self, check: Callable[[Stepped], Status | None], limit: float, observers: Sequence[Callable[[Stepped], object]]
     ) -> Ending:
-        """`limit` is the iteration by which `check` ends the run, and `accepts` tests the result of Newton steps."""
-        method: Method | Ending = first
+        """`limit` is the iteration by which `check` ends the run."""
+        following: AnyStepper | Ending = self.stepper
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            while isinstance(method, Method):
+            while isinstance(following, Stepper):
+                stepper = following
                 try:
-                    method = self._run_method(method, check, limit, observers, Handover(method, self.choices, accepts))
+                    following = self._run(stepper, check, limit, observers)
                 except (OverflowError, FloatingPointError, ProxError) as error:
-                    if self.state is None:
+                    if self.step is None:
                         raise
-                    method = self._recovered(self.state, error)
-        return method
+                    ending = failed_prox(self.done + 1, error) if isinstance(error, ProxError) else OVERFLOW
+                    following = self.strategy.after_breakdown(self.stepper, self.stalls.best, self.done) or ending
+                if isinstance(following, Ending) and (other := self.strategy.after_ending(following, self.done)):
+                    following = other if self.done < limit else by_criterion(Status.MAX_ITERATIONS, self.done)
+        return following
 
-    def _recovered(self, state: State, error: Exception) -> Method | Ending:
-        """A breakdown may be the fault of steps that the run chose. So it starts once more, from its best point."""
-        if not self._has_recovered and self.stalls.best is not None:
-            self._has_recovered = True
-            with suppress(OpsplitError, ArithmeticError):
-                if (method := self.choices.afresh(self.method, self.stalls.best, state.iteration)) is not None:
-                    return method
-        return failed_prox(state.iteration + 1, error) if isinstance(error, ProxError) else OVERFLOW
-
-    def _take_over(self, method: Method) -> None:
+    def _take_over(self, stepper: AnyStepper) -> None:
         self._before = self.evaluations, self.proxes
-        self.method, self.stalls, self.parts = method, Stalls(method), self.parts or method.parts
-        self.names += [method.name] * (method.name != self.names[-1])
+        self.stepper, self.stalls, self.parts = stepper, Stalls(stepper), self.parts or stepper.parts
+        if stepper.name != self.names[-1]:
+            self.names.append(stepper.name)
 
-    def _run_method(
+    def _run(
         self,
-        method: Method,
-        check: Check,
+        stepper: AnyStepper,
+        check: Callable[[Stepped], Status | None],
         limit: float,
-        observers: Sequence[Callable[[State], object]],
-        handover: Handover,
-    ) -> Method | Ending:
-        termination, ceiling = self.termination, float(np.finfo(method.model.like.dtype).max) * _HEADROOM
-        is_free, before = self.choices.reform, math.inf
-        single = method if isinstance(method, Direct) and method.eps > Method.eps and method.model.is_exact else None
+        observers: Sequence[Callable[[Stepped], object]],
+    ) -> AnyStepper | Ending:
+        """Step one method until the run ends or another takes over."""
+        termination, triggers = self.termination, self.strategy.triggers(stepper, self.done)
+        ceiling = float(np.finfo(stepper.model.like.dtype).max) * _HEADROOM
         while True:
-            state = method.step()
-            sound = state.residual < ceiling
-            if not sound and self.state is not None:
+            step: Stepped = stepper.step()
+            is_sound = step.residual < ceiling
+            if not is_sound and self.step is not None:
                 raise OverflowError
-            if method is not self.method:
-                self._take_over(method)
-            self.state = termination.state = state
-            termination.method, stopped = method, False
+            if stepper is not self.stepper:
+                self._take_over(stepper)
+            self.step = termination.step = step
+            termination.stepper, is_stopped = stepper, False
             for observer in observers:
-                answer = observer(state)
-                stopped = stopped or answer is True or answer is np.True_
-            if not sound:
+                answer = observer(step)
+                is_stopped = is_stopped or answer is True or answer is np.True_
+            if not is_sound:
                 raise OverflowError
-            status = check(state)
-            if (term := termination.unresolved_at(state)) is not None:
-                return unresolved(term)
-            if status is Status.CONVERGED and not method.is_about_to_be_proven(state):
-                against = None if termination.accepted_at is state else self.stalls.behind_convergence(state)
-                return against or by_criterion(status, state.iteration)
-            if ending := self.stalls(state):
-                if ending.status is not Status.CYCLING or not termination.cycle_nears_a_solution(state):
+            status = check(step)
+            if status is Status.CONVERGED and not stepper.is_about_to_be_proven(step):
+                return self._converged(step)
+            if ending := self.stalls(step):
+                if not (ending.is_cycle and termination.cycle_nears_a_solution(step)):
                     return ending
-                if (status := check(state)) is Status.CONVERGED and termination.unresolved_at(state) is None:
-                    return by_criterion(status, state.iteration)
-            if stopped:
-                return Ending(Status.STOPPED, f"Stopped by the callback at iteration {state.iteration}.")
-            if status and (status is not Status.CONVERGED or state.iteration >= limit):
-                return by_criterion(status, state.iteration)
-            # At a short step γ, rounding stops the iterates while the gradient is still off by eps·‖x‖/γ.
-            if single and termination.is_asked:
-                if state.residual >= before and is_rounding_error(state.residual, norm(state.z), method.eps):
-                    return single.in_double(state)
-                before = state.residual
-            if is_free and (following := handover(state) or self.refutation(state.iteration)) is not None:
-                return following
+                if (status := check(step)) is Status.CONVERGED:
+                    return self._converged(step)
+            if is_stopped:
+                return Ending(Status.STOPPED, f"Stopped by the callback at iteration {step.iteration}.")
+            if status and (status is not Status.CONVERGED or step.iteration >= limit):
+                return by_criterion(status, step.iteration)
+            for trigger in triggers:
+                if step.iteration >= trigger.due and (following := trigger(step)) is not None:
+                    return following
+
+    def _converged(self, step: Stepped) -> Ending:
+        """Return the ending for a criterion's claim. One that the certificate has not made may hide a drift."""
+        termination = self.termination
+        if termination.accepted is None or termination.accepted_at is not step:
+            return self.stalls.behind_convergence(step) or by_criterion(Status.CONVERGED, step.iteration)
+        if (term := termination.accepted.unresolved) is not None:
+            return unresolved(termination.model.terms[term])
+        return by_criterion(Status.CONVERGED, step.iteration)
 
 
-def states(method: Method, choices: Choices, costs: Costs) -> Iterator[State]:
-    """Yield the states that a user sees, without end. Handovers rest on `costs`, which omits the user's own work."""
-    with charged_to(costs):
-        handover = Handover(method, choices, None)
+def states(stepper: AnyStepper, strategy: Strategy, costs: Costs) -> Iterator[State]:
+    """Yield the states that a user sees, without end. Triggers rest on `costs`, which omits the user's own work."""
+    done, following = 0, stepper
     while True:
         with charged_to(costs):
-            state = method.step()
-        yield method.shown(state)
-        with charged_to(costs):
-            if (following := handover(state)) is not None:
-                method, handover = following, Handover(following, choices, None)
+            stepper, triggers = following, strategy.triggers(following, done)
+        while following is stepper:
+            with charged_to(costs):
+                step = stepper.step()
+            yield stepper.shown(step)
+            with charged_to(costs):
+                fired = (trigger(step) for trigger in triggers if step.iteration >= trigger.due)
+                done, following = step.iteration, next((each for each in fired if isinstance(each, Stepper)), stepper)

@@ -16,6 +16,7 @@ class Ending(NamedTuple):
     gap: float | None = None
     farkas: tuple[Array, ...] | None = None
     ray: Array | None = None
+    is_cycle: bool = False
 
 
 OVERFLOW = Ending(
@@ -31,6 +32,10 @@ _BY_CRITERION = {
     Status.MAX_ITERATIONS: "Reached the limit of {iteration} iterations.",
     Status.TIME_LIMIT: "Ran out of time at iteration {iteration}.",
 }
+
+
+def raised(error: Exception) -> Ending:
+    return Ending(Status.STOPPED, f"Stopped by {type(error).__name__}. Go on with x0=result.")
 
 
 def failed_prox(iteration: int, error: Exception) -> Ending:

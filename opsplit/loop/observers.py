@@ -2,9 +2,10 @@
 
 import math
 from array import array
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, MutableSequence
 from contextlib import contextmanager
-from typing import Literal, SupportsFloat, TypeAlias
+from time import perf_counter
+from typing import Any, Literal, SupportsFloat, TypeAlias
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from opsplit.core.arrays import Array
 from opsplit.core.costs import Costs, charged_to
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError, suggest
 from opsplit.core.state import State
+from opsplit.methods.stepper import Stepped
 
 Quantity: TypeAlias = Callable[..., SupportsFloat]
 Name: TypeAlias = Literal[
@@ -21,6 +23,7 @@ Name: TypeAlias = Literal[
     "merit",
     "residual",
     "step",
+    "method",
     "evaluations",
     "proxes",
     "products",
@@ -43,6 +46,9 @@ QUANTITIES = {
 }
 """What any run can record, with the label of each on an axis."""
 
+_NAMES = (*QUANTITIES, "method")
+_PAUSE = 0.2  # seconds between two figures on the progress bar, unless one takes more than a twentieth of that
+
 
 def requested(record: Record) -> dict[str, Quantity | None]:
     """Return each name in a `record` argument with the user's function, or with None for one of the `QUANTITIES`."""
@@ -55,8 +61,8 @@ def requested(record: Record) -> dict[str, Quantity | None]:
         if callable(entry):
             raise OpsplitTypeError(f'record has the function {checks.brief(entry)}. Name it: record={{"error": ...}}.')
         if not isinstance(entry, Mapping):
-            if not isinstance(entry, str) or entry not in QUANTITIES:
-                raise OpsplitValueError(f"record has the unknown quantity {entry!r}. {suggest(entry, QUANTITIES)}")
+            if not isinstance(entry, str) or entry not in _NAMES:
+                raise OpsplitValueError(f"record has the unknown quantity {entry!r}. {suggest(entry, _NAMES)}")
             wanted[entry] = None
             continue
         for name, function in entry.items():
@@ -76,28 +82,28 @@ class History:
     def __init__(
         self,
         wanted: Mapping[str, Quantity | None],
-        built_in: Mapping[str, Callable[[State], float]],
-        shown: Callable[[State], State],
+        built_in: Mapping[str, Callable[[Stepped], float | str]],
+        shown: Callable[[Stepped], State],
         costs: Costs,
     ) -> None:
         self.built_in, self.shown, self.costs = built_in, shown, costs
-        self._columns = {name: (function, array("d")) for name, function in wanted.items()}
+        self._columns: dict[str, tuple[Quantity | None, MutableSequence[Any]]] = {
+            name: (function, [] if name == "method" and function is None else array("d"))
+            for name, function in wanted.items()
+        }
 
     def __bool__(self) -> bool:
         return bool(self._columns)
 
-    def __call__(self, state: State) -> None:
-        elapsed, row = self.costs.elapsed(), []
+    def __call__(self, step: Stepped) -> None:
+        elapsed, row = self.costs.elapsed(), list[float | str]()
         with charged_to(None):
-            shown = self.shown(state) if any(function for function, _ in self._columns.values()) else state
+            state = self.shown(step) if any(function for function, _ in self._columns.values()) else None
             for name, (function, _) in self._columns.items():
-                row.append(
-                    elapsed
-                    if name == "elapsed"
-                    else _number(name, function(shown))
-                    if function
-                    else self.built_in[name](state)
-                )
+                if function is not None:
+                    row.append(_number(name, function(state)))
+                else:
+                    row.append(elapsed if name == "elapsed" else self.built_in[name](step))
         for (_, values), value in zip(self._columns.values(), row, strict=True):
             values.append(value)
         self.costs.began += self.costs.elapsed() - elapsed
@@ -114,15 +120,22 @@ def _number(name: str, value: object) -> float:
 
 
 @contextmanager
-def progress_bar(limit: float) -> Iterator[Callable[[State], None]]:
-    """Show the iteration and the residual on standard error."""
+def progress_bar(limit: float, describe: Callable[[Stepped], str]) -> Iterator[Callable[[Stepped], None]]:
+    """Show the iteration on standard error, and now and then how near the run is to its end."""
     from tqdm.auto import tqdm
 
+    due, latest = 0.0, None
     with tqdm(total=int(limit) if math.isfinite(limit) else None, desc="opsplit") as bar:
 
-        def show(state: State) -> None:
-            bar.set_postfix_str(f"residual={state.residual:.2e}", refresh=False)
+        def show(step: Stepped) -> None:
+            nonlocal due, latest
+            latest = step
+            if (began := perf_counter()) >= due and step.iteration > 1:  # the criterion has been asked by then
+                bar.set_postfix_str(describe(step), refresh=False)
+                due = began + max(_PAUSE, 20 * (perf_counter() - began))
             bar.update()
 
         yield show
+        if latest is not None:
+            bar.set_postfix_str(describe(latest), refresh=False)
         bar.total = bar.n  # a run that converges early is complete

@@ -11,10 +11,9 @@ import numpy as np
 
 from opsplit.certificates.no_solution import proven_normals, proven_ray
 from opsplit.core.arrays import HUGE, Array, distance, norm
-from opsplit.core.state import State, Status
-from opsplit.loop.diagnosis import cycling_advice
+from opsplit.core.state import Status
 from opsplit.loop.endings import Ending, infeasible, unbounded
-from opsplit.methods.method import Drift, Method
+from opsplit.methods.stepper import AnyStepper, Drift, Stepped
 from opsplit.model.iterate import normals_by_term
 
 _SAME = 0.02  # the relative change of the residual between marks below which it stands still
@@ -28,18 +27,18 @@ _ROUNDING = 30  # a residual within so many rounding errors of the iterates says
 class _Mark(NamedTuple):
     iteration: int
     x: Array
-    step: float
+    step_size: float
     residual: float
 
 
 class Stalls:
-    """Compares each state of a method with a marked one, which moves on at iterations 1, 2, 3, 4, 6, 9, 13 and so on.
+    """Compares each step of a method with a marked one, which moves on at iterations 1, 2, 3, 4, 6, 9, 13 and so on.
 
     Between marks that costs one comparison of two numbers, unless the residual is exactly what it was.
     """
 
-    def __init__(self, method: Method) -> None:
-        self.method = method
+    def __init__(self, stepper: AnyStepper) -> None:
+        self.stepper = stepper
         self.mark: _Mark | None = None
         self.marked_residual, self.last_residual, self.tolerance = math.inf, math.inf, 0.0
         self.next_mark, self.next_probe = 1, 0
@@ -52,55 +51,55 @@ class Stalls:
         self.past: list[tuple[int, float]] = []
         """The iteration and the residual of each mark."""
 
-    def __call__(self, state: State) -> Ending | None:
-        if abs(state.residual - self.marked_residual) < self.tolerance and (ending := self._cycle(state)):
+    def __call__(self, step: Stepped) -> Ending | None:
+        if abs(step.residual - self.marked_residual) < self.tolerance and (ending := self._cycle(step)):
             return ending
-        residual, before, self.last_residual = state.residual, self.last_residual, state.residual
-        if state.iteration < self.next_mark:
+        residual, before, self.last_residual = step.residual, self.last_residual, step.residual
+        if step.iteration < self.next_mark:
             return None
         if self.mark is None:
             self.first_residual = residual
-        x = state.x if state.iteration > self.method.horizon else np.empty(0)  # only a cycle is compared with it
-        mark, self.mark = self.mark, _Mark(state.iteration, x, state.step, residual)
-        if state.x.size <= HUGE and all(residual < each for _, each in self.past):
-            self.best = self.method.solution(state)
-        self.past.append((state.iteration, residual))
-        self.marked_residual, self.tolerance = residual, max(1e-10, 10 * self.method.eps) * residual
-        self.next_mark, self.returns = max(state.iteration + 1, int(1.5 * state.iteration)), []
-        if mark is None or state.iteration <= (_FIRST_HUGE_PROBE if state.x.size > HUGE else _FIRST_PROBE):
+        x = step.x if step.iteration > self.stepper.horizon else np.empty(0)  # only a cycle is compared with it
+        mark, self.mark = self.mark, _Mark(step.iteration, x, self.stepper.step_size(step), residual)
+        if step.x.size <= HUGE and all(residual < each for _, each in self.past):
+            self.best = self.stepper.solution(step)
+        self.past.append((step.iteration, residual))
+        self.marked_residual, self.tolerance = residual, max(1e-10, 10 * self.stepper.eps) * residual
+        self.next_mark, self.returns = max(step.iteration + 1, int(1.5 * step.iteration)), []
+        if mark is None or step.iteration <= (_FIRST_HUGE_PROBE if step.x.size > HUGE else _FIRST_PROBE):
             return None
-        if ending := self._runaway(state):
+        if ending := self._runaway(step):
             return ending
-        if not mark.residual or not _exceeds(state, _ROUNDING * self.method.eps):
+        if not mark.residual or not self._exceeds(step, _ROUNDING * self.stepper.eps):
             return None
         # Without a solution the residual stands still, or follows the step, or grows.
         growth, blown_up = residual / mark.residual, any(residual > _BLOWN_UP * each for _, each in self.past)
-        stuck = min(abs(growth - 1), abs(growth * mark.step / state.step - 1)) < _SAME or blown_up
-        if state.iteration < self.next_probe or not (stuck or abs(residual - before) < _SAME_TWICE * residual):
+        stuck = min(abs(growth - 1), abs(growth * mark.step_size / self.mark.step_size - 1)) < _SAME or blown_up
+        if step.iteration < self.next_probe or not (stuck or abs(residual - before) < _SAME_TWICE * residual):
             return None
-        self.next_probe = 4 * state.iteration if state.x.size > HUGE else 0
-        return self._no_solution(state)
+        self.next_probe = 4 * step.iteration if step.x.size > HUGE else 0
+        return self._no_solution(step)
 
-    def behind_convergence(self, state: State) -> Ending | None:
+    def behind_convergence(self, step: Stepped) -> Ending | None:
         """Seek proof against a criterion's claim if the residual has hardly fallen: a drift makes any change small."""
-        return self._no_solution(state) if state.residual > _DRIFTING * self.first_residual else None
+        return self._no_solution(step) if step.residual > _DRIFTING * self.first_residual else None
 
-    def _runaway(self, state: State) -> Ending | None:
+    def _runaway(self, step: Stepped) -> Ending | None:
         """Try the line that a solution has come along as a ray, each time that it has grown."""
-        x = self.method.model.centre(self.method.solution(state))
+        x = self.stepper.model.centre(self.stepper.solution(step))
         origin, size = self.origin, norm(x)
         if not size > self.farthest:
             return None
         self.origin, self.farthest = x, size * (_BLOWN_UP if origin is None else 1.2)
-        return None if origin is None else self._proven(state, [Drift(x - origin)])
+        return None if origin is None else self._proven(step, [Drift(x - origin)])
 
-    def _no_solution(self, state: State) -> Ending | None:
-        return self._proven(state, self.method.drifts(state))
+    def _no_solution(self, step: Stepped) -> Ending | None:
+        return self._proven(step, self.stepper.drifts(step))
 
-    def _proven(self, state: State, drifts: Sequence[Drift]) -> Ending | None:
+    def _proven(self, step: Stepped, drifts: Sequence[Drift]) -> Ending | None:
         if not drifts:
             return None
-        model, iterate = self.method.model, self.method.iterate(state)
+        model, iterate = self.stepper.model, self.stepper.iterate(step)
         with np.errstate(all="ignore"):
             for drift in drifts:
                 if normals := proven_normals(model, drift.blocks, iterate.x, drift.duals):
@@ -110,25 +109,24 @@ class Stalls:
                     return unbounded(found)
         return None
 
-    def _cycle(self, state: State) -> Ending | None:
+    def _cycle(self, step: Stepped) -> Ending | None:
         mark = self.mark
-        if mark is None or mark.iteration <= self.method.horizon:
+        if mark is None or mark.iteration <= self.stepper.horizon:
             return None
-        if abs(state.x.item(self.telltale) - mark.x.item(self.telltale)) >= self.tolerance:
+        if abs(step.x.item(self.telltale) - mark.x.item(self.telltale)) >= self.tolerance:
             return None
-        if distance(state.x, mark.x) >= self.tolerance:
-            self.telltale = int(np.abs(state.x - mark.x).argmax())  # in a drift, this one entry will do from now on
+        if distance(step.x, mark.x) >= self.tolerance:
+            self.telltale = int(np.abs(step.x - mark.x).argmax())  # in a drift, this one entry will do from now on
             return None
         # One return may be chance, in a scheme with a memory. Three at equal intervals are not.
-        self.returns.append(state.iteration - mark.iteration)
+        self.returns.append(step.iteration - mark.iteration)
         period = self.returns[0]
-        if self.returns != [period, 2 * period, 3 * period] or not _exceeds(state, math.sqrt(self.method.eps)):
+        if self.returns != [period, 2 * period, 3 * period] or not self._exceeds(step, math.sqrt(self.stepper.eps)):
             return None
         what = f"repeat with period {period}" if period > 1 else "have stalled"
-        message = f"The iterates {what} while y and z are {state.residual:.3g} apart, so more iterations will not help."
-        return self._no_solution(state) or Ending(Status.CYCLING, f"{message} {cycling_advice(self.method)}")
+        message = f"The iterates {what} while y and z are {step.residual:.3g} apart, so more iterations will not help."
+        return self._no_solution(step) or Ending(Status.CYCLING, message, is_cycle=True)
 
-
-def _exceeds(state: State, share: float) -> bool:
-    """Whether the residual is more than this share of the iterates, and so is not rounding error."""
-    return state.residual > share * max(norm(state.y), norm(state.z), 1e-2 * norm(state.x))
+    def _exceeds(self, step: Stepped, share: float) -> bool:
+        """Whether the residual is more than this share of the iterates, and so is not rounding error."""
+        return step.residual > share * self.stepper.rounding_scale(step)

@@ -1,144 +1,78 @@
-"""What the loop asks of a method."""
+"""The protocol of a method: a whole way to solve a problem, as splitting, working sets and Newton steps each are."""
 
-import math
-from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from __future__ import annotations
 
-import numpy as np
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, runtime_checkable
 
-from opsplit.core.arrays import Array, Shape, distance, in_precision_of, norm
-from opsplit.core.protocols import Accelerator, Scaling, SplittingScheme, StepPolicy
-from opsplit.core.state import State, Status
-from opsplit.model.blocks import Block
-from opsplit.model.iterate import NOTHING, Duals, Iterate
+from opsplit.core.arrays import Array
+from opsplit.core.protocols import ProxOperator
+from opsplit.methods.memory import OwnMemory, Start
+from opsplit.model.iterate import by_term, dual_of, duals_on
 from opsplit.model.model import Model
 
 
-class Parts(NamedTuple):
-    """The parts that iterate."""
-
-    scheme: SplittingScheme
-    step: StepPolicy
-    accelerator: Accelerator | None = None
-    scaling: Scaling | None = None
-
-
-class Start(NamedTuple):
-    """Where a method begins: in a cold run, after a handover, or from an earlier result.
+class Step(NamedTuple):
+    """The result of one iteration of a method.
 
     Attributes:
-        memory: What `Method.memory` gave, with which a method of the same kind goes on exactly where that one was.
-        state: The last state of an earlier result.
-        done: The number of iterations that the run has already taken.
-        warm: Whether it goes on from an earlier result.
+        x: The answer so far, which the method must not write to again.
+        residual: A size in the units of x that tends to 0, such as that of the last move. It only times the checks.
+        duals: Returns a subgradient for each term, as `Certificate.duals` has them. It is called only for a check. It
+            can be left out where at most one term lacks a gradient and has no map.
+        resume: What a run that goes on from this one gets as `Task.resume`.
+        iteration: Its number in the run, which the loop fills in.
     """
 
-    iterate: Iterate
-    memory: Mapping[str, Any] = NOTHING
-    state: State | None = None
-    done: int = 0
-    warm: bool = False
-
-    def recalled(self, name: str, shape: Shape) -> Array | None:
-        """Return an array of the memory, if it has one of this name that fits."""
-        array: Array | None = self.memory.get(name)
-        return array if array is not None and array.shape == shape else None
+    x: Array
+    residual: float
+    duals: Callable[[], Sequence[Array | None]] | None = None
+    resume: object = None
+    iteration: int = 0
 
 
-class Drift(NamedTuple):
-    """How the iterate moves. With no solution, `x` tends to a ray and `duals`, on `blocks`, to a Farkas vector."""
-
-    x: Array | None
-    blocks: Sequence[Block] = ()
-    duals: Duals = NOTHING
-
-
-class Method(ABC):
-    """One way to run a model. Its states may be in any space and scaling: `iterate` and `shown` undo both.
-
-    Attributes:
-        order: The indices of the terms, in the order in which it takes them. −1 is a zero beside a single term.
-        evaluations: The proxes that it has taken, as `result.evaluations` counts them.
-        proxes: The same, with one for each term of the user's that a prox served.
-    """
+@dataclass(frozen=True)
+class Task:
+    """What a method is told: the problem after presolve, and where to start."""
 
     name: str
     model: Model
-    order: Sequence[int]
-    evaluations: int
-    proxes: int
+    start: Start
 
-    parts: Parts | None = None
+    @property
+    def terms(self) -> Sequence[ProxOperator]:
+        """The terms, in the order given. Those of named unknowns have become terms of one flat variable."""
+        return self.model.terms
 
-    first_check = 300
-    """The iteration from which optimality is also tested now and then, whatever the residual."""
+    @property
+    def x0(self) -> Array:
+        """The start, in the variable's shape and type."""
+        return self.start.iterate.x
 
-    horizon: float = math.inf
-    """The iteration after which its step sizes no longer change."""
+    @property
+    def duals(self) -> Sequence[Array]:
+        """The subgradient of each term to start from, which is 0 where none is known."""
+        model, known = self.model, duals_on(self.model, self.model.blocks, self.start.iterate)
+        return by_term(model, {block.key: dual_of(block, known, self.x0) for block in model.blocks}, flat=True)
 
-    is_scaled = False
-    """Whether entries have their own steps."""
+    @property
+    def resume(self) -> object:
+        """The `Step.resume` with which this method ended the run that this one goes on from, or else None."""
+        memory = self.start.memory
+        return memory.value if isinstance(memory, OwnMemory) and memory.method == self.name else None
 
-    is_spent = False
-    """Whether another method should take over."""
 
-    eps = float(np.finfo(float).eps)
-    """The precision in which it computes."""
+@runtime_checkable
+class Method(Protocol):
+    """A way to solve the problems that it applies to. Only the certificate says whether it has.
 
-    @abstractmethod
-    def step(self) -> State:
-        """Take one iteration."""
+    It may have a `guarantee`, the name of its theorem. With `finishes = True` it does not begin a run, but is tried
+    from the iterates of splitting now and then, and its point is kept only if the certificate accepts it.
+    """
 
-    @abstractmethod
-    def iterate(self, state: State) -> Iterate:
-        """Return the solution and the duals of the latest state."""
+    def applies(self, task: Task, /) -> bool:
+        """Return whether it can take this problem."""
 
-    @abstractmethod
-    def shown(self, state: State) -> State:
-        """Return the latest state as a user sees it: unscaled, and in the shapes of the consensus form."""
-
-    @abstractmethod
-    def residual_scale(self, state: State) -> float:
-        """Return the size beside which the residual has to be small before optimality is worth testing."""
-
-    @abstractmethod
-    def merit(self, state: State) -> float: ...
-
-    @abstractmethod
-    def guarantee(self, state: State, status: Status) -> tuple[str | None, str]:
-        """Return the name of the theorem that covers the run and an empty string, or None and what is missing."""
-
-    def solution(self, state: State) -> Array:
-        return self.iterate(state).x
-
-    def typical_step(self, state: State) -> float:
-        """Return the step for the unscaled problem. Where entries have their own, it is a typical one."""
-        return state.step
-
-    def drifts(self, state: State) -> Sequence[Drift]:
-        """Return candidates for a proof that there is no solution, in the model's own variable."""
-        return ()
-
-    def memory(self, state: State) -> dict[str, Any]:
-        """Return, as plain arrays and numbers, what a later run needs beyond the iterate to go on exactly."""
-        return {}
-
-    def is_about_to_be_proven(self, state: State) -> bool:
-        """Whether the next step is the first within a proven bound, which is worth one more iteration."""
-        return False
-
-    def pair_state(
-        self, state: State, step: float, z: Array, solution: Array, rows: Sequence[tuple[Array, Array]], residual: float
-    ) -> State:
-        """Return the `State` of an iterate, given a point and a subgradient there for each term but the last."""
-        model = self.model
-        y, subgradient = (np.stack(each) if len(each) > 1 else each[0] for each in zip(*rows, strict=True))
-        if model.centring is not None:
-            y = np.reshape([*map(model.centring.restore, y.reshape(-1, *z.shape))], y.shape)
-        z, solution = (model.restore(z),) * 2 if solution is z else (model.restore(z), model.restore(solution))
-        x_before, move = y + step * subgradient, z - y
-        residual = max(norm(move), residual) + distance(z, solution)
-        move += x_before
-        x, y, x_before = (in_precision_of(model.like, each) for each in (move, y, x_before))
-        return State(state.iteration, x, y, z, step, x_before, solution, residual)
+    def bind(self, task: Task, /) -> Iterator[Step]:
+        """Yield its steps. If they come to an end before the run does, splitting takes over."""

@@ -15,8 +15,9 @@ from opsplit.core.state import State
 from opsplit.core.traits import is_linear, shift_of
 from opsplit.methods.bound import Taken, Term
 from opsplit.methods.consensus import Agreement, Copies
-from opsplit.methods.method import Drift, Parts, Start
+from opsplit.methods.memory import Start
 from opsplit.methods.splitting import Splitting
+from opsplit.methods.stepper import Drift, Parts
 from opsplit.methods.tracking import ExtendedTerm, Tracking
 from opsplit.model.iterate import Iterate
 from opsplit.model.model import Model
@@ -115,6 +116,8 @@ class Direct(OnPair):
     def __init__(self, model: Model, order: Sequence[int], run: Run, parts: Parts, start: Start) -> None:
         super().__init__(parts, start.done)
         self.model, self.order, self.copies, self.eps = model, order, len(order) - 1, epsilon(run.x0)
+        self.iterates_on = "a pair of terms" if self.copies == 1 else f"the consensus form of {len(order)} terms"
+        self.linear_solver = "none, beyond what a term's own prox needs"
         if (last := start.state) is not None and last.x.shape == run.x0.shape:
             run = replace(run, resumed_step=last.step)
             ratio = checks.number("step", parts.step.bind(run)(None), above=0) / last.step

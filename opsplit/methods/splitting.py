@@ -7,20 +7,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from opsplit.core import checks
-from opsplit.core.arrays import Array, in_double
+from opsplit.core.arrays import Array, in_double, norm
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.proofs import merit_of, proven_bound, what_is_missing
 from opsplit.core.protocols import NextFactors, Run, StepGroups, Update
 from opsplit.core.state import State, Status
 from opsplit.core.traits import horizon_of, is_adaptive, objection_of, report_of, steers, theorems_of
 from opsplit.core.workspace import Workspace
-from opsplit.methods.method import Method, Parts
+from opsplit.methods.stepper import Parts, Stepper
 
 _AHEAD = 0.25  # the share of the residual that an inexact prox's error may be, without being its cause
 _GAIN = 0.9  # an error that falls by less than this factor is rounding error
 
 
-class Splitting(Method):
+class Splitting(Stepper[State]):
     """Steps a scheme. A subclass gives it terms, reads its results, and says how x follows a change of steps.
 
     Attributes:
@@ -45,7 +45,7 @@ class Splitting(Method):
         """Bind the policy to a run. Return the first step, which the policy chooses unless it is given."""
         self.run, self._policy, self._report = run, self.parts.step.bind(run), report_of(run)
         self.next_step = checks.number("step", self._policy(None), above=0) if step is None else step
-        self._steady_since = self._done + 1
+        self._steady_since, self.reports_a_mean = self._done + 1, self._report is not None
         return self.next_step
 
     def _accelerated(self, run: Run, update: Update) -> Update:
@@ -103,6 +103,16 @@ class Splitting(Method):
     def _ask_policy(self, state: State) -> None:
         if (step := self._policy(state)) != self.next_step:
             self.next_step = checks.number(f"The step for iteration {state.iteration + 1}", step, above=0)
+
+    def sizes(self, state: State) -> tuple[float, float]:
+        of_solution = norm(state.z)
+        return of_solution, max(of_solution, norm(state.x_before))
+
+    def rounding_scale(self, state: State) -> float:
+        return max(norm(state.y), norm(state.z), 1e-2 * norm(state.x))
+
+    def step_size(self, state: State) -> float:
+        return state.step
 
     def merit(self, state: State) -> float:
         return merit_of(self.run, state)

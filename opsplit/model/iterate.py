@@ -52,6 +52,14 @@ def _subgradient(model: Model, term: int, iterate: Iterate) -> Array | None:
     return None
 
 
+def subgradient_of(model: Model, term: int, iterate: Iterate) -> Array:
+    """Return a term's subgradient in the space of x: the iterate's, or else its gradient, or 0."""
+    if term < 0:
+        return model.space.zeros()
+    known = _subgradient(model, term, iterate)
+    return joined(model.parts[term], NOTHING, iterate.x) if known is None else known
+
+
 def dual_of(block: Block, duals: Duals, x: Array) -> Array:
     """Return a block's dual if it is known, and otherwise its gradient, or 0."""
     if block.key in duals:
@@ -104,8 +112,11 @@ def _own_shape(own: Sequence[Block], dual: Array) -> Array:
     return own[0].no_rows.zeros() if len(own) == 1 and own[0].no_rows and own[0].inner is None else dual
 
 
-def by_term(model: Model, duals: Duals) -> tuple[Array, ...]:
-    """Return each term's dual in the range of its map. Those of several maps are laid end to end, as real numbers."""
+def by_term(model: Model, duals: Duals, *, flat: bool = False) -> tuple[Array, ...]:
+    """Return each term's dual in the range of its map. Those of several maps are laid end to end, as real numbers.
+
+    They are for the user's terms, or if `flat` for the model's, which differ where there are named unknowns.
+    """
     found = []
     for own in model.parts:
         parts = [duals[block.key] for block in _carriers(own)]
@@ -113,20 +124,22 @@ def by_term(model: Model, duals: Duals) -> tuple[Array, ...]:
             parts = [duals[block.key].reshape(model.space.shape) for block in own]
             parts = [sum(parts[1:], parts[0])]
         found.append(_own_shape(own, parts[0] if len(parts) == 1 else np.concatenate([*map(as_real, parts)])))
-    return _parted(model, found, in_range=True)
+    return tuple(found) if flat else _parted(model, found, in_range=True)
 
 
 def _parted(model: Model, duals: Sequence[Array], *, in_range: bool) -> tuple[Array, ...]:
     return tuple(duals) if model.flattening is None else model.flattening.parted(duals, in_range=in_range)
 
 
-def from_terms(model: Model, given: Sequence[Any], x: Array, *, gradients: bool = True) -> dict[Hashable, Array]:
+def from_terms(
+    model: Model, given: Sequence[Any], x: Array, *, gradients: bool = True, flat: bool = False
+) -> dict[Hashable, Array]:
     """Undo `by_term`. A dual may also be in the space of x where the range has another shape, or None if unknown.
 
     Without `gradients`, those of terms that have a gradient are left out.
     """
     duals: dict[Hashable, Array] = {}
-    given = given if model.flattening is None else model.flattening.joined(given)
+    given = given if model.flattening is None or flat else model.flattening.joined(given)
     for term, (own, value) in enumerate(zip(model.parts, given, strict=True)):
         if value is None or not np.size(value) or not (gradients or any(not block.has_gradient for block in own)):
             continue

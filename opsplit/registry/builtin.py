@@ -1,6 +1,7 @@
 """The built-in parts, registered through the same hooks as anyone's."""
 
 from opsplit import accelerators, prox, scalings, schemes, steps, stopping
+from opsplit.planning import built_in
 from opsplit.registry.hooks import Factories, hookimpl
 
 
@@ -32,3 +33,8 @@ def opsplit_accelerators() -> Factories:
 @hookimpl
 def opsplit_scalings() -> Factories:
     return scalings.BUILT_IN
+
+
+@hookimpl
+def opsplit_methods() -> Factories:
+    return built_in.BUILT_IN

@@ -19,6 +19,7 @@ HOOKS = {
     "stop": "opsplit_criteria",
     "accelerator": "opsplit_accelerators",
     "scaling": "opsplit_scalings",
+    "method": "opsplit_methods",
 }
 
 
@@ -50,6 +51,11 @@ def opsplit_accelerators() -> Factories | None:
 @hookspec
 def opsplit_scalings() -> Factories | None:
     """Return factories of `Scaling`s, by name."""
+
+
+@hookspec
+def opsplit_methods() -> Factories | None:
+    """Return factories of `Method`s, by name. The automatic choice takes up each one that applies."""
 
 
 @hookspec(firstresult=True)

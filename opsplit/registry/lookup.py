@@ -24,7 +24,7 @@ def names(kind: str) -> list[str]:
     Where plugins share a name, each has its qualified one, such as `opsplit.admm`.
 
     Args:
-        kind: "prox", "scheme", "step", "stop", "accelerator" or "scaling".
+        kind: "prox", "scheme", "step", "stop", "accelerator", "scaling" or "method".
     """
     return sorted(name for name in catalogue.CATALOGUE.table(kind) if not prefix_of(name))
 
@@ -64,6 +64,8 @@ def create(kind: str, name: str, /, **arguments: Any) -> Any:
         return as_term(f"{what} of the plugin {entry.owner!r}", made)
     if not callable(getattr(made, "bind", None)):
         raise OpsplitTypeError(f"{what} of the plugin {entry.owner!r} is {brief(made)}, which needs a `bind` method.")
+    if kind == "method" and not callable(getattr(made, "applies", None)):
+        raise OpsplitTypeError(f"{what} of the plugin {entry.owner!r} is {brief(made)}, which lacks `applies`.")
     return made
 
 

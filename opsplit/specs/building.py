@@ -11,6 +11,7 @@ from opsplit.core import checks
 from opsplit.core.arrays import Shape
 from opsplit.core.calls import check_arguments
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.migration import SOLVER_SPEC, migrated
 from opsplit.core.part import by_name, parameters
 from opsplit.registry.hooks import HOOKS
 from opsplit.specs.source import at, choose, table
@@ -60,7 +61,7 @@ def names_in(problem: Problem) -> dict[str, Shape]:
 
 def build_solver(data: object) -> Solver:
     """Return a solver from a table of its parts, or from a preset's name with its arguments."""
-    given = {"preset": data} if isinstance(data, str) else table(data)
+    given = {"preset": data} if isinstance(data, str) else migrated(table(data), SOLVER_SPEC)
     if "preset" in given:
         return _call("preset", PRESETS, given)
     for key, value in table(given, (*parameters(Solver), "preset")).items():

@@ -50,3 +50,12 @@ def test_the_example_in_the_help_runs(run, command, help_text):
     np.savetxt("b.csv", np.arange(12))
     spec = help_text.partition("\n")[2].partition("exit codes")[0].replace("seeds = 10", "seeds = 1")
     assert run(f"{command} spec.toml", spec).code == 0
+
+
+def test_explain_shows_the_plan_of_a_spec(run, tmp_path):
+    (spec := tmp_path / "fit.toml").write_text(
+        '[problem]\nf = { name = "squared-norm", center = [3, 1] }\ng = "l1"\n[solver]\nmethods = ["splitting"]\n'
+    )
+    assert re.search(r"methods +splitting\n.*scheme +Relaxed", run(f"explain {spec}").out, re.DOTALL)
+    plan = run(f"explain {spec} --json").json
+    assert (plan["methods"], plan["decisions"][0]["chosen_by"]) == (["splitting"], "opsplit")

@@ -23,14 +23,12 @@ from opsplit import (
     Variable,
     certify,
     compare,
+    explain,
     prox,
     schemes,
     solve,
     stack,
 )
-from opsplit.assembly.choice import Choice
-from opsplit.assembly.start import begin
-from opsplit.assembly.successors import Successors
 from opsplit.prox import L1, Box, LeastSquares, NonNegative, SquaredNorm, TotalVariation, compose
 from opsplit.stopping import MaxIterations, Residual
 
@@ -327,8 +325,6 @@ def test_the_primal_dual_method_is_not_left_for_conjugate_gradients():
     problem = Problem(
         compose(SquaredNorm(1, picture), u), compose(prox.L21(0.1, 0), u.through(G) - w), compose(L1(), w)
     )
-    model, start, _ = begin(problem, None)
-    choice = Choice(model, Solver())
-    method = choice.first(start)
-    assert isinstance(method.parts.scheme, schemes.PrimalDual)
-    assert not Successors(choice).has_successor(method)
+    plan = explain(problem)
+    assert isinstance(plan.decisions[0].part, schemes.PrimalDual)
+    assert not any("graph form" in trigger for trigger in plan.triggers)

@@ -9,13 +9,16 @@ from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator
 
 from opsplit import Problem, Solver, Status, prox, solve
-from opsplit.assembly.choice import Choice
-from opsplit.assembly.start import begin
+from opsplit.assembly.methods import methods_for
+from opsplit.assembly.start import presolve
 from opsplit.linalg import routes
 from opsplit.linalg.bases import Cosines, Pixels, Waves
 from opsplit.linalg.differences import Differences
 from opsplit.linalg.matrix_free import Iterated, Preconditioned
 from opsplit.linalg.transformed import Transformed
+from opsplit.planning.planner import Planner
+from opsplit.planning.request import Request
+from opsplit.planning.setup import Setup
 from opsplit.prox import L1, L21, LeastSquares, SquaredNorm, TotalVariation, compose
 
 SHAPE = (9, 12)
@@ -97,8 +100,8 @@ NEARLY = {
 
 
 def route_of(problem):
-    model, start, _ = begin(problem, None)
-    return Choice(model, Solver()).first(start).form.route
+    model, start, *_ = presolve(problem, None)
+    return Planner(model, Request(Solver(), methods_for(Solver())), start, Setup(model)).first.form.route
 
 
 def written_out(route, weights):

@@ -76,13 +76,17 @@ def runs():
     return {f"{problem} {name}": (made[problem], solver) for (problem, name), solver in solvers.items()}
 
 
+# This file also runs under 0.3.0, to write the fixtures.
+EVERY_METHOD = {"methods": ["working sets", "splitting", "newton"]} if hasattr(Solver, "replace") else {"reform": True}
+
+
 def finishers():
     """Solvers whose results are pickled, beside those of the automatic choice."""
     return {
         "three": Solver(schemes.Ryu()),
         "mapped": Solver(schemes.PrimalDual()),
         "products": Solver(schemes.PALM(inertia=False)),
-        "newton": Solver(accelerator=Anderson(4), arrange=True, reform=True),
+        "newton": Solver(accelerator=Anderson(4), arrange=True, **EVERY_METHOD),
     }
 
 
@@ -97,7 +101,7 @@ def study(results):
         },
         {
             "automatic": Solver(stop=few),
-            "reformed": Solver(schemes.Relaxed(), stop=few, scaling=Balanced(), arrange=True, reform=True),
+            "reformed": Solver(schemes.Relaxed(), stop=few, scaling=Balanced(), arrange=True, **EVERY_METHOD),
         },
         record=["optimality", "proxes"],
         results=results,

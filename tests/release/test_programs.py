@@ -69,7 +69,7 @@ def test_every_public_name_takes_its_arguments():
         value = observed.resolve(name)
         if old is not None and (parameters := breaks(old, observed.signature(value))):
             broken[name] = parameters
-    assert not broken
+    assert broken == {"opsplit:Solver": ["reform"]}  # the changelog has its upgrade step
 
 
 @pytest.mark.parametrize(("command", "flags"), promised("flags"))

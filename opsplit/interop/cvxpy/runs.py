@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from cvxpy import settings
 
-from opsplit.assembly import automatic
 from opsplit.assembly.result import Result
 from opsplit.assembly.solve import solve
 from opsplit.assembly.solver import Solver
@@ -25,6 +24,7 @@ from opsplit.interop.cvxpy.programme import Programme
 from opsplit.interop.cvxpy.statuses import status_of
 from opsplit.interop.cvxpy.translation import Translation
 from opsplit.linalg import LinearMap
+from opsplit.planning import rules
 
 _FIRST_PAUSE = 500  # iterations
 _AFTER_A_MOVE, _AFTER_NONE = 1.25, 4  # how much longer the next run is, if the centres have moved and if not
@@ -68,7 +68,7 @@ class Runs:
         self.programme, self.solver, self.options, self.verbose = programme, solver, options, verbose
         self.earlier, self.centres = earlier, earlier.centres or origin(programme)
         self.translation = Translation(recentred(programme, self.centres), known=earlier.maps)
-        self.stop = automatic.stop(solver.stop, (), **options)
+        self.stop = rules.stop(solver.stop, (), **options)
         self.iterations, self.seconds = 0, 0.0
 
     def finish(self) -> tuple[Answer, WarmStart]:

@@ -11,7 +11,6 @@ from cvxpy.reductions.solvers import defines
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 
-from opsplit.assembly import automatic
 from opsplit.assembly.solver import Solver, as_solver
 from opsplit.core.arrays import Array
 from opsplit.core.calls import check_arguments
@@ -20,6 +19,7 @@ from opsplit.core.migration import Migrated
 from opsplit.interop.cvxpy.hermitian import with_complex_form
 from opsplit.interop.cvxpy.programme import programme_of
 from opsplit.interop.cvxpy.runs import Answer, Runs, WarmStart
+from opsplit.planning import rules
 
 _CONES: list[Any] = [Zero, NonNeg, SOC, PSD, ExpCone, PowCone3D]
 
@@ -70,7 +70,7 @@ class Opsplit(ConicSolver, Migrated):
                 f"{given[0]} is a shorthand for the solver's stop, but the solver already has "
                 f"stop={self.solver.stop!r}. Give one or the other."
             )
-        automatic.stop(None, (), **self.options)  # finds out now whether they are valid
+        rules.stop(None, (), **self.options)  # finds out now whether they are valid
 
     def __eq__(self, other: object) -> bool:
         """CVXPY keeps a compiled model and its warm start for as long as the solver is an equal one."""

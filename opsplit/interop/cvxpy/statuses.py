@@ -2,11 +2,11 @@
 
 from cvxpy import settings
 
-from opsplit.assembly.automatic import residual_in
 from opsplit.assembly.result import Result
 from opsplit.core.arrays import epsilon
 from opsplit.core.state import Status
 from opsplit.loop.endings import unbounded
+from opsplit.planning.rules import residual_in
 from opsplit.stopping.residual import default_tolerance
 
 _BY_STATUS = {

@@ -17,9 +17,10 @@ from opsplit.methods.graph.form import GraphForm
 from opsplit.methods.graph.metric import Metric
 from opsplit.methods.graph.recession import limits_of_drift
 from opsplit.methods.graph.terms import OnBlocks, OnGraph
-from opsplit.methods.method import Drift, Parts, Start
+from opsplit.methods.memory import GraphMemory, Start
 from opsplit.methods.pair import OnPair, memory_for
 from opsplit.methods.splitting import bound_scaling, checked_factors
+from opsplit.methods.stepper import Drift, Parts
 from opsplit.model.black_boxes import is_black_box
 from opsplit.model.iterate import Iterate, duals_on
 from opsplit.steps import Constant
@@ -37,8 +38,11 @@ def run_on(metric: Metric, scheme: SplittingScheme, typical_step: float, terms: 
 class Graph(OnPair):
     """Runs the scheme on the two terms of `terms.py`, in 64 bits. `typical` is a step that suits the data."""
 
+    iterates_on = "the graph form"
+
     def __init__(self, form: GraphForm, parts: Parts, start: Start, typical: float) -> None:
         self.form, self.model, self.order, self._typical = form, form.model, form.order, typical
+        self.linear_solver = form.route.name
         form.route.forget()  # a method that used it before may have left it far away
         x0 = self.model.centre(start.iterate.x)
         if start.warm or start.done:
@@ -66,9 +70,10 @@ class Graph(OnPair):
     def _start(self, start: Start, x0: Array) -> tuple[Array, Array, Array | None]:
         """Return the blocks, their duals, and the step of each group if an earlier run in this form has left them."""
         form = self.form
-        steps = start.recalled("steps", (form.ends[-1],))
-        if (point := start.recalled("point", (form.system.slices[-1].stop,))) is not None:
-            return point, start.memory["dual"], steps
+        memory = start.memory if isinstance(start.memory, GraphMemory) else None
+        steps = memory.steps if memory and memory.steps.shape == (form.ends[-1],) else None
+        if memory and memory.point.shape == (form.system.slices[-1].stop,):
+            return memory.point, memory.dual, steps
         duals = duals_on(self.model, form.blocks, start.iterate._replace(x=x0))
         return form.system.products(self.model.space.flat(x0)), form.stacked(duals), steps
 
@@ -126,9 +131,9 @@ class Graph(OnPair):
         """Return the step of each group, for the unscaled problem."""
         return state.step * self._pair(state)[0].metric.factors
 
-    def memory(self, state: State) -> dict[str, Any]:
+    def memory(self, state: State) -> GraphMemory:
         point, dual = self._unscaled(state, state.x - state.x_before + state.y)
-        return {"point": point, "dual": dual, "steps": self.steps(state)}
+        return GraphMemory(point, dual, self.steps(state))
 
     @property
     def evaluations(self) -> int:  # type: ignore[override]
@@ -195,7 +200,7 @@ class Graph(OnPair):
         z = self._variable(state, mean=False)
         solution = z if state.solution is state.z else self._variable(state, mean=True)
         residual = norm(f.metric.unscale(state.z - state.y, spare=True))
-        return self.pair_state(state, self.typical_step(state), z, solution, rows, residual)
+        return self.pair_state(state.iteration, self.typical_step(state), z, solution, rows, residual)
 
     def drifts(self, state: State) -> Sequence[Drift]:
         f, form = self._pair(state)[0], self.form

@@ -10,7 +10,7 @@ from opsplit.core.arrays import norm
 from opsplit.core.probes import domain_point
 from opsplit.core.state import State
 from opsplit.methods.graph.metric import Metric
-from opsplit.methods.method import Drift
+from opsplit.methods.stepper import Drift
 
 _FAR = 1e14  # how far out a domain counts as its recession cone, relative to the run's points
 _LOST = 0.5  # if less than this fraction of the drift is left, it was near no fixed point but 0

@@ -3,16 +3,17 @@
 import math
 from collections.abc import Callable, Hashable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
 from opsplit.core.arrays import Array, norm
 from opsplit.core.errors import OpsplitError
-from opsplit.core.state import State, Status
+from opsplit.core.state import Status
 from opsplit.methods.graph.form import GraphForm
-from opsplit.methods.method import Method
+from opsplit.methods.memory import GraphMemory
+from opsplit.methods.method import Step
 from opsplit.methods.newton.steps import Point, Steps, is_diagonal
+from opsplit.methods.stepper import AnyStepper, Stepped, Stepper
 from opsplit.model.iterate import Iterate, dual_of, duals_on
 
 _OVERHEAD = 3  # the cost of a Newton step without its factorisation, in iterations of splitting
@@ -39,19 +40,19 @@ def balanced_step(form: GraphForm, iterate: Iterate) -> float | None:
     return step if 0 < step < math.inf else None
 
 
-class Newton(Method):
-    """One iteration, to the point that `attempt` has found. `earlier` is the method that it takes over from.
+class Newton(Stepper[Step]):
+    """One iteration, to the point that `attempt` has found. `earlier` is what it takes over from, with its last step.
 
     Its proxes take one `step` in the equilibrated variable. A run's own steps would favour its present active set.
     """
 
-    name = "newton"
+    name, iterates_on = "newton", "the graph form"
     is_scaled = is_spent = True
 
-    def __init__(self, form: GraphForm, step: float, done: int, earlier: Method | None, state: State | None) -> None:
+    def __init__(self, form: GraphForm, step: float, done: int, earlier: tuple[AnyStepper, Stepped] | None) -> None:
         self.form, self.model, self.order = form, form.model, form.order
         self._step, self._steps, self._done = step, Steps(form, step), done
-        self._earlier, self._earlier_state = earlier, state
+        self._earlier, self.linear_solver = earlier, form.route.name
         self.evaluations = self.proxes = 0
         self.cost = 0.0
         """What the attempt has cost, in iterations of splitting."""
@@ -102,38 +103,32 @@ class Newton(Method):
         self._iterate, self._residual = Iterate(self.model.restore(x), duals, points), point.residual
         return self._iterate
 
-    def step(self) -> State:
-        x, step = self._x, self._step
-        return State(self._done + 1, x, x, x, step, x, x, self._residual * math.sqrt(step))
+    def step(self) -> Step:
+        return Step(self._x, self._residual * math.sqrt(self._step), iteration=self._done + 1)
 
-    def iterate(self, state: State) -> Iterate:
+    def iterate(self, step: Step) -> Iterate:
         return self._iterate
 
-    def shown(self, state: State) -> State:
-        x, duals = state.z, self._iterate.duals
-        rows = []
-        for term in self.order[:-1]:
-            own = [block for block in (*self.form.smooth, *self.form.blocks) if block.term == term >= 0]
-            rows.append((x, sum((block.K.adjoint(dual_of(block, duals, x)) for block in own), np.zeros_like(x))))
-        return self.pair_state(state, state.step, x, x, rows, state.residual)
+    def step_size(self, step: Step) -> float:
+        return self._step
 
-    def residual_scale(self, state: State) -> float:
+    def residual_scale(self, step: Step) -> float:
         return math.inf
 
-    def memory(self, state: State) -> dict[str, Any]:
+    def memory(self, step: Step) -> GraphMemory:
         form = self.form
-        point = form.system.products(self.model.space.flat(self._x))
-        memory = {"point": point, "dual": form.stacked(self._iterate.duals), "steps": self._step * form.equilibrated}
-        return memory if self._earlier else memory | {"typical": self._step}
+        point, dual = form.system.products(self.model.space.flat(self._x)), form.stacked(self._iterate.duals)
+        return GraphMemory(point, dual, self._step * form.equilibrated, None if self._earlier else self._step)
 
-    def merit(self, state: State) -> float:
+    def merit(self, step: Step) -> float:
         """The objective, to which every merit tends."""
         points = self._iterate.points
         blocks = (block for block in (*self.form.smooth, *self.form.blocks) if not block.is_set)
         return sum(h.value(points[h.key] if h.key in points else h.argument(self._x)) for h in blocks)
 
-    def guarantee(self, state: State, status: Status) -> tuple[str | None, str]:
-        if self._earlier is not None and self._earlier_state is not None:
-            return self._earlier.guarantee(self._earlier_state, status)
+    def guarantee(self, step: Step, status: Status) -> tuple[str | None, str]:
+        if self._earlier is not None:
+            splitting, its_step = self._earlier
+            return splitting.guarantee(its_step, status)
         promise = "a minimiser" if self.model.is_convex else "stationary"
         return f"Newton steps that the certificate has accepted: the point is {promise}, to the tolerance", ""

@@ -24,8 +24,9 @@ from opsplit.core.traits import (
 )
 from opsplit.linalg.action import as_real
 from opsplit.linalg.equilibration import typical
-from opsplit.methods.method import Drift, Parts, Start
+from opsplit.methods.memory import Start, TermsMemory
 from opsplit.methods.splitting import Splitting, checked_factors
+from opsplit.methods.stepper import Drift, Parts
 from opsplit.methods.terms.groups import Groups
 from opsplit.methods.terms.sums import Sum
 from opsplit.methods.terms.unknowns import unknowns_of
@@ -113,8 +114,10 @@ class OnTerms(Splitting):
             each.first_dual = None if each.block.has_gradient else duals.get(each.block.key)
             if groups.only_proxes and not self.model.has_proxes:
                 each.term.start_at(each.block.argument(self.model.centre(start.iterate.x)))
-        memory = start.memory if start.memory.get("scheme") == type(parts.scheme).__name__ else {}
-        self._begin(run, memory.get("x"), memory.get("step"), None, warm=start.warm)
+        if isinstance(memory := start.memory, TermsMemory) and memory.scheme == type(parts.scheme).__name__:
+            self._begin(run, memory.x, memory.step, None, warm=start.warm)
+        else:
+            self._begin(run, None, None, None, warm=start.warm)
         if steers(parts.scaling) and self._fixed and self.run.resumed_step and not needs_short_step(parts.scheme):
             self.next_step = self.run.resumed_step
             self._x = self._x if self._initial is None else self._restarted(run.x0)
@@ -162,7 +165,7 @@ class OnTerms(Splitting):
         memory = self.memory(state)
         run = run_on(self.groups, self.parts.scheme, factors, self._unscale(state.z), searches=self._backtracks)
         run = replace(run, typical_step=self.run.typical_step)
-        self._begin(run, memory["x"], memory["step"], None if self._fixed else self.next_step, warm=True)
+        self._begin(run, memory.x, memory.step, None if self._fixed else self.next_step, warm=True)
         self._previous = None
 
     def _as_pair(self, state: State) -> State:
@@ -221,9 +224,9 @@ class OnTerms(Splitting):
                 residual += workspace.error()
         return residual
 
-    def memory(self, state: State) -> dict[str, Any]:
+    def memory(self, state: State) -> TermsMemory:
         x = None if self._initial else state.x * self._scaling
-        return {"scheme": type(self.parts.scheme).__name__, "x": x, "step": self.typical_step(state)}
+        return TermsMemory(type(self.parts.scheme).__name__, x, self.typical_step(state))
 
     @property
     def evaluations(self) -> int:  # type: ignore[override]
@@ -277,7 +280,7 @@ class OnTerms(Splitting):
         rows = [
             (last.point + block.offset, last.subgradient) if block and last else (y, 0 * y) for block, last in found
         ]
-        shown = self.pair_state(state, step, z, solution, rows, state.residual * math.sqrt(self._typical))
+        shown = self.pair_state(state.iteration, step, z, solution, rows, state.residual * math.sqrt(self._typical))
         if not own:
             return shown
         x, x_before = (self.model.restore(self._unscale(v)) for v in (state.x, state.x_before))

@@ -6,14 +6,15 @@ square. So if the objective is bounded below, the residuals tend to 0 and every 
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from opsplit.certificates.optimality import Candidate
 from opsplit.core.arrays import Array, norm
 from opsplit.core.state import State, Status
-from opsplit.methods.method import Method, Start
+from opsplit.methods.memory import FitMemory, Start
+from opsplit.methods.method import Step
+from opsplit.methods.stepper import Stepper
 from opsplit.methods.working.pivoting import continuation, pivot
 from opsplit.methods.working.proximal_newton import descend
 from opsplit.methods.working.scan import Scan
@@ -43,18 +44,20 @@ def is_crowded(fit: SparseFit, x: Array) -> bool:
 
 def first_point(model: Model, fit: SparseFit, start: Start) -> Array | None:
     """Return where to begin, or None if the start shows that the answer is not sparse."""
-    remembered = start.recalled("fitted", fit.shape)
-    x = model.centre(start.iterate.x if remembered is None else remembered).reshape(-1)
+    memory = start.memory
+    x = memory.x if isinstance(memory, FitMemory) and memory.x.shape == fit.shape else start.iterate.x
+    x = model.centre(x).reshape(-1)
     if not is_crowded(fit, x):
         return x
     zero = np.zeros(fit.size)
     return zero if fit.is_convex and fit.objective(zero) <= fit.objective(x) else None
 
 
-class WorkingSets(Method):
-    """A state is the iteration of DR whose y is the round's point, at a step that cannot overshoot."""
+class WorkingSets(Stepper[Step]):
+    """Its answer is a proximal gradient step from the round's point `x`, at a step that cannot overshoot."""
 
     name = "working sets"
+    iterates_on, linear_solver = "a few columns of a sparse fit at a time", "its own, on the columns of the working set"
     is_scaled = True
     first_check = 30
 
@@ -66,18 +69,19 @@ class WorkingSets(Method):
         self.scan = Scan(fit, x, fit.gradient(x, self.argument))
         self._done, self._proxes, self._iterates = start.done, 0, True
         self._best_residual, self._largest_support, self._stalled_rounds = math.inf, 0, 0
-        self._final_state: State | None = None
+        self._final: Step | None = None
+        self._step_size = 1.0
 
-    def step(self) -> State:
+    def step(self) -> Step:
         self._done += 1
-        if self._final_state is not None:
-            return self._final_state._replace(iteration=self._done)
+        if self._final is not None:
+            return self._final._replace(iteration=self._done)
         if self.scan.worst > self.scan.rounding:
             self._round()
             # Among the few columns of an earlier round, a continuation would settle for poor ones.
             if not self.fit.is_convex and not self.scan.residuals[self.x == 0].any():
                 self._round(continued=True)
-        state, worst, support = self._state(), self.scan.worst, int(np.count_nonzero(self.x))
+        step, worst, support = self._answer(), self.scan.worst, int(np.count_nonzero(self.x))
         self._stalled_rounds = (
             0 if worst < self._best_residual / 2 or support > self._largest_support else self._stalled_rounds + 1
         )
@@ -86,17 +90,17 @@ class WorkingSets(Method):
             max(self._largest_support, support),
         )
         seems_done = self._seems_done()
-        if self._stalled_rounds and seems_done and self._is_certified(state):
-            self._final_state = state  # nothing is left to gain, by this method or any other
+        if self._stalled_rounds and seems_done and self._is_certified(step):
+            self._final = step  # nothing is left to gain, by this method or any other
         else:
             self.is_spent = self._stalled_rounds >= _PATIENCE or (not seems_done and is_crowded(self.fit, self.x))
-        return state
+        return step
 
     def _seems_done(self) -> bool:
         return self.scan.worst <= max(_FINAL * self.scan.scale, self.scan.rounding)
 
-    def _is_certified(self, state: State) -> bool:
-        tolerance, iterate = default_tolerance(self.model.eps), self.iterate(state)
+    def _is_certified(self, step: Step) -> bool:
+        tolerance, iterate = default_tolerance(self.model.eps), self.iterate(step)
         with np.errstate(all="ignore"):
             return Candidate(self.model, iterate.x, iterate.duals).kkt_optimality(tolerance) <= tolerance
 
@@ -123,19 +127,19 @@ class WorkingSets(Method):
         self.x, self.argument = x, fit.argument(x)  # to the last bit as the certificate has it, which saves a product
         self.scan = Scan(fit, x, fit.gradient(x, self.argument))
 
-    def _state(self) -> State:
-        """Return the state in the model's variable. It has one x, y and step, whatever the number of terms."""
+    def _answer(self) -> Step:
+        """Return the step, as a flat vector in the model's variable."""
         fit, y, scan = self.fit, self.x, self.scan
         # The trace of the Hessian on the entries that can move bounds its norm there.
         trace = float(fit.lipschitz @ ((y != 0) | (scan.residuals > 0)))
-        step = min(1 / trace if trace else math.inf, float(fit.steps.min()))
+        self._step_size = step = min(1 / trace if trace else math.inf, float(fit.steps.min()))
         move = step * scan.gradient
         z = fit.prox(y - move, step)
         self._proxes += 1
         residual = norm(z - y)
         if self._seems_done() and fit.penalty(y.reshape(fit.shape)) < math.inf:  # its gradient is known already
             z = y
-        return State(self._done, z + move, y, z, step, y + move, z, residual)
+        return Step(z, residual, iteration=self._done)
 
     @property
     def evaluations(self) -> int:  # type: ignore[override]
@@ -143,40 +147,44 @@ class WorkingSets(Method):
 
     proxes = evaluations
 
-    def iterate(self, state: State) -> Iterate:
+    def iterate(self, step: Step) -> Iterate:
         fit, loss = self.fit, self.fit.loss
         steps = fit.steps if fit.is_convex else _SHORT * fit.steps
-        given = state.y - steps * self.scan.gradient
+        given = self.x - steps * self.scan.gradient
         duals = {self.model.whole(self.order[-1]).key: ((given - fit.prox(given, steps)) / steps).reshape(fit.shape)}
         if self.model.eps > self.eps:  # the gradient at a rounded x cancels less
             duals[loss.key] = fit.loss_gradient(self.argument).reshape(loss.K.range.shape)
-        return Iterate(self.model.restore(state.z.reshape(fit.shape)), duals)
+        return Iterate(self.model.restore(step.x.reshape(fit.shape)), duals)
 
-    def shown(self, state: State) -> State:
+    def shown(self, step: Step) -> State:
         fit, smooth = self.fit, list(self.order[:-1])
-        y, z = state.y.reshape(fit.shape), state.z.reshape(fit.shape)
+        y, z = self.x.reshape(fit.shape), step.x.reshape(fit.shape)
         gradients = np.zeros((len(smooth), *fit.shape))
         for block in fit.simple:
             gradients[smooth.index(block.term)] += block.gradient(block.argument(y))
         gradients[smooth.index(fit.loss.term)] += self.scan.gradient.reshape(fit.shape) - gradients.sum(axis=0)
-        return self.pair_state(state, self.typical_step(state), z, z, [(y, each) for each in gradients], state.residual)
+        rows = [(y, gradient) for gradient in gradients]
+        return self.pair_state(step.iteration, self.typical_step(step), z, z, rows, step.residual)
 
-    def typical_step(self, state: State) -> float:
-        return state.step * (len(self.order) - 1)
+    def step_size(self, step: Step) -> float:
+        return self._step_size
 
-    def residual_scale(self, state: State) -> float:
+    def typical_step(self, step: Step) -> float:
+        return self._step_size * (len(self.order) - 1)
+
+    def residual_scale(self, step: Step) -> float:
         """Chosen so that residual/scale is the relative KKT residual, which is invariant under column scaling."""
         scan = self.scan
-        return state.residual * scan.scale / scan.worst if scan.worst > scan.rounding else math.inf
+        return step.residual * scan.scale / scan.worst if scan.worst > scan.rounding else math.inf
 
-    def memory(self, state: State) -> dict[str, Any]:
+    def memory(self, step: Step) -> FitMemory:
         x, centring = self.x.reshape(self.fit.shape), self.model.centring
-        return {"fitted": x if centring is None else centring.restore(x)}
+        return FitMemory(x if centring is None else centring.restore(x))
 
-    def merit(self, state: State) -> float:
+    def merit(self, step: Step) -> float:
         """The objective at the round's point, which never rises."""
         return self.fit.objective(self.x)
 
-    def guarantee(self, state: State, status: Status) -> tuple[str | None, str]:
+    def guarantee(self, step: Step, status: Status) -> tuple[str | None, str]:
         promise = "a minimiser" if self.fit.is_convex else "stationary"
         return f"Descent on working sets, with safeguarded Newton steps: every cluster point is {promise}", ""

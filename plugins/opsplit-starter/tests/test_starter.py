@@ -3,9 +3,10 @@ from itertools import islice
 import numpy as np
 import pytest
 from opsplit_starter import Decay, Hinge, Interval, SmallMove, SwappedDouglasRachford
+from scipy.optimize import lsq_linear
 
-from opsplit import Problem, Solver, registry, solve
-from opsplit.prox import SquaredNorm
+from opsplit import Problem, Solver, explain, registry, solve
+from opsplit.prox import LeastSquares, SquaredNorm
 from opsplit.testing import check_prox
 
 SPEC = {
@@ -50,3 +51,16 @@ def test_the_criterion_counts_afresh_in_each_run():
 def test_a_negative_argument_is_refused(make):
     with pytest.raises(ValueError, match="positive"):
         make(-1.0)
+
+
+@pytest.mark.parametrize(("coupling", "methods"), [(0, ()), (30, ("splitting",))])
+def test_the_automatic_choice_takes_up_coordinate_descent(coupling, methods):
+    random = np.random.default_rng(0)
+    A, b = random.standard_normal((30, 8)) + coupling * random.standard_normal((30, 1)), random.standard_normal(30)
+    problem = Problem(Interval(0.1), LeastSquares(A, b))
+    result = solve(problem)
+    assert result.converged
+    assert result.methods[: 1 + len(methods)] == ("starter-coordinate-descent", *methods)
+    np.testing.assert_allclose(result.solution, lsq_linear(A, b, (-0.1, 0.1), method="bvls").x, atol=1e-6)
+    assert explain(problem, Solver(methods=["splitting"])).methods == ("splitting",)
+    assert explain(Problem(DISTANCE, Interval())).methods[0] == "splitting"

@@ -13,7 +13,7 @@ import sdplib
 from interop.cvxpy.random_cones import KEEPS_FARKAS_VECTORS
 
 from opsplit import OpsplitError, Result, Solver, Status
-from opsplit.assembly import running
+from opsplit.assembly import domains
 from opsplit.interop.cvxpy import Opsplit
 from opsplit.schemes import DouglasRachford
 from opsplit.stopping import MaxIterations, RelativeChange, Residual
@@ -86,7 +86,7 @@ def test_a_ray_without_a_feasible_point_is_not_called_unbounded(monkeypatch):
     x = cp.Variable(3)
     model = cp.Maximize(x[0]), [cp.norm(x[1:] - 5) <= 1, x[1] + x[2] <= 8.6]
     assert solved(*model).value == np.inf
-    monkeypatch.setattr(running, "_ON_THE_DOMAINS", Residual() | MaxIterations(1))
+    monkeypatch.setattr(domains, "_STOP", Residual() | MaxIterations(1))
     with pytest.warns(UserWarning, match="either infeasible or unbounded"):
         problem = solved(*model)
     assert (problem.status, problem.value, x.value) == (cp.settings.INFEASIBLE_OR_UNBOUNDED, None, None)

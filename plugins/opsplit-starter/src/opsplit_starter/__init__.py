@@ -1,14 +1,17 @@
-"""A function, a set, a scheme, a step policy and a criterion. None of them inherits anything."""
+"""A function, a set, a scheme, a step policy, a criterion and a method. None of them inherits anything."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from opsplit import Array, Check, NextStep, Properties, Run, State, Status, Update, hookimpl
+from opsplit import Array, Check, NextStep, Properties, Run, State, Status, Step, Task, Update, hookimpl
+from opsplit.prox import LeastSquares
 
-__all__ = ["Decay", "Hinge", "Interval", "SmallMove", "SwappedDouglasRachford"]
+__all__ = ["CoordinateDescent", "Decay", "Hinge", "Interval", "SmallMove", "SwappedDouglasRachford"]
+
+_SWEEPS = 200
 
 
 @dataclass(frozen=True)
@@ -100,6 +103,40 @@ class SmallMove:
         return check
 
 
+@dataclass(frozen=True)
+class CoordinateDescent:
+    """Least squares in an `Interval`, one entry at a time. `solve` takes it up by itself for such a problem."""
+
+    guarantee = "Cyclic coordinate descent on a convex quadratic in a box: every cluster point is a minimiser"
+
+    def applies(self, task: Task, /) -> bool:
+        return _fit_in_interval(task) is not None
+
+    def bind(self, task: Task, /) -> Iterator[Step]:
+        found = _fit_in_interval(task)
+        assert found is not None
+        A, b, radius = found
+        x = np.clip(task.x0.astype(float), -radius, radius)
+        misfit, squares = A @ x - b, (A * A).sum(axis=0)
+        for _ in range(_SWEEPS):  # if they are not enough, splitting takes over
+            before = x.copy()
+            for j in np.flatnonzero(squares):
+                x[j] = np.clip(x[j] - A[:, j] @ misfit / squares[j], -radius, radius)
+                misfit += (x[j] - before[j]) * A[:, j]
+            yield Step(x, residual=float(np.linalg.norm(x - before)))
+
+
+def _fit_in_interval(task: Task) -> tuple[Array, Array, float] | None:
+    """Return A, b and the radius, if the problem is a real dense least-squares fit in an `Interval`."""
+    fits = [term for term in task.terms if isinstance(term, LeastSquares)]
+    intervals = [term for term in task.terms if isinstance(term, Interval)]
+    if not (len(fits) == len(intervals) == 1 and len(task.terms) == 2 and task.x0.ndim == 1):
+        return None
+    A, b = fits[0].A, fits[0].b
+    is_plain = isinstance(A, np.ndarray) and b.ndim == 1 and not (np.iscomplexobj(A) or np.iscomplexobj(b))
+    return (np.asarray(A, float), b, float(intervals[0].radius)) if is_plain else None
+
+
 def _check_positive(name: str, value: float) -> None:
     if not 0 < value < math.inf:
         raise ValueError(f"{name} must be positive and finite, but got {value}.")
@@ -129,3 +166,8 @@ def opsplit_steps() -> dict[str, Callable[..., object]]:
 @hookimpl
 def opsplit_criteria() -> dict[str, Callable[..., object]]:
     return {"starter-small-move": SmallMove}
+
+
+@hookimpl
+def opsplit_methods() -> dict[str, Callable[..., object]]:
+    return {"starter-coordinate-descent": CoordinateDescent}

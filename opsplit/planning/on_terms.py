@@ -8,14 +8,12 @@ from typing import cast
 import numpy as np
 
 from opsplit.accelerators import LineSearch
-from opsplit.assembly import automatic
-from opsplit.assembly.denoisers import own_step
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.probes import domain_point
 from opsplit.core.proofs import proven_bound
 from opsplit.core.properties import both_convex, both_sets
-from opsplit.core.protocols import Accelerator, Run, Scaling, SplittingScheme, StepPolicy
+from opsplit.core.protocols import Run, Scaling, StepPolicy
 from opsplit.core.traits import (
     backtracks,
     fixes_steps,
@@ -26,13 +24,16 @@ from opsplit.core.traits import (
     takes_only_proxes,
     takes_own_terms,
 )
-from opsplit.methods.method import Parts, Start
+from opsplit.methods.memory import Start
 from opsplit.methods.terms.groups import UNEVEN, Groups, suitable_step
 from opsplit.methods.terms.method import OnTerms, run_on
 from opsplit.methods.terms.views import View, tracked_blocks
 from opsplit.model.black_boxes import is_black_box
 from opsplit.model.clipping import in_turn
 from opsplit.model.model import Model
+from opsplit.planning import rules
+from opsplit.planning.denoisers import own_step
+from opsplit.planning.request import Picks
 from opsplit.scalings import Balanced, Equilibrated
 from opsplit.schemes import PALM, ForwardBackward, PrimalDual
 from opsplit.steps import Adaptive, Backtracking, Constant, Safe
@@ -45,29 +46,27 @@ class InfiniteAtStartError(OpsplitValueError):
     """Gradient steps cannot begin, since a smooth term is outside its domain or overflows."""
 
 
-def parts_on_terms(
-    model: Model,
-    scheme: SplittingScheme | None,
-    step: StepPolicy | None,
-    accelerator: Accelerator | None,
-    *,
-    reform: bool,
-) -> tuple[SplittingScheme, StepPolicy | None, Accelerator | None] | None:
-    """Return the parts of a run on the problem's own terms, or None if the run is on a pair."""
+def picks_on_terms(model: Model, picks: Picks, *, is_free: bool) -> Picks | None:
+    """Return the parts so far of a run on the problem's own terms, or None if the run is on a pair."""
+    scheme, step, accelerator = picks[:3]
     unbounded = any(block.has_gradient and not block.facts.smooth for block in model.blocks)
+    searched = "a smooth term has no Lipschitz constant"
     if scheme == PrimalDual() and step is None and accelerator is None:
-        scheme = automatic.PRIMAL_DUAL
+        picks = picks._replace(scheme=PrimalDual(over_relaxation=1.9))
     if scheme is not None:
-        searches = unbounded and takes_gradients(scheme) and not automatic.has_denoiser(model.terms)
-        step = Backtracking() if step is None and searches else step
-        return (scheme, step, accelerator) if takes_own_terms(scheme) or backtracks(step) else None
+        if unbounded and takes_gradients(scheme) and not rules.has_denoiser(model.terms):
+            picks = picks.choose("step", Backtracking(), searched)
+        return picks if takes_own_terms(scheme) or backtracks(picks.step) else None
     if backtracks(step):
-        return ForwardBackward(), step, accelerator or LineSearch()
-    if not (reform and _suits_gradients(model)) or (accelerator is not None and not unbounded):
+        picks = picks.choose("scheme", ForwardBackward(), "the step policy tests a gradient step")
+    elif not (is_free and _suits_gradients(model)) or (accelerator is not None and not unbounded):
         return None
-    if model.has_products and accelerator is None:
-        return PALM(), None, None
-    return ForwardBackward(), Backtracking(), accelerator or LineSearch()
+    elif model.has_products and accelerator is None:
+        return picks._replace(step=None).choose("scheme", PALM(), "the unknowns of a product are best taken in turn")
+    else:
+        picks = picks.choose("scheme", ForwardBackward(), "the prox of a smooth term would be an inner iteration")
+        picks = picks.choose("step", Backtracking(), "it finds the curvature where the run is")
+    return picks.choose("accelerator", LineSearch(), "the merit is a safeguard for a gradient step")
 
 
 def _suits_gradients(model: Model) -> bool:
@@ -84,26 +83,24 @@ def _suits_gradients(model: Model) -> bool:
     return model.is_exact and not model.is_remote and in_turn([*map(model.whole, others)]) is not None
 
 
-def on_terms(
-    model: Model,
-    order: Sequence[int],
-    scheme: SplittingScheme,
-    step: StepPolicy | None,
-    accelerator: Accelerator | None,
-    scaling: Scaling | None,
-    start: Start,
-) -> OnTerms:
+def on_terms(model: Model, order: Sequence[int], picks: Picks, start: Start) -> OnTerms:
     """Return the method, with the parts that are None chosen."""
+    scheme, step = picks.scheme, picks.step
+    assert scheme is not None
     relaxed = type(scheme) is PrimalDual and scheme.over_relaxation and not (scheme.fixes_steps or model.only_sets)
-    if relaxed and step is None and scaling is None and automatic.can_be_scaled(model):
-        scaling = Balanced()
+    if relaxed and step is None and rules.can_be_scaled(model):
+        picks = picks.choose("scaling", Balanced(), "it finds the ratio of the primal and dual steps")
     tracked = tracked_blocks(model, order, split=takes_maps_apart(scheme))
     groups = Groups(
-        model, tracked, copies=not _is_built_in(scheme), only_proxes=takes_only_proxes(scheme), steered=steers(scaling)
+        model,
+        tracked,
+        copies=not _is_built_in(scheme),
+        only_proxes=takes_only_proxes(scheme),
+        steered=steers(picks.scaling),
     )
-    if step is None and scaling is None and not fixes_steps(scheme) and _needs_scaling(groups):
-        scaling = Equilibrated()
-    next_factors = None if scaling is None else scaling.bind(groups)
+    if step is None and picks.scaling is None and not fixes_steps(scheme) and _needs_scaling(groups):
+        picks = picks.choose("scaling", Equilibrated(), "the rows or the columns may be in any units")
+    next_factors = None if picks.scaling is None else picks.scaling.bind(groups)
     factors = next_factors and next_factors(None)
     run = run_on(groups, scheme, factors, start.iterate.x, searches=backtracks(step))
     with np.errstate(all="ignore"):
@@ -111,15 +108,9 @@ def on_terms(
             run = replace(run, x0=_inside(run))
     if type(step) is not Constant and not backtracks(step):
         run = replace(run, typical_step=suitable_step(cast(Sequence[View], run.terms), run.x0))
-    return OnTerms(
-        groups,
-        order,
-        run,
-        Parts(scheme, step or _step(run, model, scaling), accelerator, scaling),
-        next_factors,
-        factors,
-        start,
-    )
+    if step is None:
+        picks = picks.choose("step", *_step(run, model, picks.scaling))
+    return OnTerms(groups, order, run, picks.parts, next_factors, factors, start)
 
 
 def _inside(run: Run) -> Array:
@@ -139,7 +130,7 @@ def _is_built_in(scheme: object) -> bool:
 
 def _needs_scaling(groups: Groups) -> bool:
     """Whether a matrix's rows may be in any units, or the columns are known to differ widely."""
-    if not automatic.can_be_scaled(groups.model):
+    if not rules.can_be_scaled(groups.model):
         return False
     if any(each.block.K.stored is not None for each in groups.mapped):
         return True
@@ -147,14 +138,20 @@ def _needs_scaling(groups: Groups) -> bool:
     return bool(columns.max() > UNEVEN * columns.min())
 
 
-def _step(run: Run, model: Model, scaling: Scaling | None) -> StepPolicy:
-    if not fixes_steps(run.scheme) and (own := own_step(run, model.terms)) is not None:
-        return Constant(own)
-    if both_sets(run.f, run.g) or fixes_steps(run.scheme) or automatic.has_denoiser(model.terms):
-        return Constant(natural_step(run))
+def _step(run: Run, model: Model, scaling: Scaling | None) -> tuple[StepPolicy, str]:
+    if fixes_steps(run.scheme):
+        return Constant(natural_step(run)), "the scheme has its own steps, so this one plays no part"
+    if (own := own_step(run, model.terms)) is not None:
+        return Constant(own), "the denoiser stands for a prox at this step"
+    if both_sets(run.f, run.g) or rules.has_denoiser(model.terms):
+        return Constant(natural_step(run)), "it suits the data, and one that changes would gain nothing"
     bound = proven_bound(run)
     if bound == math.inf and both_convex(run.f, run.g) and not needs_short_step(run.scheme):
-        return Constant(natural_step(run)) if steers(scaling) else Adaptive()
+        if steers(scaling):
+            return Constant(natural_step(run)), "it suits the data, and the scaling adapts it from there"
+        return Adaptive(), "any step converges on a convex problem, so the run can find the fastest"
     if bound:
-        return Safe(_FRACTION)
-    return Constant(step if (step := automatic.unproven_step(run)) < math.inf else natural_step(run))
+        return Safe(_FRACTION), "the scheme needs a step within its proven bound"
+    if (step := rules.unproven_step(run)) < math.inf:
+        return Constant(step), "the scheme's theorem would allow it, if the terms declared its assumptions"
+    return Constant(natural_step(run)), "it suits the data, and no theorem gives a bound"

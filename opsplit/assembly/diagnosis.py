@@ -12,8 +12,8 @@ from opsplit.core.proofs import proven_bound
 from opsplit.core.properties import properties_of
 from opsplit.core.state import State, Status
 from opsplit.core.traits import backtracks, needs_short_step, relaxation_of
-from opsplit.methods.method import Method
 from opsplit.methods.splitting import Splitting
+from opsplit.methods.stepper import AnyStepper, Stepped
 from opsplit.model.coarseness import coarse_term
 from opsplit.model.model import Model
 from opsplit.steps.scale import natural_step
@@ -38,7 +38,7 @@ class _Cause(NamedTuple):
 
 
 def diagnosis(
-    status: Status, state: State, past: Sequence[tuple[int, float]], method: Method, optimality: float
+    status: Status, state: Stepped, past: Sequence[tuple[int, float]], method: AnyStepper, optimality: float
 ) -> str:
     """Return the likely cause and then the advice. `past` has the method's residual at some earlier iterations."""
     in_first_half = [mark for mark in past if 2 * mark[0] <= state.iteration]
@@ -48,16 +48,16 @@ def diagnosis(
         return f"The tolerance was not met. {begun} {_ADVICE[status]}"
     when, earlier = marks[0]
     stalled = _STALLED * state.residual >= earlier
-    cause = _of_precision(state, method) if stalled or state.residual < _SINGLE * norm(state.z) else None
+    cause = _of_precision(state, method) if stalled or state.residual < _SINGLE * method.sizes(state)[0] else None
     cause = cause or (_of_a_stall(state, method, optimality) if stalled else _of_columns(method))
     cause = cause or _Cause(", so the run was still converging.")
     course = f"The residual went from {earlier:.3g} at iteration {when} to {state.residual:.3g}{cause.text}"
     return f"The tolerance was not met. {course}" + ("" if cause.is_final else f" {_ADVICE[status]}")
 
 
-def _of_a_stall(state: State, method: Method, optimality: float) -> _Cause:
+def _of_a_stall(state: Stepped, method: AnyStepper, optimality: float) -> _Cause:
     cause = _of_inexact_terms(method.model) or _of_columns(method)
-    if isinstance(method, Splitting):
+    if isinstance(method, Splitting) and isinstance(state, State):
         cause = cause or _of_step(state, method) or _of_rest(state, method, optimality)
     return cause or _Cause(
         ", so the run has stalled. The problem may have no solution, or sets that only touch, or be badly "
@@ -65,7 +65,7 @@ def _of_a_stall(state: State, method: Method, optimality: float) -> _Cause:
     )
 
 
-def _of_precision(state: State, method: Method) -> _Cause | None:
+def _of_precision(state: Stepped, method: AnyStepper) -> _Cause | None:
     model = method.model.given
     if (index := coarse_term(model, method.solution(state))) is None:
         return None
@@ -87,7 +87,7 @@ def _of_inexact_terms(model: Model) -> _Cause | None:
     )
 
 
-def _of_columns(method: Method) -> _Cause | None:
+def _of_columns(method: AnyStepper) -> _Cause | None:
     if method.is_scaled or (spread := 1 / float(method.model.scaling.min())) <= _UNEVEN:
         return None
     remedy = "Try Solver(scaling=Balanced())" if _takes_a_scaling(method.model) else "Put them in similar units"
@@ -152,7 +152,7 @@ def _of_rest(state: State, method: Splitting, optimality: float) -> _Cause | Non
     )
 
 
-def cycling_advice(method: Method) -> str:
+def cycling_advice(method: AnyStepper) -> str:
     """Return what to try on a run that cycles: only what it has not tried, and what its terms allow."""
     options = []
     if isinstance(method, Splitting):
