@@ -81,9 +81,10 @@ class Solver(Part):
         for kind in self.chosen or ():
             checks.choice("A name in chosen", kind, KINDS)
         for kind in _KINDS:
-            spec.check_kind(kind, getattr(self, kind))
-            if kind != "stop" and getattr(self, kind) is not None:
-                warn_of_near_misses(kind, getattr(self, kind))
+            if (part := getattr(self, kind)) is not None:
+                spec.check_kind(kind, part)
+                if kind != "stop":
+                    warn_of_near_misses(kind, part)
 
     @classmethod
     def from_spec(cls, mapping: Mapping[str, Any]) -> Solver:
@@ -119,6 +120,9 @@ class Solver(Part):
         return (with_flat_solution(model, state) for state in states(planner.first, planner, costs))
 
 
+_AUTOMATIC = Solver()
+
+
 def _names(name: str, value: object) -> tuple[str, ...]:
     if not isinstance(value, list | tuple) or not all(isinstance(each, str) for each in value):
         raise OpsplitTypeError(f"{name} must be a list of names, but got {checks.brief(value)}.")
@@ -129,4 +133,4 @@ def as_solver(value: Any) -> Solver:
     """Return a solver as it is, a spec as its solver, and None as the automatic choice."""
     if isinstance(value, Solver):
         return value
-    return Solver() if value is None else Solver.from_spec(value)
+    return _AUTOMATIC if value is None else Solver.from_spec(value)

@@ -142,7 +142,8 @@ class Termination:
         return False
 
     def _accept(self, iterate: Iterate, found: Candidate, tolerances: Tolerances) -> bool:
-        exact = self.polish(iterate, found)
+        is_polished = self.accepted is not None and self.accepted.candidate is found
+        exact = found if is_polished else self.polish(iterate, found)
         if exact is found or tolerances.are_met_by(exact):
             found = exact
         elif self._spoilt < _POLISHES:

@@ -5,11 +5,11 @@ the copies agree, so the answer comes from its prox exactly as it does with two 
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from opsplit.core.arrays import Array
+from opsplit.core.caching import cached_property
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import gradient_of

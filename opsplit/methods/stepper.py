@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar, runtime_checkable
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -158,8 +158,8 @@ class Stepper(ABC, Generic[S]):
         """Return the `State` of an iterate, given a point and a subgradient there for each term but the last."""
         model: Model = self.model
         points, subgradients = zip(*rows, strict=True)
-        y: Array = np.stack(points) if len(rows) > 1 else points[0]
-        subgradient = np.stack(subgradients) if len(rows) > 1 else subgradients[0]
+        y: Array = np.array(points) if len(rows) > 1 else points[0]
+        subgradient = np.array(subgradients) if len(rows) > 1 else subgradients[0]
         if (centring := model.centring) is not None:
             y = np.reshape([*map(centring.restore, y.reshape(-1, *z.shape))], y.shape)
         z, solution = (model.restore(z),) * 2 if solution is z else (model.restore(z), model.restore(solution))
@@ -173,19 +173,14 @@ class Stepper(ABC, Generic[S]):
 AnyStepper: TypeAlias = Stepper[Any]
 
 
-@runtime_checkable
-class Finisher(Protocol):
+class Finisher(Stepper[Step]):
     """A stepper that is tried from another's iterate. If the try succeeds, its one step is the point that it found."""
 
-    name: str
+    step_cost = 1.0
+    """What one step of a try costs, in iterations of splitting."""
+    full_cost = 0.0
+    """What the try has cost."""
 
-    @property
-    def step_cost(self) -> float:
-        """What one step of a try costs, in iterations of splitting."""
-
-    @property
-    def full_cost(self) -> float:
-        """What the try has cost."""
-
+    @abstractmethod
     def attempt(self, start: Iterate, budget: float, accepts: Callable[[Iterate], bool]) -> bool:
         """Take steps until one is accepted, they stop gaining, or they have cost so many iterations of splitting."""

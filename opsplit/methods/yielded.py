@@ -12,16 +12,16 @@ from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.state import Status
 from opsplit.methods.memory import Memory, OwnMemory
 from opsplit.methods.method import Step, Task
-from opsplit.methods.stepper import Stepper
+from opsplit.methods.stepper import Finisher
 from opsplit.model.iterate import Iterate, cancelling, from_terms
 
 _NEAR = 1e-6  # the relative residual from which a try is put to the certificate
 
 
-class Yielded(Stepper[Step]):
+class Yielded(Finisher):
     """The steps of a method for a task. Once they end, it repeats the last and is spent."""
 
-    first_check, step_cost = 30, 1.0
+    first_check = 30
 
     def __init__(self, task: Task, steps: object, order: Sequence[int], theorem: str | None) -> None:
         if not hasattr(steps, "__next__"):
@@ -30,7 +30,7 @@ class Yielded(Stepper[Step]):
                 f"{checks.brief(steps)}."
             )
         self.name, self.model, self.order, self._theorem = task.name, task.model, order, theorem
-        self.linear_solver, self.full_cost = "its own", 0.0
+        self.linear_solver = "its own"
         self._steps, self._done = steps, task.start.done
         self._latest, self._has_found = Step(task.x0, 0.0), False
 

@@ -2,13 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from opsplit.core import checks, claims
 from opsplit.core.arrays import Array, Shape
+from opsplit.core.caching import cached_property
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import gradient_of

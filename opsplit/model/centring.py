@@ -7,11 +7,11 @@ behind the intercept's, and linear systems lose digits.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from opsplit.core.arrays import Array, in_double
+from opsplit.core.caching import cached_property
 from opsplit.linalg import LinearMap, as_map
 from opsplit.linalg.action import Action
 from opsplit.linalg.collinearity import Combinations

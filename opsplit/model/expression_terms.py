@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from copy import copy
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, in_double, inner, norm
 from opsplit.core.blocks import Summand
+from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitTypeError
 from opsplit.core.properties import Properties, carried, properties_of
 from opsplit.core.terms import gradient_of

@@ -146,9 +146,10 @@ class Planner:
             return True
         return self.twin is not None and self.twin.own.accepts(iterate, tolerance)
 
-    def finisher(self, name: str, stepper: AnyStepper, step: Stepped, failures: int) -> AnyStepper | None:
-        start = Start(stepper.iterate(step), done=step.iteration)
-        return self._bound(self._task(name, start, (stepper, step), failures))
+    def finisher(
+        self, name: str, start: Start, running: tuple[AnyStepper, Stepped], failures: int
+    ) -> AnyStepper | None:
+        return self._bound(self._task(name, start, running, failures))
 
     # What the loop asks
 

@@ -45,8 +45,10 @@ class Context(Protocol):
     def accepts(self, iterate: Iterate) -> bool:
         """Whether the certificate accepts the result of a try."""
 
-    def finisher(self, name: str, stepper: AnyStepper, step: Stepped, failures: int) -> AnyStepper | None:
-        """Return a method that is to be tried from this step, or None if it cannot be."""
+    def finisher(
+        self, name: str, start: Start, running: tuple[AnyStepper, Stepped], failures: int
+    ) -> AnyStepper | None:
+        """Return a method that is to be tried from a running one's latest step, or None if it cannot be."""
 
 
 class _OfStepper(Trigger):
@@ -146,13 +148,16 @@ class Tries(_OfStepper):
 
     def __call__(self, step: Stepped) -> AnyStepper | None:
         context, count = self.context, step.iteration - self.done
-        finisher = context.finisher(self.name, self.stepper, step, self.failures) if context.is_certified else None
+        finisher = None
+        if context.is_certified:
+            start = Start(self.stepper.iterate(step), done=step.iteration)
+            finisher = context.finisher(self.name, start, (self.stepper, step), self.failures)
         if not isinstance(finisher, Finisher):
             self.due, self.is_over = math.inf, True
             return None
         budget = _FREE + _SHARE * count - self.spent
         if budget >= _STEPS * finisher.step_cost:
-            if tried(context, finisher, self.stepper.iterate(step), budget, step.iteration):
+            if tried(context, finisher, start.iterate, budget, step.iteration):
                 return finisher
             self.spent, self.failures = self.spent + finisher.full_cost, self.failures + 1
         self.due = self.done + max(1.25 * count, (self.spent + _STEPS * finisher.step_cost - _FREE) / _SHARE)

@@ -6,11 +6,11 @@ holds an entry against a huge gradient takes up the rest of that gradient in its
 
 import math
 from collections.abc import Hashable
-from functools import cached_property
 
 import numpy as np
 
 from opsplit.core.arrays import Array, in_double, in_precision_of
+from opsplit.core.caching import cached_property
 from opsplit.core.probes import domain_point
 from opsplit.model.blocks import Block
 from opsplit.model.iterate import Iterate, dual_of, duals_on

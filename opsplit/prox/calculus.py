@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from opsplit.core import checks, claims
 from opsplit.core.arrays import Array, Shape, epsilon, in_double, in_precision_of, inner, norm
 from opsplit.core.blocks import Summand
+from opsplit.core.caching import cached_property
 from opsplit.core.properties import Properties, common_shape, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import as_term, gradient_of, shift_properties, shift_scales

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array
+from opsplit.core.caching import cached_property
 from opsplit.core.calls import check_arguments
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.part import is_same

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from opsplit.core import claims
 from opsplit.core.arrays import Array, Shape, epsilon, in_double, inner, norm
 from opsplit.core.blocks import Summand
+from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import AnyLayout, Properties, common_dtype, common_shape, properties_of
 from opsplit.core.protocols import ProxOperator

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from numpy.typing import ArrayLike
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, epsilon, in_double, inner, norm
 from opsplit.core.blocks import Summand
+from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties
 from opsplit.prox.base import Operator, Set, close, dtype_of, require_vector, rounding_tolerance, shape_of

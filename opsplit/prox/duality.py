@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 
 from opsplit.core import checks, claims
 from opsplit.core.arrays import Array, epsilon, in_double, inner, norm
+from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Iterator, Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, in_double, norm
+from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Axes, Properties, checked_axes
 from opsplit.prox.base import Operator

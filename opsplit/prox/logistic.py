@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, in_double, in_precision_of
 from opsplit.core.blocks import Summand
+from opsplit.core.caching import cached_property
 from opsplit.core.costs import count_factorisation
 from opsplit.core.errors import OpsplitTypeError
 from opsplit.core.properties import AnyLayout, Properties

@@ -6,7 +6,6 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from numpy.typing import ArrayLike
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, epsilon, in_double, in_precision_of, norm
 from opsplit.core.blocks import Summand
+from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.properties import Properties, carried, checked_axes, properties_of
 from opsplit.core.protocols import ProxOperator

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, epsilon, in_double, norm
+from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator

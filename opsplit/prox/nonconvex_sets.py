@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array, in_double, inner, norm
+from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties, common_dtype, common_shape, properties_of
 from opsplit.core.protocols import ProxOperator

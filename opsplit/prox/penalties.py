@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, in_double
+from opsplit.core.caching import cached_property
 from opsplit.core.part import arguments
 from opsplit.core.properties import Properties
 from opsplit.prox.base import Operator, positive_entries, shape_of

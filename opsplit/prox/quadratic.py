@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from opsplit.core.arrays import Array, Shape, inner, norm
 from opsplit.core.blocks import Summand
+from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import AnyLayout, Properties
 from opsplit.core.workspace import Workspace

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, in_double, norm
+from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueError
 from opsplit.core.optional import HasSecondDerivative
 from opsplit.core.properties import Properties, carried, checked_axes, properties_of

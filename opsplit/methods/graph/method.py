@@ -88,8 +88,8 @@ class Graph(OnPair):
         catch_up: bool = False,
     ) -> None:
         metric = Metric(self.form, factors)
-        run = run_on(metric, self.parts.scheme, self._typical, self._terms, self._memory)
-        run = replace(run, x0=metric.scale(point), resumed_step=resumed)
+        f, g = OnGraph(metric, self._memory), OnBlocks(metric, self._terms)
+        run = Run(f, g, self.parts.scheme, metric.scale(point), resumed, typical_step=self._typical)
         step = self._bind_policy(run, step)
         x0 = metric.unscale(dual) * (-step * metric.objective_scale)
         self.run = replace(run, x0=np.add(x0, run.x0, out=x0))

@@ -1,11 +1,11 @@
 """The diagonal metric: a change of variable that gives the entries of the graph form their own steps."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from opsplit.core.arrays import HUGE, Array
+from opsplit.core.caching import cached_property
 from opsplit.linalg.equilibration import typical
 from opsplit.linalg.graph_system import Weights
 from opsplit.methods.graph.form import GraphForm

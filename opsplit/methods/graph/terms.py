@@ -7,11 +7,12 @@ import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from weakref import ref
 
 import numpy as np
 
 from opsplit.core.arrays import Array, distance
+from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitTypeError
 from opsplit.core.properties import Properties
 from opsplit.core.workspace import Workspace, joint_workspace
@@ -89,6 +90,7 @@ class OnBlocks:
     def __init__(self, metric: Metric, terms: Sequence[Term]) -> None:
         self.form, self.metric, self.terms, self.step = metric.form, metric, terms, 0.0
         self.steps: list[Array | float] = []
+        self._latest: ref[Array] | None = None
 
     @cached_property
     def properties(self) -> Properties:
@@ -120,13 +122,16 @@ class OnBlocks:
                 term.prox(given - block.offset, steps) + block.offset if block.is_shifted else term.prox(given, steps)
             )
             points.append(space.flat(point) if space.is_complex else point)
-        return self.metric.joined(points)
+        z = self.metric.joined(points)
+        self._latest = ref(z)
+        return z
 
     def taken(self, index: int, z: Array) -> Taken | None:
         """Return the prox that gave a block's part of z, with the step on the block's function."""
         term = self.terms[index]
-        taken = term.nearest(term.recent[-1][1] if len(term.recent) == 1 else self.part(index, z))
-        return taken and taken._replace(step=self.step * self.metric.by_block[index])
+        is_latest = len(term.recent) == 1 or (self._latest is not None and self._latest() is z)
+        taken = Taken(*term.recent[-1]) if is_latest and term.recent else term.nearest(self.part(index, z))
+        return taken and Taken(taken.given, taken.point, self.step * self.metric.by_block[index])
 
     def part(self, index: int, v: Array) -> Array:
         """Return the point of a block's function that a vector of the run holds."""

@@ -7,13 +7,14 @@ from contextlib import suppress
 import numpy as np
 
 from opsplit.core.arrays import Array, norm
+from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitError
 from opsplit.core.state import Status
 from opsplit.methods.graph.form import GraphForm
 from opsplit.methods.memory import GraphMemory
 from opsplit.methods.method import Step
 from opsplit.methods.newton.steps import Point, Steps, is_diagonal
-from opsplit.methods.stepper import AnyStepper, Stepped, Stepper
+from opsplit.methods.stepper import AnyStepper, Finisher, Stepped
 from opsplit.model.iterate import Iterate, dual_of, duals_on
 
 _OVERHEAD = 3  # the cost of a Newton step without its factorisation, in iterations of splitting
@@ -40,7 +41,7 @@ def balanced_step(form: GraphForm, iterate: Iterate) -> float | None:
     return step if 0 < step < math.inf else None
 
 
-class Newton(Stepper[Step]):
+class Newton(Finisher):
     """One iteration, to the point that `attempt` has found. `earlier` is what it takes over from, with its last step.
 
     Its proxes take one `step` in the equilibrated variable. A run's own steps would favour its present active set.
@@ -57,13 +58,16 @@ class Newton(Stepper[Step]):
         self.cost = 0.0
         """What the attempt has cost, in iterations of splitting."""
 
-    @property
-    def step_cost(self) -> float:
-        differenced = sum(block.K.range.size for block in self.form.blocks if not is_diagonal(block))
-        return _OVERHEAD + self.form.route.cost + _DIFFERENCE * differenced
+    @cached_property
+    def _differenced(self) -> int:
+        return sum(block.K.range.size for block in self.form.blocks if not is_diagonal(block))
 
     @property
-    def full_cost(self) -> float:
+    def step_cost(self) -> float:  # type: ignore[override]
+        return _OVERHEAD + self.form.route.cost + _DIFFERENCE * self._differenced
+
+    @property
+    def full_cost(self) -> float:  # type: ignore[override]
         """`cost` with all the proxes, of which a function that is not separable takes one for each entry."""
         return max(self.cost, self.proxes / len(self.form.blocks))
 

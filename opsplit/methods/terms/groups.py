@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from opsplit.core.arrays import Array, norm
+from opsplit.core.caching import cached_property
 from opsplit.linalg.action import Space
 from opsplit.linalg.equilibration import filled
 from opsplit.linalg.graph_system import PICTURE

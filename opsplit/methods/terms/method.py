@@ -3,12 +3,12 @@
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
 from opsplit.core.arrays import Array, distance, in_double, norm
+from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.protocols import Measured, NextFactors, Run, SplittingScheme
 from opsplit.core.state import State, Status

@@ -1,12 +1,12 @@
 """Several of the problem's own terms as one function of x: the smooth ones as a run's f, and the others as its g."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
 from opsplit.core.arrays import Array
+from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitTypeError
 from opsplit.core.properties import Properties
 from opsplit.methods.terms.views import View

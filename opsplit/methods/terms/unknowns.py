@@ -1,9 +1,9 @@
 """The smooth terms and the others as functions of one unknown at a time, for a scheme that alternates."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 from opsplit.core.arrays import Array
+from opsplit.core.caching import cached_property
 from opsplit.core.protocols import Partial, Unknown
 from opsplit.core.workspace import open_workspace
 from opsplit.expressions.expression import Variable

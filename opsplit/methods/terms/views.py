@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array
+from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitTypeError
 from opsplit.core.probes import try_prox
 from opsplit.core.properties import Properties, properties_of
