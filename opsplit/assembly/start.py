@@ -18,10 +18,10 @@ from opsplit.expressions.layout import Layout
 from opsplit.methods.memory import Resume, Start
 from opsplit.model.iterate import Duals, Iterate, from_terms
 from opsplit.model.model import Model
-from opsplit.model.reconciling import reconciled
 from opsplit.model.seeding import seeded
-from opsplit.model.stationary_start import near_zero
 from opsplit.planning.setup import Setup
+from opsplit.presolve.reconciling import reconciled
+from opsplit.presolve.stationary_start import near_zero
 
 
 class Earlier:

@@ -12,10 +12,10 @@ import numpy as np
 
 from opsplit.core.arrays import Array
 from opsplit.model.blocks import Block
-from opsplit.model.centring import Centring
-from opsplit.model.dependence import matrix_of, search, searched_columns
 from opsplit.model.iterate import Duals
 from opsplit.model.model import Model
+from opsplit.presolve.centring import Centred, centred
+from opsplit.presolve.dependence import matrix_of, search, searched_columns
 
 _SAY = 1e-4  # the share of an entry of |K|ᴴ|y| that the other blocks need, or a dual residual could hide their part
 
@@ -28,14 +28,14 @@ class Conditioning(NamedTuple):
         unresolved: The index of a term whose loose columns are dependent to within rounding error, or None.
     """
 
-    bases: list[Model]
+    bases: list[Centred]
     unresolved: int | None = None
 
 
 def conditioning(model: Model, loose: Callable[[Block], Array]) -> Conditioning:
-    """Search the columns that `model.centred` has left open. `loose` marks the entries of x for a block of `model`."""
-    centring, bases = model.centred.centring, []
-    is_resolved = centring is None or centring.is_resolved
+    """Search the columns that `centred(model)` has left open. `loose` marks the entries of x for a block of `model`."""
+    first, bases = centred(model), []
+    is_resolved = not isinstance(first, Centred) or first.is_resolved
     for block in model.blocks:
         if (matrix := matrix_of(block.K)) is None:
             continue
@@ -49,7 +49,7 @@ def conditioning(model: Model, loose: Callable[[Block], Array]) -> Conditioning:
         if found is not None and not found.is_resolved:
             return Conditioning([], block.term)
         if found is not None:
-            bases.append(model.centred_by(Centring(block.K, found)))
+            bases.append(Centred(model, block.K, found))
     return Conditioning(bases)
 
 

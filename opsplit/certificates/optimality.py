@@ -21,6 +21,7 @@ from opsplit.linalg.routes import is_picture
 from opsplit.model.blocks import Block
 from opsplit.model.iterate import Duals, by_term, expressible
 from opsplit.model.model import Model
+from opsplit.presolve.centring import centred
 from opsplit.prox.shrinkage import soft_threshold
 from opsplit.prox.step_arrays import Step
 
@@ -85,9 +86,9 @@ class Candidate:
 
     def __init__(self, model: Model, x: Array, duals: Duals, basis: Model | None = None) -> None:
         self.model, self.x = model.given.linearised(x), x
-        centred = basis or self.model.centred
-        self.scales = Scales(centred, centred.centre(x), expressible(self.model, duals))
-        self._blocks = centred.blocks
+        basis = basis or centred(self.model)
+        self.scales = Scales(basis, basis.enter(x), expressible(self.model, duals))
+        self._blocks = basis.blocks
         self._residuals: dict[Block, _Residuals] = {}
 
     def with_duals(self, duals: Duals) -> "Candidate":

@@ -16,9 +16,10 @@ from opsplit.linalg.action import Action
 from opsplit.linalg.equilibration import filled
 from opsplit.linalg.spectrum import random_weights
 from opsplit.model.blocks import Block
-from opsplit.model.dependence import FEW_COLUMNS
 from opsplit.model.iterate import Duals
 from opsplit.model.model import Model
+from opsplit.presolve.centring import Centred
+from opsplit.presolve.dependence import FEW_COLUMNS
 from opsplit.prox.step_arrays import Step
 
 FLOOR = 1e-3
@@ -187,7 +188,7 @@ class Scales:
 
     def _is_of_x_itself(self, block: Block) -> bool:
         """Whether a block has a map only because the model is in another variable."""
-        return self.model.centring is not None and self.model.centring.is_change(block.K)
+        return isinstance(self.model, Centred) and self.model.is_change(block.K)
 
     def residual_rounding(self, block: Block) -> Array | float:
         """Return the part of a block's primal residual that has no cost, since no x in its precision could mend it."""
@@ -213,8 +214,9 @@ class Scales:
 
     def cancelled(self, block: Block) -> Array | float:
         """Return the error in a block's argument from rounding the entries of x that cancel in it."""
-        centring = self.model.centring
-        return 0.0 if centring is None else _ROUNDINGS * self.model.eps * block.K.magnitudes(centring.cancelled(self.x))
+        if not isinstance(self.model, Centred):
+            return 0.0
+        return _ROUNDINGS * self.model.eps * block.K.magnitudes(self.model.cancelled(self.x))
 
     def prox_error(self, block: Block) -> Array:
         """Return the rounding error in each entry of a block's prox, which is in 64 bits and may mix entries."""
@@ -232,7 +234,7 @@ class Scales:
             # A huge weight would make much of an entry that is only near 0.
             sizes = np.where(steep, block.K.magnitudes(np.abs(self.x)) + np.abs(block.offset), sizes)
         error = self.eps * sizes
-        return error if self.model.centring is None else error + self.cancelled(block)
+        return error + self.cancelled(block) if isinstance(self.model, Centred) else error
 
     @property
     def subgradient_error(self) -> float:
@@ -249,7 +251,7 @@ class Scales:
             change = self._change(block, sizes)
             at_zero = float(np.abs(block.gradient_at_zero).max())
             error = self.eps * (np.minimum(change, LONG * at_zero) if 0 < at_zero < math.inf else change)
-            if self.model.centring is not None:
+            if isinstance(self.model, Centred):
                 error += self.cancelled(block) * change / filled(sizes)
             self._gradient_errors[block] = error
         return self._gradient_errors[block]

@@ -12,6 +12,7 @@ import numpy as np
 from opsplit.certificates.optimality import Candidate, has_gap_test
 from opsplit.model.iterate import Iterate, cancelling, duals_on
 from opsplit.model.model import Model
+from opsplit.presolve.centring import centred
 from opsplit.stopping.residual import default_tolerance
 
 _GAP = 5e-7  # the default tolerance of the gap test
@@ -61,9 +62,8 @@ def tolerances_for(model: Model, tolerance: float | None) -> Tolerances:
 
 def candidate_of(model: Model, iterate: Iterate) -> Candidate:
     """Return an iterate's own point and duals, whichever blocks it has those for."""
-    centred = model.centred
-    duals = duals_on(centred, centred.blocks, iterate._replace(x=centred.centre(iterate.x)))
-    return Candidate(centred, iterate.x, duals)
+    basis = centred(model)
+    return Candidate(basis, iterate.x, duals_on(basis, basis.blocks, iterate._replace(x=basis.enter(iterate.x))))
 
 
 def with_zero_duals(first: Candidate) -> Candidate:

@@ -86,7 +86,7 @@ class Stalls:
 
     def _runaway(self, step: Stepped) -> Ending | None:
         """Try the line that a solution has come along as a ray, each time that it has grown."""
-        x = self.stepper.model.centre(self.stepper.solution(step))
+        x = self.stepper.model.enter(self.stepper.solution(step))
         origin, size = self.origin, norm(x)
         if not size > self.farthest:
             return None

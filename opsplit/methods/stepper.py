@@ -103,7 +103,7 @@ class Stepper(ABC, Generic[S]):
     def shown(self, step: S) -> State:
         """Return the latest step as a user sees it: unscaled, and in the shapes of the consensus form."""
         iterate = self.iterate(step)
-        iterate = iterate._replace(x=(x := self.model.centre(iterate.x)))
+        iterate = iterate._replace(x=(x := self.model.enter(iterate.x)))
         rows = [(x, subgradient_of(self.model, term, iterate)) for term in self.order[:-1]]
         return self.pair_state(step.iteration, self.typical_step(step), x, x, rows, step.residual)
 
@@ -157,11 +157,9 @@ class Stepper(ABC, Generic[S]):
     ) -> State:
         """Return the `State` of an iterate, given a point and a subgradient there for each term but the last."""
         model: Model = self.model
-        points, subgradients = zip(*rows, strict=True)
-        y: Array = np.stack(points) if len(rows) > 1 else points[0]
+        points, subgradients = [model.leave(point) for point, _ in rows], [each for _, each in rows]
+        y = np.stack(points) if len(rows) > 1 else points[0]
         subgradient = np.stack(subgradients) if len(rows) > 1 else subgradients[0]
-        if (centring := model.centring) is not None:
-            y = np.reshape([*map(centring.restore, y.reshape(-1, *z.shape))], y.shape)
         z, solution = (model.restore(z),) * 2 if solution is z else (model.restore(z), model.restore(solution))
         x_before, move = y + step * subgradient, z - y
         residual = max(norm(move), residual) + distance(z, solution)

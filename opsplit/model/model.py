@@ -14,7 +14,6 @@ from opsplit.linalg.equilibration import filled, hessian_diagonal, squared_scali
 from opsplit.linalg.routes import is_picture
 from opsplit.model.black_boxes import is_black_box
 from opsplit.model.blocks import Block, blocks_of, has_complex_data, has_rows, whole
-from opsplit.model.centring import Centring, centring_of
 from opsplit.model.expression_terms import Mapped, WithProducts
 from opsplit.model.flattening import Flattening
 from opsplit.model.outlying_data import BlockData, outlying_data
@@ -28,11 +27,13 @@ _SCALINGS = "curvature", "scaling", "step_factors", "even_scaling", "is_even", "
 class Model:
     """Σ hᵢ(Kᵢx − bᵢ), for an x of the shape and type of `like`. Whatever is costly is computed when first read.
 
+    Presolve may restate it in another variable, so a method takes its start through `enter` and its answer through
+    `restore`.
+
     Attributes:
         parts: The blocks of each term, with every map separated from its function.
         blocks: All of those in a row.
         flattening: For a problem with named unknowns, how its terms became these. Otherwise None.
-        centring: For the `centred` twin of a model, the change of variable. Otherwise None.
     """
 
     def __init__(self, terms: Sequence[ProxOperator], like: Array, flattening: Flattening | None = None) -> None:
@@ -40,8 +41,6 @@ class Model:
         self.space = Space(like.shape, is_complex=like.dtype.kind == "c")
         self.parts = [_named(blocks_of(term, self.space), index, "part") for index, term in enumerate(terms)]
         self.blocks = [block for own in self.parts for block in own]
-        self.centring: Centring | None = None
-        self._given: Model | None = None
         self.only_sets = all(properties_of(term).indicator for term in terms)
 
     def whole(self, term: int) -> Block:
@@ -60,8 +59,6 @@ class Model:
     @cached_property
     def rows(self) -> list[list[Block]]:
         """`parts`, with a simplex or a half-space written as a row and bounds, whose entries take their own steps."""
-        if self.centring is not None:
-            return self.parts
         rows = list(self.parts)
         for index, own in enumerate(self.parts):
             if any(block.K.K is None and has_rows(block.op, self.space.shape) for block in own):
@@ -87,7 +84,7 @@ class Model:
     @property
     def given(self) -> "Model":
         """The model in the user's own variable."""
-        return self._given or self
+        return self
 
     @cached_property
     def has_products(self) -> bool:
@@ -103,37 +100,22 @@ class Model:
             _named(model.parts[index], index, "tangent")
         return model
 
-    @property
-    def centred(self) -> "Model":
-        """The same problem in a variable in which nearly dependent columns are centred, or else this model."""
-        return self._twin or self
-
-    @cached_property
-    def _twin(self) -> "Model | None":
-        if self.centring is not None or self.has_products or (centring := centring_of(self.blocks)) is None:
-            return None
-        return self.centred_by(centring)
-
-    def centred_by(self, centring: Centring) -> "Model":
-        """Return the same problem in another variable."""
-        twin = object.__new__(Model)
-        vars(twin).update({name: vars(self)[name] for name in ("terms", "like", "flattening", "space", "only_sets")})
-        twin.parts, twin.centring = [[*map(centring.block, own)] for own in self.parts], centring
-        twin.blocks, twin._given = [block for own in twin.parts for block in own], self
-        return twin
-
-    def centre(self, x: Array) -> Array:
+    def enter(self, x: Array) -> Array:
         """Return a point of the user's in this model's variable, in 64 bits."""
-        return in_double(x) if self.centring is None else self.centring.centre(x)
+        return in_double(x)
+
+    def leave(self, v: Array) -> Array:
+        """Undo `enter`."""
+        return v
 
     def restore(self, v: Array) -> Array:
-        """Undo `centre`, and return to the user's precision."""
-        return in_precision_of(self.like, v if self.centring is None else self.centring.restore(v))
+        """Undo `enter`, and return to the user's precision."""
+        return in_precision_of(self.like, self.leave(v))
 
     @cached_property
     def needs_graph(self) -> bool:
         """Whether some term has no prox on this variable: it is behind a map, or its data are complex and x is not."""
-        if self.centring is not None or (not self.space.is_complex and any(map(has_complex_data, self.terms))):
+        if not self.space.is_complex and any(map(has_complex_data, self.terms)):
             return True
         return any(block.needs_map or block.K.range.is_complex != self.space.is_complex for block in self.blocks)
 

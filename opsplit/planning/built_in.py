@@ -108,7 +108,7 @@ def _from_a_warm_start(task: PlannedTask) -> Newton | None:
         return None
     # Not the earlier run's own steps: those suit its active set, and their spread would grow over many runs.
     length = None if memory is None else memory.typical_step
-    length = length or typical_step(Metric(form, form.equilibrated), form.model.centre(start.iterate.x))
+    length = length or typical_step(Metric(form, form.equilibrated), form.model.enter(start.iterate.x))
     return Newton(form, length, start.done, None)
 
 

@@ -33,7 +33,7 @@ def _presolve(planner: Planner) -> Iterator[str]:
         yield f"The unknowns become one flat variable of {model.space.entries} entries"
     if planner.twin is not None:
         yield f"A few huge data are brought down to {planner.twin.margin:g} times the others, in a tame twin"
-    if first.model.centring is not None:
+    if first.model.given is not first.model:
         yield "Nearly dependent columns are centred, by a change of variable"
     if order != sorted(order) and min(order) >= 0:
         yield f"The terms are taken in the order {', '.join(str(index + 1) for index in order)}, with smooth ones first"

@@ -29,6 +29,7 @@ from opsplit.model.model import Model
 from opsplit.planning.denoisers import has_denoiser as has_denoiser
 from opsplit.planning.denoisers import own_step
 from opsplit.planning.request import Picks
+from opsplit.presolve.centring import centred
 from opsplit.prox.base import takes_steps
 from opsplit.schemes import DouglasRachford, Relaxed
 from opsplit.steps import Adaptive, Annealed, Constant, InverseLipschitz, Safe
@@ -84,7 +85,7 @@ def has_uneven_columns(model: Model) -> bool:
 
 def is_worth_centring(model: Model) -> bool:
     """Whether every plain term stays plain, as it does if it leaves the intercept free, or the problem is small."""
-    pairs = zip(model.blocks, model.centred.blocks, strict=True)
+    pairs = zip(model.blocks, centred(model).blocks, strict=True)
     stay_plain = all(ours.K.K is not None or theirs.K.K is None for ours, theirs in pairs)
     return stay_plain or (model.is_convex and model.space.entries <= _FEW)
 

@@ -7,6 +7,7 @@ from typing import Any
 from opsplit.linalg.graph_system import Route
 from opsplit.methods.graph.form import GraphForm
 from opsplit.model.model import Model
+from opsplit.presolve.centring import centred
 
 
 class Setup:
@@ -19,8 +20,8 @@ class Setup:
         self.model = model
         self._route: Route | None = None
         self._lock = Lock()
-        if earlier is not None and model.centred.has_maps_of(earlier.model.centred):
-            model.centred.reuse(earlier.model.centred)
+        if earlier is not None and centred(model).has_maps_of(centred(earlier.model)):
+            centred(model).reuse(centred(earlier.model))
             if earlier._lock.acquire(blocking=False):
                 self._route, self._lock = earlier._route, earlier._lock
                 return

@@ -25,6 +25,7 @@ from opsplit.planning import rules
 from opsplit.planning.on_terms import InfiniteAtStartError, on_terms, picks_on_terms
 from opsplit.planning.request import Picks, Request
 from opsplit.planning.setup import Setup
+from opsplit.presolve.centring import centred
 from opsplit.scalings import Balanced, Equilibrated, Unscaled
 from opsplit.schemes import DouglasRachford, PrimalDual
 
@@ -44,7 +45,7 @@ class Splittings:
             self.order = [0, -1] if properties_of(model.terms[0]).smooth else [-1, 0]
         self.terms = terms_in(model, self.order)
         may_centre = request.is_free and "step" not in request.given
-        self.centred = model.centred if may_centre and rules.is_worth_centring(model) else model
+        self.centred = centred(model) if may_centre and rules.is_worth_centring(model) else model
         self.has_factored = False
         """Whether a picture has turned to `factored_form`."""
 
@@ -153,7 +154,7 @@ class Splittings:
         else:
             form = self.setup.form(model, self.order, scaled=scaled, regularised=regularised)
         metric = Metric(form, form.equilibrated if scaled else form.unscaled)
-        typical = typical_step(metric, model.centre(start.iterate.x))
+        typical = typical_step(metric, model.enter(start.iterate.x))
         run = run_on(metric, scheme or DouglasRachford(), typical, [Term(block.op) for block in form.blocks], 1)
         if needs_short_step(scheme) and picks.step is None and not properties_of(run.f).smooth:
             raise OpsplitValueError(

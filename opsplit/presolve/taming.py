@@ -19,6 +19,7 @@ from opsplit.core.protocols import ProxOperator
 from opsplit.model.blocks import Block
 from opsplit.model.model import Model
 from opsplit.model.outlying_data import BlockData, least_ordinary, sample
+from opsplit.presolve.centring import centred
 
 MARGINS = 1e2, 1e5
 """How many times the largest ordinary datum the huge ones become: in a first twin, and if that fails in a second."""
@@ -83,8 +84,8 @@ def _with_tame_data(term: Any, tame: Callable[[Sequence[Array]], list[Array]]) -
 
 def _has_gap(model: Model, block: Block, data: BlockData) -> bool:
     """Whether some data are huge, and not just because of the units or the means of their columns."""
-    centred = model.centred.blocks[model.blocks.index(block)]
-    scalings = [1.0, model.row_scaling(block), model.centred.row_scaling(centred)]
+    basis = centred(model)
+    scalings = [1.0, model.row_scaling(block), basis.row_scaling(basis.blocks[model.blocks.index(block)])]
     far = all(gap_in([data.distances * np.max(scaling) / scaling]) for scaling in scalings)
     return far or all(gap_in([data.slopes * scaling / np.min(scaling)]) for scaling in scalings)
 

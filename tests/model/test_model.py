@@ -10,6 +10,7 @@ from opsplit import HasBlocks, OpsplitError, Problem, Properties, Solver, certif
 from opsplit import prox as P
 from opsplit.model.iterate import Iterate, as_released, by_term, cancelling, duals_on, from_terms, joined
 from opsplit.model.model import Model
+from opsplit.presolve import centring
 from opsplit.schemes import PrimalDual
 
 RANDOM = np.random.default_rng(0)
@@ -152,23 +153,23 @@ class TestCentring:
     @pytest.mark.parametrize("penalty", [P.L1([1, 1, 1, 0]), P.L1(np.float32([1, 1, 1, 0])), P.L1(), P.L2Norm()])
     def test_it_is_the_same_function_of_another_variable(self, stored, penalty):
         model = Model([P.LeastSquares(stored(self.RAW), B), penalty, P.compose(P.L1(), D)], X)
-        centred = model.centred
-        v = centred.centre(X)
-        assert (centred.given, centred.centred) == (model, centred)
+        centred = centring.centred(model)
+        v = centred.enter(X)
+        assert (centred.given, centring.centred(centred)) == (model, centred)
         assert_allclose(centred.restore(v), X, rtol=1e-10)
         assert value(centred.blocks, v) == pytest.approx(value(model.blocks, X))
         assert_allclose(centred.blocks[0].K.dense[:, :2], A[:, :2] - A[:, :2].mean(axis=0), atol=1e-10)
         assert (centred.blocks[1].K.K is None) == (penalty([0, 0, 0, 1]) == 0)
 
     def test_a_sparse_column_stays_sparse(self):
-        matrix = Model([P.LeastSquares(sparse.csr_array(self.RAW), B)], X).centred.blocks[0].K.stored
+        matrix = centring.centred(Model([P.LeastSquares(sparse.csr_array(self.RAW), B)], X)).blocks[0].K.stored
         assert matrix.count_nonzero() == np.count_nonzero(self.RAW)
 
     @pytest.mark.parametrize("stored", [np.asarray, sparse.csr_array])
     @pytest.mark.parametrize("matrix", [A + 2000, np.c_[A[:, :3], np.ones(7)]], ids=["no intercept", "small means"])
     def test_other_data_are_left_alone(self, stored, matrix):
         model = Model([P.LeastSquares(stored(matrix), B)], X)
-        assert model.centred is model
+        assert centring.centred(model) is model
 
 
 class TestDuals:

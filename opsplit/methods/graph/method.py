@@ -44,7 +44,7 @@ class Graph(OnPair):
         self.form, self.model, self.order, self._typical = form, form.model, form.order, typical
         self.linear_solver = form.route.name
         form.route.forget()  # a method that used it before may have left it far away
-        x0 = self.model.centre(start.iterate.x)
+        x0 = self.model.enter(start.iterate.x)
         if start.warm or start.done:
             form.route.start_at(self.model.space.flat(x0))
         self._like = np.broadcast_to(np.zeros((), x0.dtype), x0.shape)

@@ -28,7 +28,7 @@ _NEAR = 1e-6  # or at this one, once the steps stop gaining
 def _flat(form: GraphForm, iterate: Iterate) -> tuple[Array, Array]:
     """Return x, and the duals of the form's blocks laid end to end."""
     model = form.model
-    x = model.centre(iterate.x)
+    x = model.enter(iterate.x)
     duals = duals_on(model, form.blocks, iterate._replace(x=x))
     return model.space.flat(x), form.stacked({h.key: dual_of(h, duals, x) for h in form.blocks if h.term >= 0})
 

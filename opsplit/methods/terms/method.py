@@ -113,7 +113,7 @@ class OnTerms(Splitting):
         for each in groups.tracked:
             each.first_dual = None if each.block.has_gradient else duals.get(each.block.key)
             if groups.only_proxes and not self.model.has_proxes:
-                each.term.start_at(each.block.argument(self.model.centre(start.iterate.x)))
+                each.term.start_at(each.block.argument(self.model.enter(start.iterate.x)))
         if isinstance(memory := start.memory, TermsMemory) and memory.scheme == type(parts.scheme).__name__:
             self._begin(run, memory.x, memory.step, None, warm=start.warm)
         else:

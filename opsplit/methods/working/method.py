@@ -46,7 +46,7 @@ def first_point(model: Model, fit: SparseFit, start: Start) -> Array | None:
     """Return where to begin, or None if the start shows that the answer is not sparse."""
     memory = start.memory
     x = memory.x if isinstance(memory, FitMemory) and memory.x.shape == fit.shape else start.iterate.x
-    x = model.centre(x).reshape(-1)
+    x = model.enter(x).reshape(-1)
     if not is_crowded(fit, x):
         return x
     zero = np.zeros(fit.size)
@@ -178,8 +178,7 @@ class WorkingSets(Stepper[Step]):
         return step.residual * scan.scale / scan.worst if scan.worst > scan.rounding else math.inf
 
     def memory(self, step: Step) -> FitMemory:
-        x, centring = self.x.reshape(self.fit.shape), self.model.centring
-        return FitMemory(x if centring is None else centring.restore(x))
+        return FitMemory(self.model.leave(self.x.reshape(self.fit.shape)))
 
     def merit(self, step: Step) -> float:
         """The objective at the round's point, which never rises."""

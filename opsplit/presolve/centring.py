@@ -5,7 +5,6 @@ intercept, that centres the others. Without it, a small gradient says little: a 
 behind the intercept's, and linear systems lose digits.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -17,38 +16,46 @@ from opsplit.linalg.action import Action
 from opsplit.linalg.collinearity import Combinations
 from opsplit.linalg.fitting import chained
 from opsplit.model.blocks import Block
-from opsplit.model.dependence import dependent_columns, matrix_of
+from opsplit.model.model import Model
+from opsplit.presolve.dependence import dependent_columns, matrix_of
 
 
-class Centring:
-    """The change of variable for these combinations of the columns of K."""
+class Centred(Model):
+    """A model in the variable v, for these combinations of the columns of K. Its blocks keep their keys."""
 
-    def __init__(self, K: Action, combinations: Combinations) -> None:
+    needs_graph = True
+
+    def __init__(self, given: Model, K: Action, combinations: Combinations) -> None:
         from scipy.linalg import solve_triangular
 
-        self.space, self.columns, self.combinations = K.domain, K.columns, combinations
+        self.terms, self.like, self.flattening = given.terms, given.like, given.flattening
+        self.space, self.only_sets, self._given = given.space, given.only_sets, given
         self.pivots, self.weights, self.is_resolved = combinations
-        self.size = self.weights.shape[1]
+        self.columns, self.size = K.columns, self.weights.shape[1]
         self.inverse_weights = solve_triangular(self.weights[:, self.pivots], self.weights, unit_diagonal=True)
         """U⁻¹ is I less these, in the rows of the pivots."""
+        self.parts = self.rows = [[*map(self.block, own)] for own in given.parts]
+        self.blocks = [block for own in self.parts for block in own]
+
+    @property
+    def given(self) -> Model:
+        return self._given
 
     def _shifted(self, x: Array, weights: Array) -> Array:
         rows = np.array(in_double(x)).reshape(-1, self.columns)
         rows[self.pivots] += weights @ rows
         return rows.reshape(x.shape)
 
-    def centre(self, x: Array) -> Array:
-        """Return v, in 64 bits."""
+    def enter(self, x: Array) -> Array:
         return self._shifted(x, self.weights)
 
-    def restore(self, v: Array) -> Array:
-        """Return x, in 64 bits."""
+    def leave(self, v: Array) -> Array:
         return self._shifted(v, -self.inverse_weights)
 
     def cancelled(self, v: Array) -> Array:
         """Return the size of what cancels in each entry of v when it is computed from x."""
         sizes = np.zeros((self.size, self.columns))
-        sizes[self.pivots] = np.abs(self.weights) @ np.abs(self.restore(v)).reshape(sizes.shape)
+        sizes[self.pivots] = np.abs(self.weights) @ np.abs(self.leave(v)).reshape(sizes.shape)
         return sizes.reshape(v.shape)
 
     @cached_property
@@ -71,11 +78,11 @@ class Centring:
             return block
         if isinstance(matrix := matrix_of(K), np.ndarray) and K.columns == self.columns:
 
-            def centred() -> LinearMap:
+            def centre() -> LinearMap:
                 return as_map("K", matrix - matrix[:, self.pivots] @ self.inverse_weights)
 
             name = f"centred by {hash((self.pivots.tobytes(), self.weights.tobytes()))}"
-            found = centred() if K.is_matrix_free else K.once(name, centred)  # an operator may change unseen
+            found = centre() if K.is_matrix_free else K.once(name, centre)  # an operator may change unseen
             return replace(block, K=Action(found, K.domain, K.range, K.columns))
         return replace(block, K=chained(self._change, K))
 
@@ -84,8 +91,16 @@ class Centring:
         return bool(block.free_entries.reshape(self.size, self.columns)[self.pivots].all())
 
 
-def centring_of(blocks: Sequence[Block]) -> Centring | None:
-    """Return the centring that the maps call for. Of two that share columns, the first has its way."""
+def centred(model: Model) -> Model:
+    """Return the model in a variable in which its nearly dependent columns are centred, or as it is if it has none."""
+    if model.given is not model or model.has_products:
+        return model
+    return model.once("centred", lambda: _centred(model)) or model
+
+
+def _centred(model: Model) -> Centred | None:
+    """Of two maps that share columns, the first has its way."""
+    blocks = model.blocks
     first: Action | None = None
     found: list[Combinations] = []
     for block in blocks:
@@ -98,4 +113,4 @@ def centring_of(blocks: Sequence[Block]) -> Centring | None:
     if first is None:
         return None
     pivots, weights, are_resolved = zip(*found, strict=True)
-    return Centring(first, Combinations(np.concatenate(pivots), np.concatenate(weights), all(are_resolved)))
+    return Centred(model, first, Combinations(np.concatenate(pivots), np.concatenate(weights), all(are_resolved)))
