@@ -17,7 +17,7 @@ HUGE = 40_000
 """The number of entries beyond which a pass over a variable costs far more than the Python around it."""
 
 _TINY, _VAST = 1e-25, 1e35  # between these a sum of squares is safe, in 32 bits too
-_EPSILONS = {dtype: float(np.finfo(dtype).eps) for dtype in FLOATS}
+_EPSILONS = {dtype: float(np.finfo(dtype.name).eps) for dtype in FLOATS}
 _BLOCK = 10_000  # BLAS hands a longer inner product to threads, which costs more than it saves
 
 

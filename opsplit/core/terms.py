@@ -41,7 +41,8 @@ def checked_term(name: str, term: object) -> ProxOperator:
         raise OpsplitTypeError(f"{name} has a prox but no value. Add __call__(self, x) to {type(term).__name__}.")
     if not isinstance(term, Part) and not _takes_two(cast(ProxOperator, term).prox):
         raise OpsplitTypeError(f"The prox of {name} cannot be called as prox(x, step). Give it those two arguments.")
-    if _is_foreign(type(term)):
+    kind: type = type(term)
+    if _is_foreign(kind):
         raise OpsplitTypeError(f"{name} is a pyproximal operator, and the plugin that adapts those did not load.")
     properties_of(term)
     warn_of_near_misses("prox", term)

@@ -179,7 +179,7 @@ class Route(ABC):
 def _same(old: Weights, new: Weights) -> bool:
     if getattr(old, "shape", ()) != getattr(new, "shape", ()):
         return False
-    return bool(np.less_equal(abs(new - old), _ROUNDING * abs(old)).all())
+    return bool((np.abs(new - old) <= _ROUNDING * np.abs(old)).all())
 
 
 class NormalEquations(Route):

@@ -12,8 +12,7 @@ from opsplit.linalg.interface import LinearMap
 from opsplit.linalg.spectrum import random_vector
 
 _CACHED = 60_000  # entries that fit in the cache
-_AT_ONCE = 1_000_000  # entries of a dense matrix whose squares are kept from the first product on
-_KEPT, _SEVERAL = 5_000_000, 10  # entries of a dense matrix whose squares are kept, once they have had so many products
+_KEPT, _SEVERAL = 5_000_000, 3  # entries of a dense matrix whose squares are kept, once they have had so many products
 _LARGE = 1000  # rows or columns, beyond which an operator gets few probes
 _CANCELLED = 1e-10  # an estimate that is below this fraction of another is small by cancellation, not by chance
 _NEGLIGIBLE = 1e-29  # the share of the largest squared norm that a transform's rounding leaves in an empty column
@@ -68,7 +67,7 @@ def _stored(K: LinearMap) -> Squares:
     if not isinstance(matrix, np.ndarray):
         squared = type(matrix)((_squared(matrix.data), matrix.indices, matrix.indptr), shape=matrix.shape)
         return Squares(squared.dot, squared.T.dot)
-    if matrix.size <= _AT_ONCE:
+    if matrix.size <= _CACHED:
         squared = _squared(matrix)
         return Squares(squared.dot, squared.T.dot)
     blocks = _SquaredBlocks(matrix)
