@@ -9,6 +9,9 @@ PROX = ("prox", "workspace", "_prox", "_project")
 FUNCTION = (*PROX, "__call__", "gradient", "properties", "_value", "_gradient", "_declare")
 """Those that define its function."""
 
+BIND = ("bind",)
+"""The one that defines any other part."""
+
 
 def _owner(kind: type, name: str) -> type | None:
     return next((ancestor for ancestor in kind.__mro__ if name in vars(ancestor)), None)

@@ -7,7 +7,7 @@ from typing import Protocol, runtime_checkable
 
 from opsplit.core.arrays import Array
 from opsplit.core.properties import Properties
-from opsplit.core.protocols import Run
+from opsplit.core.protocols import Run, SplittingScheme
 from opsplit.core.state import State
 from opsplit.core.theory import Theorem
 from opsplit.core.workspace import Workspace
@@ -78,6 +78,21 @@ class SchemeTraits(Protocol):
     def fixes_steps(self) -> bool:
         """On its own terms, it has steps of its own, so none is adapted for it and no scaling is chosen."""
 
+    @property
+    def derives_steps(self) -> bool:
+        """On its own terms, its proxes get other steps than the run's, so it cannot serve a denoiser's fixed one."""
+
+    @property
+    def wants_balancing(self) -> bool:
+        """On its own terms, it gets the scaling `Balanced()` where that and the step are left to `solve`."""
+
+    @property
+    def trusted(self) -> bool:
+        """Its theorems have been tested, and it writes to no array that a prox was given or has returned."""
+
+    def tuned(self) -> SplittingScheme:
+        """Return the scheme to run in its place where the step and the accelerator are left to `solve`."""
+
     def initial(self, run: Run, step: float, /) -> Array:
         """On its own terms, return the first x, in any shape, from `run.x0` and each term's `dual`."""
 
@@ -107,6 +122,10 @@ class PolicyTraits(Protocol):
     @property
     def adaptive(self) -> bool:
         """It changes the step finitely often, and the loop keeps the gradient when it does."""
+
+    @property
+    def constant(self) -> bool:
+        """Its step is one number that is known beforehand, so no typical step is computed for it."""
 
     @property
     def horizon(self) -> float:
@@ -146,6 +165,10 @@ class AcceleratorTraits(Protocol):
 
 class ScalingTraits(Protocol):
     """What a scaling may have."""
+
+    @property
+    def uniform(self) -> bool:
+        """It leaves every factor at 1, so a problem need not be put in graph form for it."""
 
     @property
     def steers(self) -> bool:

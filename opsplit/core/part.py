@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import re
 from collections.abc import Callable, Mapping
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from opsplit.core.checks import brief
 from opsplit.core.migration import Migrated
+
+P = TypeVar("P", bound="Part")
 
 _signature: Callable[[Any], inspect.Signature] = cache(inspect.signature)
 
@@ -64,6 +67,13 @@ class Part(Migrated):
     def __getstate__(self) -> dict[str, Any]:
         kind = type(self)
         return {k: v for k, v in vars(self).items() if not isinstance(getattr(kind, k, None), cached_property)}
+
+
+def changed(part: P, **attributes: Any) -> P:
+    """Return a copy with other values of some attributes. No constructor is called: a subclass may have its own."""
+    other = copy.copy(part)
+    vars(other).update(attributes)
+    return other
 
 
 def is_same(a: Any, b: Any) -> bool:

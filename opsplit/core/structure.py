@@ -1,4 +1,4 @@
-"""What a term may say about its structure, to unlock a faster method. `claims` reads these. Each may return None."""
+"""What a term may say about its structure, to unlock a faster method. `claims` reads these."""
 
 from __future__ import annotations
 
@@ -10,15 +10,15 @@ from opsplit.core.protocols import ProxOperator
 
 
 class TermStructure(Protocol):
-    """What an operator may have, beside its `properties`. The rules of the calculus pass on what still holds."""
+    """What an operator may have, beside its `properties`. The rules of the calculus pass on what still holds.
+
+    A subclass that overrides the prox, the value, the gradient or `properties` does not inherit these.
+    """
 
     def constant_hessian(self) -> Any:
-        """For a convex quadratic function: its Hessian, as a number, a diagonal in x's shape, or else a matrix.
+        """For a convex quadratic: its Hessian, as a number, a diagonal in x's shape, or a map on the flat x."""
 
-        An array in x's shape is a diagonal. Anything else is a map on the flattened x.
-        """
-
-    def step_groups(self, shape: Shape, /) -> Array | None:
+    def step_groups(self, shape: Shape, /) -> Array:
         """Return a whole number for each entry. The prox takes an array of steps that agree where those do."""
 
     def restricted(self, shape: Shape, entries: Array, /) -> ProxOperator | None:

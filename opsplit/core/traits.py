@@ -4,12 +4,13 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape
 from opsplit.core.blocks import HasBlocks, Summand
 from opsplit.core.errors import OpsplitTypeError
+from opsplit.core.inheritance import BIND, claim_of
 from opsplit.core.optional import (
     AcceleratorTraits,
     CriterionTraits,
@@ -21,7 +22,7 @@ from opsplit.core.optional import (
     TermTraits,
 )
 from opsplit.core.properties import optional_attribute
-from opsplit.core.protocols import Run
+from opsplit.core.protocols import Run, SplittingScheme
 from opsplit.core.state import State
 from opsplit.core.structure import TermStructure
 from opsplit.core.theory import Theorem
@@ -115,6 +116,23 @@ def fixes_steps(scheme: object) -> bool:
     return bool(_read(scheme, "fixes_steps"))
 
 
+def derives_steps(scheme: object) -> bool:
+    return bool(_read(scheme, "derives_steps"))
+
+
+def wants_balancing(scheme: object) -> bool:
+    return claim_of(scheme, "wants_balancing", BIND) is True
+
+
+def is_trusted_scheme(scheme: object) -> bool:
+    return claim_of(scheme, "trusted", (*BIND, "theorems")) is True
+
+
+def tuned(scheme: SplittingScheme) -> SplittingScheme:
+    method = claim_of(scheme, "tuned", BIND)
+    return cast(SplittingScheme, method()) if callable(method) else scheme
+
+
 def initial_method(scheme: object) -> Callable[[Run, float], Array] | None:
     method: Callable[[Run, float], Array] | None = _read(scheme, "initial")
     return method
@@ -145,6 +163,10 @@ def own_merit(run: Run, state: State) -> float | None:
 def report_of(run: Run) -> Callable[[Array], Array] | None:
     method = _read(run.scheme, "report")
     return None if method is None else method(run)
+
+
+def is_constant(policy: object) -> bool:
+    return claim_of(policy, "constant", (*BIND, "_step")) is True
 
 
 def is_adaptive(policy: object) -> bool:
@@ -185,6 +207,10 @@ def reads_points(criterion: object) -> bool:
 def objection_of(accelerator: object, run: Run) -> str | None:
     method = _read(accelerator, "objection")
     return f"{type(accelerator).__name__} states no theorem" if method is None else method(run)
+
+
+def is_uniform(scaling: object) -> bool:
+    return scaling is None or claim_of(scaling, "uniform", BIND) is True
 
 
 def steers(scaling: object) -> bool:

@@ -7,11 +7,10 @@ from typing import NamedTuple
 from opsplit.core import checks
 from opsplit.core.arrays import distance, norm
 from opsplit.core.balancing import is_rounding_error
-from opsplit.core.part import Part
 from opsplit.core.proofs import proven_bound
 from opsplit.core.properties import properties_of
 from opsplit.core.state import State, Status
-from opsplit.core.traits import backtracks, needs_short_step, relaxation_of
+from opsplit.core.traits import backtracks, is_trusted_scheme, needs_short_step, relaxation_of
 from opsplit.methods.method import Method
 from opsplit.methods.splitting import Splitting
 from opsplit.model.coarseness import coarse_term
@@ -137,7 +136,7 @@ def _of_rest(state: State, method: Splitting, optimality: float) -> _Cause | Non
     if not is_rounding_error(state.residual, norm(state.z), method.eps):
         return None
     scheme = method.run.scheme
-    is_proven = isinstance(scheme, Part) and proven_bound(method.run) > 0  # a user's theorem may be the fault
+    is_proven = is_trusted_scheme(scheme) and proven_bound(method.run) > 0  # an untested theorem may be the fault
     if is_proven or optimality < math.sqrt(method.model.eps):
         return _Cause(
             ", which is rounding error. The tolerance is beyond the precision of the data: loosen it, or centre and "

@@ -8,11 +8,10 @@ import numpy as np
 
 from opsplit.core import checks
 from opsplit.core.arrays import HUGE, Array, distance, epsilon, in_double
-from opsplit.core.part import Part
 from opsplit.core.properties import both_sets
 from opsplit.core.protocols import Accelerator, Measured, ProxOperator, Run
 from opsplit.core.state import State
-from opsplit.core.traits import is_linear, shift_of
+from opsplit.core.traits import is_linear, is_trusted_scheme, shift_of
 from opsplit.methods.bound import Taken, Term
 from opsplit.methods.consensus import Agreement, Copies
 from opsplit.methods.method import Drift, Parts, Start
@@ -65,7 +64,7 @@ class OnPair(Splitting):
 
     def _bind_scheme(self, run: Run, memory: int) -> Run:
         """Bind the scheme and the accelerator, and return the run that they see. Its terms remember so many proxes."""
-        copies = bool(memory) and not isinstance(run.scheme, Part)
+        copies = bool(memory) and not is_trusted_scheme(run.scheme)
         self.f, self.g = Term(run.f, memory, copies=copies), Term(run.g, memory, copies=copies)
         self._tracking: Tracking | None = None
         changes: dict[str, Any] = {"f": self.f, "g": self.g}

@@ -1,12 +1,12 @@
 """A separable operator on some of its entries."""
 
 from collections.abc import Sequence
-from copy import copy
 from typing import TypeVar
 
 import numpy as np
 
 from opsplit.core.arrays import Array
+from opsplit.core.part import changed
 from opsplit.core.properties import Properties
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.traits import second_derivative_method
@@ -20,10 +20,8 @@ def on_entries(op: Op, entries: Array) -> Op:
     """Return a separable operator with only these flat entries of the parameters that it has for each."""
     if (shape := op.properties.shape) is None:
         return op
-    other = copy(op)  # a subclass may have another constructor
-    each = {name: value for name, value in vars(other).items() if getattr(value, "shape", None) == shape}
-    vars(other).update({name: value.reshape(-1)[entries] for name, value in each.items()})
-    return other
+    each = {name: value for name, value in vars(op).items() if isinstance(value, np.ndarray) and value.shape == shape}
+    return changed(op, **{name: value.reshape(-1)[entries] for name, value in each.items() if name[0] != "_"})
 
 
 class OnParts(Operator):

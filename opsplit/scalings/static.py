@@ -9,6 +9,8 @@ from opsplit.core.protocols import NextFactors, StepGroups
 class Unscaled(Part):
     """One step for the whole variable."""
 
+    uniform = True
+
     def bind(self, groups: StepGroups, /) -> NextFactors:
         return lambda _: None
 

@@ -16,6 +16,8 @@ class ADMM(Relaxed):
     is ẑ + u, which holds both y⁺ and u⁺. It follows DR with λ = α, whose theorems these are.
     """
 
+    trusted = True
+
     def __init__(self, relaxation: float = 1.0) -> None:
         super().__init__(relaxation)
 

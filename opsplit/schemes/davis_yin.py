@@ -20,6 +20,7 @@ class DavisYin(Part):
     With no f it is DR, and with no g it is forward-backward. It converges on convex terms for γ < 2/L.
     """
 
+    trusted = True
     own_terms = True
     needs_short_step = True
 

@@ -10,7 +10,7 @@ from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import both_convex, properties_of
 from opsplit.core.protocols import Run, SplittingScheme, Update
 from opsplit.core.theory import Theorem
-from opsplit.core.traits import theorems_of
+from opsplit.core.traits import is_trusted_scheme, theorems_of
 from opsplit.schemes.theorems import CONVEX, OPTIMAL, STATIONARY, WITH_MULTIPLIERS
 from opsplit.schemes.wrapper import Wrapper
 
@@ -26,6 +26,10 @@ class Ergodic(Wrapper):
     def __init__(self, scheme: SplittingScheme) -> None:
         checks.implements("scheme", scheme, "bind", "a scheme, such as ShiftedPeacemanRachford()")
         self.scheme = scheme
+
+    @property
+    def trusted(self) -> bool:
+        return is_trusted_scheme(self.scheme)
 
     def bind(self, run: Run, /) -> Update:
         if properties_of(run.g).convex is False:

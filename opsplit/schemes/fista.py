@@ -24,6 +24,7 @@ class FISTA(Part):
     gradient test. On convex terms and for γ < 1/L, the objective's error falls like 1/k² from the last restart.
     """
 
+    trusted = True
     own_terms = True
     needs_short_step = True
     stateful = True

@@ -19,6 +19,7 @@ from opsplit.schemes import requirements, theorems
 class ForwardBackward(Part):
     """x⁺ = z = prox(g, x − γ∇f(x), γ). f needs `gradient(x)`, and y is x, the point where that is taken."""
 
+    trusted = True
     needs_short_step = True
 
     def bind(self, run: Run, /) -> Update:

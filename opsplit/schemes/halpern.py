@@ -18,6 +18,7 @@ class Halpern(Part):
     times its value at the anchor. With `restart=0` the residual never moves it.
     """
 
+    trusted = True
     linear = True
     stateful = True
 

@@ -9,7 +9,7 @@ from opsplit.core.arrays import Array
 from opsplit.core.properties import both_convex
 from opsplit.core.protocols import Run, SplittingScheme, Update
 from opsplit.core.theory import Theorem
-from opsplit.core.traits import averaged_below, report_of, theorems_of
+from opsplit.core.traits import averaged_below, is_trusted_scheme, report_of, theorems_of
 from opsplit.schemes import theorems
 from opsplit.schemes.wrapper import Wrapper
 
@@ -25,6 +25,10 @@ class Inertial(Wrapper):
         checks.implements("scheme", scheme, "bind", "a scheme, such as DouglasRachford()")
         self.scheme = scheme
         self.inertia = checks.number("inertia", inertia, at_least=0, below=1)
+
+    @property
+    def trusted(self) -> bool:
+        return is_trusted_scheme(self.scheme)
 
     def bind(self, run: Run, /) -> Update:
         plain = self.scheme.bind(self._inner(run))

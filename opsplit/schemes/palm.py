@@ -25,6 +25,7 @@ class PALM(Part):
     that does not lower the objective is taken again with β = 0. Without, β is always 0.
     """
 
+    trusted = True
     own_terms = True
     fixes_steps = True
     stateful = True

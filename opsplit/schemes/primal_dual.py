@@ -9,7 +9,7 @@ import numpy as np
 from opsplit.core import checks
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitValueError
-from opsplit.core.part import Part
+from opsplit.core.part import Part, changed
 from opsplit.core.properties import both_convex
 from opsplit.core.protocols import Measured, Run, Update
 from opsplit.core.theory import Theorem
@@ -18,6 +18,7 @@ from opsplit.schemes.packing import Packing
 
 _MARGIN = 0.99  # the bound is strict
 _DAMPING = 0.6  # the factor on L in 1/τ. The theorem allows 0.5, at which the mode of curvature L would never decay
+_OVER_RELAXATION = 1.9
 
 
 class PrimalDual(Part):
@@ -36,8 +37,10 @@ class PrimalDual(Part):
     cut back in proportion. It is 1 if the step is given, and 1.9 if the step is left to `solve`.
     """
 
+    trusted = True
     own_terms = True
     maps_apart = True
+    derives_steps = True
 
     def __init__(
         self, primal_step: float | None = None, dual_step: float | None = None, *, over_relaxation: float | None = None
@@ -51,6 +54,15 @@ class PrimalDual(Part):
     @property
     def fixes_steps(self) -> bool:
         return self.primal_step is not None or self.dual_step is not None
+
+    @property
+    def wants_balancing(self) -> bool:
+        return self.over_relaxation is not None and not self.fixes_steps
+
+    def tuned(self) -> PrimalDual:
+        if self.fixes_steps or self.over_relaxation is not None:
+            return self
+        return changed(self, over_relaxation=_OVER_RELAXATION)
 
     def initial(self, run: Run, step: float, /) -> Array:
         split = _Split(run, self)

@@ -27,6 +27,7 @@ class _Cyclic(Part):
 class AlternatingProjections(_Cyclic):
     """x⁺ = z = Pₘ…P₂P₁x, and y = P₁x. It converges to a common point of convex sets that have one."""
 
+    trusted = True
     _promise = "Cyclic projections onto convex sets: the iterates converge to a common point if there is one"
 
     def bind(self, run: Run, /) -> Update:
@@ -47,6 +48,7 @@ class CyclicDouglasRachford(_Cyclic):
     y and z are the two projections of the last map. They converge to a common point of convex sets that have one.
     """
 
+    trusted = True
     _promise = "Borwein and Tam's cyclic Douglas-Rachford: the projections converge to a common point if there is one"
 
     def bind(self, run: Run, /) -> Update:

@@ -19,6 +19,7 @@ class RAAR(Part):
     Unlike DR it has a fixed point when convex sets do not meet, and there z − y is the gap between them.
     """
 
+    trusted = True
     linear = True
 
     def __init__(self, theta: float = 0.9) -> None:

@@ -43,6 +43,7 @@ def lean_splitting(prox_f: Prox, prox_g: Prox, relaxation: float) -> Update:
 class Relaxed(Part):
     """x⁺ = x + λ(z − y), for a relaxation λ in (0, 2]."""
 
+    trusted = True
     linear = True
 
     def __init__(self, relaxation: float = 1.5) -> None:

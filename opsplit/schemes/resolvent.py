@@ -20,6 +20,7 @@ from opsplit.schemes.relaxed import splitting
 class _Resolvent(Part):
     """On two terms it is `Relaxed`, and on one the proximal point method. A subclass says what it is on more."""
 
+    trusted = True
     own_terms = True
     only_proxes = True
     _source: str

@@ -24,6 +24,7 @@ class RestartedHalpern(Part):
     squared distance. The restarts never end, so it converges at any step.
     """
 
+    trusted = True
     linear = True
     stateful = True
 

@@ -20,6 +20,7 @@ class ShiftedPeacemanRachford(Part):
     The shift makes a smooth f strongly convex, which PR needs, and leaves the sum as it is.
     """
 
+    trusted = True
     linear = True
     needs_short_step = True
     relaxation = 2.0

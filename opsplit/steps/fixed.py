@@ -31,6 +31,8 @@ class _Fixed(Part, ABC):
 class Constant(_Fixed):
     """The given step."""
 
+    constant = True
+
     def __init__(self, value: float) -> None:
         self.value = checks.number("The step's value", value, above=0)
 

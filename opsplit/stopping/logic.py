@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, cast
 
 from opsplit.core import checks
 from opsplit.core.errors import OpsplitValueError
@@ -46,7 +46,8 @@ class _Joined(Criterion):
         for criterion in criteria:
             checks.implements("stop", criterion, "bind", "a stopping criterion, such as Residual(1e-8)")
             warn_of_near_misses("stop", criterion)
-            flat += criterion.criteria if type(criterion) is type(self) else [criterion]
+            joins_alike = isinstance(criterion, _Joined) and type(criterion).bind is type(self).bind
+            flat += cast(_Joined, criterion).criteria if joins_alike else [criterion]
         self.criteria: tuple[StoppingCriterion, ...] = tuple(flat)
 
     @property
