@@ -12,13 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from opsplit import registry
+from opsplit import accelerators, registry, scalings, schemes, steps, stopping
 from opsplit.core import checks
 from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueError
 from opsplit.core.part import arguments, parameters
 from opsplit.steps import Constant
 from opsplit.stopping import AnyOf
 
+_FAMILIES = {"scheme": schemes, "step": steps, "stop": stopping, "accelerator": accelerators, "scaling": scalings}
+_KINDS = {factory: kind for kind, family in _FAMILIES.items() for factory in family.BUILT_IN.values()}
 _PROTOCOLS = {
     "ProxOperator": "prox",
     "SplittingScheme": "scheme",
@@ -118,14 +120,7 @@ def _describe_argument(where: str, kind: str, value: Any) -> Any:
 
 
 def check_kind(kind: str, part: object) -> None:
-    """Refuse a built-in part of another kind. They all have `bind`, so nothing else would notice the mix-up."""
-    families = {
-        "schemes": "scheme",
-        "steps": "step",
-        "stopping": "stop",
-        "accelerators": "accelerator",
-        "scalings": "scaling",
-    }
-    package, _, rest = type(part).__module__.partition(".")
-    if package == "opsplit" and (actual := families.get(rest.partition(".")[0], kind)) != kind:
-        raise OpsplitTypeError(f"{kind} got {part!r}, which is another kind of part. Pass it as {actual}=.")
+    """Refuse what derives from a built-in part of another kind. They all have `bind`, so nothing else would notice."""
+    kinds = [_KINDS[ancestor] for ancestor in type(part).__mro__ if ancestor in _KINDS]
+    if kinds and kind not in kinds:
+        raise OpsplitTypeError(f"{kind} got {part!r}, which is another kind of part. Pass it as {kinds[0]}=.")
