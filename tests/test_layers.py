@@ -13,12 +13,14 @@ PARTS = {"prox", "schemes", "steps", "scalings", "stopping", "accelerators"}
 LAYERS = [
     {"core"},
     {"linalg"},
-    {"expressions", "digests"},
+    {"expressions"},
+    {"digests"},
     PARTS,
     {"model"},
     {"presolve", "certificates"},
     {"methods"},
     {"loop"},
+    {"planning"},
     {"assembly", "registry", "presets", "stored"},
     {"__init__", "__main__", "analysis", "cli", "comparison", "formats", "specs", "instances", "interop", "recipes"}
     | {"testing"},
@@ -65,4 +67,5 @@ def test_importing_opsplit_loads_no_heavy_library():
     code = "import sys, opsplit; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     heavy = {"scipy", "pyproximal", "pylops", "qdldl", "matplotlib", "pandas", "sklearn", "dask", "tqdm", "cvxpy"}
+    heavy |= {"charset_normalizer", "pylatexenc", "tabulate"}
     assert not heavy & set(loaded)

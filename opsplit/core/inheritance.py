@@ -40,3 +40,13 @@ def claim_of(part: object, claim: str, about: tuple[str, ...] = FUNCTION) -> Any
     if holds_for(kind, claim, about):
         return getattr(part, claim)
     return getattr(part, "__dict__", {}).get(claim)
+
+
+@cache
+def defining_class(kind: type) -> type:
+    """Return the nearest class that has a method or an attribute of its own. An empty subclass is only another name."""
+    return next(ancestor for ancestor in kind.__mro__ if any(map(_is_written, vars(ancestor))))
+
+
+def _is_written(name: str) -> bool:
+    return name in ("__init__", "__call__") or not name.startswith(("__", "_abc_"))

@@ -7,7 +7,7 @@ from typing import Protocol, runtime_checkable
 
 from opsplit.core.arrays import Array
 from opsplit.core.properties import Properties
-from opsplit.core.protocols import Run, SplittingScheme
+from opsplit.core.protocols import Run, SplittingScheme, StoppingCriterion
 from opsplit.core.state import State
 from opsplit.core.theory import Theorem
 from opsplit.core.workspace import Workspace
@@ -125,7 +125,7 @@ class PolicyTraits(Protocol):
 
     @property
     def constant(self) -> bool:
-        """Its step is one number that is known beforehand, so no typical step is computed for it."""
+        """Its step is always its attribute `value`, so no typical step is computed for it."""
 
     @property
     def horizon(self) -> float:
@@ -150,6 +150,10 @@ class CriterionTraits(Protocol):
     @property
     def tolerance(self) -> bool:
         """It asks for an accuracy, so that ending without it deserves a warning."""
+
+    @property
+    def optimality_test(self) -> StoppingCriterion | None:
+        """The `Residual` whose tolerance is enough to end the run. The plan names it, and Newton steps aim for it."""
 
     @property
     def reads_points(self) -> bool:

@@ -1,6 +1,7 @@
 """A term with an expression, as a function of the flat variable."""
 
 import math
+from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
 from typing import Any, Self
@@ -32,7 +33,8 @@ class _Flat(Rule):
 
     def argument(self, x: Array, factors: Factors | None = None) -> Array:
         """Return the value of the expression, as op takes it."""
-        u, space = value_of(self.expression, self.layout.views(in_double(x)), factors), self.term.range
+        values = self.layout.views(in_double(x), self.expression.unknowns)
+        u, space = value_of(self.expression.steps, values, factors), self.term.range
         return u.reshape(space.shape).astype(space.dtype, copy=False)
 
     def __repr__(self) -> str:
@@ -90,7 +92,26 @@ class Mapped(_Flat):
 
 
 class WithProducts(_Flat):
-    """A smooth function of an expression that holds products of unknowns. Its prox is a local minimiser."""
+    """A smooth function of an expression that holds products of unknowns. Its prox is a local minimiser.
+
+    If it was joined from several of the user's terms, those are its `summands`.
+    """
+
+    def __init__(self, term: OfExpression, layout: Layout, summands: Sequence[OfExpression] = ()) -> None:
+        super().__init__(term, layout)
+        self.summands = summands
+
+    def holding(self, name: str) -> list["WithProducts"]:
+        """Return terms that add up to this one, but for some that do not depend on the unknown with this name."""
+        return self._by_unknown.get(name, []) if self.summands else [self]
+
+    @cached_property
+    def _by_unknown(self) -> dict[str, list["WithProducts"]]:
+        found: dict[str, list[WithProducts]] = {}
+        for summand in (WithProducts(each, self.layout) for each in self.summands):
+            for name in summand.expression.unknowns:
+                found.setdefault(name, []).append(summand)
+        return found
 
     def _declare(self) -> Properties:
         of = Properties(**carried([properties_of(self.op)]))
@@ -102,7 +123,8 @@ class WithProducts(_Flat):
     def _gradient(self, x: Array) -> Array:
         factors: Factors = {}
         outer = np.reshape(gradient_of(self.op, self.argument(x, factors)), self.expression.shape)
-        add_adjoint(self.expression, outer, factors, self.layout.views(total := self.layout.space.zeros()))
+        total = self.layout.space.zeros()
+        add_adjoint(self.expression.steps, outer, factors, self.layout.views(total, self.expression.unknowns))
         return total
 
     @cached_property

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, TypeAlias, cast
+from typing import Any, ClassVar, NoReturn, Self, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -69,7 +69,7 @@ class Operator(Part, ABC):
 
     @cached_property
     def _has_single_data(self) -> bool:
-        return any(isinstance(each, np.ndarray) and each.dtype in _SINGLE for each in vars(self).values())
+        return any(each.dtype in _SINGLE for each in vars(self).values() if isinstance(each, np.ndarray))
 
     @cached_property
     def _shape(self) -> Shape | None:
@@ -77,7 +77,8 @@ class Operator(Part, ABC):
 
     def __call__(self, x: ArrayLike, /) -> float:
         """Return the value at x, which is inf outside a set."""
-        return float(self._value(np.atleast_1d(self._variable(x))))
+        x = self._variable(x)
+        return float(self._value(x if x.ndim else x.reshape(1)))
 
     def prox(self, x: ArrayLike, step: float | Array, /) -> Array:
         """Return a global minimiser of h(u) + ‖u − x‖²/(2 step), in a new array of x's shape and precision."""
@@ -174,6 +175,22 @@ class Operator(Part, ABC):
 
     __rmul__ = __mul__
 
+    def __add__(self, other: object) -> NoReturn:
+        raise OpsplitTypeError(
+            f"{checks.brief(self)} cannot be added with +, since a sum has no prox of its own. Write Problem(f, g) "
+            "for f + g, and Problem(*terms) for sum(terms). Leave out a constant."
+        )
+
+    __radd__ = __add__
+
+    def __sub__(self, other: object = None) -> NoReturn:
+        raise OpsplitTypeError(
+            f"{checks.brief(self)} cannot be negated or subtracted. Write Problem(f, Linear(-c)) for f − ⟨c, x⟩, "
+            "add_quadratic(f, -a) for f − (a/2)‖x‖², and translate(f, b) for f(x − b)."
+        )
+
+    __rsub__ = __neg__ = __sub__
+
 
 class Differentiable(Operator):
     """An operator that also writes `_gradient`."""
@@ -183,7 +200,7 @@ class Differentiable(Operator):
 
     def _checked_gradient(self, x: ArrayLike, /) -> Array:
         x = self._variable(x)
-        return in_precision_of(x, self._gradient(np.atleast_1d(x))).reshape(x.shape)
+        return in_precision_of(x, self._gradient(x if x.ndim else x.reshape(1))).reshape(x.shape)
 
 
 class SmoothOperator(Differentiable):
@@ -349,7 +366,9 @@ def require_vector(op: Operator, x: Array) -> None:
 
 def shape_of(**parameters: Any) -> Shape | None:
     """Return the shape of variable that per-entry parameters call for, or None if they are all single numbers."""
-    return common_shape((name, np.shape(value) or None) for name, value in parameters.items())
+    return common_shape(
+        [(name, np.shape(value) or None) for name, value in parameters.items() if type(value) is not float]
+    )
 
 
 def dtype_of(*data: Any) -> np.dtype[Any] | None:

@@ -76,7 +76,11 @@ class Box(Set):
         return np.where((self.lower < x) & (x < self.upper), 0.0, math.inf)
 
     def _project(self, x: Array) -> Array:
-        point: Array = x.clip(self.lower, self.upper)
+        point: Array
+        if self._shape is None:
+            point = x.clip(self.lower, self.upper)
+        else:  # `clip` is quick only between two numbers
+            point = np.minimum(np.maximum(x, self.lower), self.upper)
         return point
 
     def _contains(self, x: Array) -> bool:
@@ -204,10 +208,10 @@ class Simplex(SlicedSet):
         self._slice_along(axis)
         self.total = self._size_of_each("total", total, **{"at_least" if np.ndim(total) else "above": 0})
         self.upper: Any = None if upper is None else checks.entries("upper", upper, real=True, infinite=True)
-        if upper is not None:
+        if self.upper is not None:
             checks.number("upper", np.min(self.upper), at_least=0, infinite=True)
-        if np.ndim(self.upper):
-            self._require_room(slices_of(self.upper.shape, self.axis))
+            if np.ndim(self.upper):
+                self._require_room(slices_of(self.upper.shape, self.axis))
 
     def _declare(self) -> Properties:
         return Properties(convex=True, indicator=True, shape=shape_of(upper=self.upper), slices=self.axis)

@@ -11,7 +11,14 @@ from opsplit.core.errors import OpsplitValueError
 from opsplit.core.part import Part
 from opsplit.core.protocols import Check, Run, StoppingCriterion
 from opsplit.core.state import State, Status
-from opsplit.core.traits import is_tolerance, limit_of, reads_points, time_allowed_by, warn_of_near_misses
+from opsplit.core.traits import (
+    is_tolerance,
+    limit_of,
+    optimality_test_of,
+    reads_points,
+    time_allowed_by,
+    warn_of_near_misses,
+)
 
 
 class Criterion(Part, ABC):
@@ -66,6 +73,10 @@ class AnyOf(_Joined):
     """Stop as soon as one of the criteria holds."""
 
     symbol = "|"
+
+    @property
+    def optimality_test(self) -> object:
+        return next((test for test in map(optimality_test_of, self.criteria) if test is not None), None)
 
     @property
     def limit(self) -> float:

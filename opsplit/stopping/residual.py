@@ -41,6 +41,10 @@ class Residual(Criterion):
     def reads_points(self) -> bool:
         return self.atol > 0
 
+    @property
+    def optimality_test(self) -> Residual | None:
+        return None if self.rtol == 0 else self
+
     def bind(self, run: Run, /) -> Check:
         is_optimal, rtol, atol = run.is_optimal, self.rtol, self.atol
         default, sets = default_tolerance(epsilon(run.x0)), both_sets(run.f, run.g)

@@ -28,9 +28,9 @@ LASSO = Problem(P.LeastSquares(TALL, C), P.L1(2.0))
 
 
 def as_subclass(part):
-    """Return the same part as an instance of an empty subclass. It keeps the name, by which equal ranks are ordered."""
+    """Return the same part as an instance of an empty subclass."""
     other = copy.copy(part)
-    object.__setattr__(other, "__class__", type(type(part).__name__, (type(part),), {}))
+    object.__setattr__(other, "__class__", type("Subclass", (type(part),), {}))
     return other
 
 
@@ -42,6 +42,8 @@ def run(problem, solver=None, **options):
 
 def assert_same_run(ours, theirs, atol=0.0):
     assert (ours.status, ours.methods, ours.iterations) == (theirs.status, theirs.methods, theirs.iterations)
+    assert (ours.plan.methods, ours.plan.linear_solver) == (theirs.plan.methods, theirs.plan.linear_solver)
+    assert [each.reason for each in ours.plan.decisions] == [each.reason for each in theirs.plan.decisions]
     assert_allclose(ours.solution, theirs.solution, rtol=0, atol=atol)
 
 
@@ -92,6 +94,10 @@ class TestEmptySubclasses:
         problem = Problem(P.compose(P.L1(), TALL, C), P.Box(-1, 1))
         limit = stopping.MaxIterations(150)
         assert_same_run(*(run(problem, Solver(stop=each | limit)) for each in (as_subclass(stop), stop)))
+
+    def test_an_inner_subclass_does_not_reorder_the_terms(self):
+        fit, rival = P.LeastSquares(TALL, C), 3 * P.LInf()
+        assert_same_run(*(solve(Problem(fit, 2 * each, rival)) for each in (as_subclass(P.L1()), P.L1())))
 
     def test_a_subclass_may_have_its_own_constructor(self):
         class Graded(P.L1):

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import ProxOperator, Run
-from opsplit.core.traits import needs_short_step
-from opsplit.schemes import PrimalDual
+from opsplit.core.traits import derives_steps, needs_short_step
 
 _STABLE = 4 / 3  # step·L, up to which gradient steps on a quadratic converge even with full momentum
 
@@ -34,7 +33,7 @@ def own_step(run: Run, terms: Sequence[ProxOperator], *, on_copies: bool = False
     if on_copies and not has_denoiser(terms[:-1]):
         step *= len(terms) - 1
     lipschitz = properties_of(run.f).lipschitz if needs_short_step(run.scheme) else None
-    if (lipschitz and step * lipschitz > _STABLE) or isinstance(run.scheme, PrimalDual):
+    if (lipschitz and step * lipschitz > _STABLE) or derives_steps(run.scheme):
         raise OpsplitValueError(
             f"The denoiser stands for a prox at step {step:g}, but {run.scheme!r} needs a shorter one, which would "
             "lessen the weight of the data. Use DouglasRachford(), give the denoiser a parameter named step, or "
