@@ -135,14 +135,13 @@ class _WarmProjection:
         plain = np.where(s > _ZERO, np.exp(r / s) <= np.maximum(t / s, _NEGLIGIBLE), r <= _ZERO)
         polar = (r > _ZERO) & (np.exp(s / r - _ONE) <= np.maximum(-t / r, _NEGLIGIBLE))
         between = (~(plain | polar)).nonzero()[0]
-        point: Array
         if between.size == slices.count:
             point, self.rho = _onto_edge(triples, self.rho)
             return point
-        point = np.maximum(triples, _FLOOR)
-        point[:2] *= ~polar
-        point[:, between], self.rho[between] = _onto_edge(triples.take(between, axis=1), self.rho[between])
-        return point
+        nearest: Array = np.maximum(triples, _FLOOR)
+        nearest[:2] *= ~polar
+        nearest[:, between], self.rho[between] = _onto_edge(triples.take(between, axis=1), self.rho[between])
+        return nearest
 
 
 def _onto_edge(triples: Array, guess: Array) -> tuple[Array, Array]:
@@ -171,6 +170,7 @@ def _refined(r: Array, s: Array, t: Array, rho: Array) -> Array:
         newton = h / h1
         rho = rho - h / (h1 - h / (h1 - newton * h2) * (h2 - newton * h3))
         if newton.dot(newton) <= _SETTLED**2:
-            return rho
-    rho[~(np.abs(newton) <= _SETTLED)] = math.nan
+            break
+    else:
+        rho[~(np.abs(newton) <= _SETTLED)] = math.nan
     return rho

@@ -37,6 +37,10 @@ class Zero(SmoothOperator):
     def _prox(self, x: Array, step: Step) -> Array:
         return x.copy()
 
+    def workspace(self) -> Workspace:
+        """Return the prox for one run, which has no need to check the steps."""
+        return Workspace(lambda x, _: x.copy())
+
     def convex_conjugate(self) -> Point:
         return Point(0.0)
 
