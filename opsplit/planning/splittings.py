@@ -25,12 +25,8 @@ from opsplit.planning import rules
 from opsplit.planning.on_terms import InfiniteAtStartError, on_terms, picks_on_terms
 from opsplit.planning.request import Picks, Request
 from opsplit.planning.setup import Setup
-<<<<<<< HEAD
-from opsplit.scalings import Balanced, Equilibrated
-=======
 from opsplit.presolve.centring import centred
-from opsplit.scalings import Balanced, Equilibrated, Unscaled
->>>>>>> main
+from opsplit.scalings import Balanced, Equilibrated
 from opsplit.schemes import DouglasRachford, PrimalDual
 
 
