@@ -9,6 +9,9 @@ PROX = ("prox", "workspace", "_prox", "_project")
 FUNCTION = (*PROX, "__call__", "gradient", "properties", "_value", "_gradient", "_declare")
 """Those that define its function."""
 
+BIND = ("bind",)
+"""The one that defines any other part."""
+
 
 def _owner(kind: type, name: str) -> type | None:
     return next((ancestor for ancestor in kind.__mro__ if name in vars(ancestor)), None)
@@ -37,3 +40,13 @@ def claim_of(part: object, claim: str, about: tuple[str, ...] = FUNCTION) -> Any
     if holds_for(kind, claim, about):
         return getattr(part, claim)
     return getattr(part, "__dict__", {}).get(claim)
+
+
+@cache
+def defining_class(kind: type) -> type:
+    """Return the nearest class that has a method or an attribute of its own. An empty subclass is only another name."""
+    return next(ancestor for ancestor in kind.__mro__ if any(map(_is_written, vars(ancestor))))
+
+
+def _is_written(name: str) -> bool:
+    return name in ("__init__", "__call__") or not name.startswith(("__", "_abc_"))

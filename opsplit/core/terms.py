@@ -41,8 +41,7 @@ def checked_term(name: str, term: object) -> ProxOperator:
         raise OpsplitTypeError(f"{name} has a prox but no value. Add __call__(self, x) to {type(term).__name__}.")
     if not isinstance(term, Part) and not _takes_two(cast(ProxOperator, term).prox):
         raise OpsplitTypeError(f"The prox of {name} cannot be called as prox(x, step). Give it those two arguments.")
-    kind: type = type(term)
-    if _is_foreign(kind):
+    if _is_foreign(cast(type, type(term))):
         raise OpsplitTypeError(f"{name} is a pyproximal operator, and the plugin that adapts those did not load.")
     properties_of(term)
     warn_of_near_misses("prox", term)

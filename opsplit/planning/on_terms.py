@@ -17,12 +17,16 @@ from opsplit.core.protocols import Run, Scaling, StepPolicy
 from opsplit.core.traits import (
     backtracks,
     fixes_steps,
+    is_constant,
+    is_trusted_scheme,
     needs_short_step,
     steers,
     takes_gradients,
     takes_maps_apart,
     takes_only_proxes,
     takes_own_terms,
+    tuned,
+    wants_balancing,
 )
 from opsplit.methods.memory import Start
 from opsplit.methods.terms.groups import UNEVEN, Groups, suitable_step
@@ -35,7 +39,7 @@ from opsplit.planning import rules
 from opsplit.planning.denoisers import own_step
 from opsplit.planning.request import Picks
 from opsplit.scalings import Balanced, Equilibrated
-from opsplit.schemes import PALM, ForwardBackward, PrimalDual
+from opsplit.schemes import PALM, ForwardBackward
 from opsplit.steps import Adaptive, Backtracking, Constant, Safe
 from opsplit.steps.scale import natural_step
 
@@ -51,8 +55,8 @@ def picks_on_terms(model: Model, picks: Picks, *, is_free: bool) -> Picks | None
     scheme, step, accelerator = picks[:3]
     unbounded = any(block.has_gradient and not block.facts.smooth for block in model.blocks)
     searched = "a smooth term has no Lipschitz constant"
-    if scheme == PrimalDual() and step is None and accelerator is None:
-        picks = picks._replace(scheme=PrimalDual(over_relaxation=1.9))
+    if scheme is not None and step is None and accelerator is None:
+        picks = picks._replace(scheme=tuned(scheme))
     if scheme is not None:
         if unbounded and takes_gradients(scheme) and not rules.has_denoiser(model.terms):
             picks = picks.choose("step", Backtracking(), searched)
@@ -87,14 +91,13 @@ def on_terms(model: Model, order: Sequence[int], picks: Picks, start: Start) -> 
     """Return the method, with the parts that are None chosen."""
     scheme, step = picks.scheme, picks.step
     assert scheme is not None
-    relaxed = type(scheme) is PrimalDual and scheme.over_relaxation and not (scheme.fixes_steps or model.only_sets)
-    if relaxed and step is None and rules.can_be_scaled(model):
+    if step is None and wants_balancing(scheme) and not model.only_sets and rules.can_be_scaled(model):
         picks = picks.choose("scaling", Balanced(), "it finds the ratio of the primal and dual steps")
     tracked = tracked_blocks(model, order, split=takes_maps_apart(scheme))
     groups = Groups(
         model,
         tracked,
-        copies=not _is_built_in(scheme),
+        copies=not is_trusted_scheme(scheme),
         only_proxes=takes_only_proxes(scheme),
         steered=steers(picks.scaling),
     )
@@ -106,7 +109,7 @@ def on_terms(model: Model, order: Sequence[int], picks: Picks, start: Start) -> 
     with np.errstate(all="ignore"):
         if not (run.f.properties.smooth or math.isfinite(run.f(run.x0))):
             run = replace(run, x0=_inside(run))
-    if type(step) is not Constant and not backtracks(step):
+    if not (is_constant(step) or backtracks(step)):
         run = replace(run, typical_step=suitable_step(cast(Sequence[View], run.terms), run.x0))
     if step is None:
         picks = picks.choose("step", *_step(run, model, picks.scaling))
@@ -121,11 +124,6 @@ def _inside(run: Run) -> Array:
     if not math.isfinite(value := run.f(x)):
         raise InfiniteAtStartError(f"{run.f!r} is {value} at the start. Pass an x0 inside its domain.")
     return x
-
-
-def _is_built_in(scheme: object) -> bool:
-    is_ours = type(scheme).__module__.startswith("opsplit.schemes.")
-    return is_ours and (not hasattr(scheme, "scheme") or _is_built_in(scheme.scheme))
 
 
 def _needs_scaling(groups: Groups) -> bool:

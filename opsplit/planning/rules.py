@@ -2,13 +2,14 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from opsplit.accelerators import Anderson, LineSearch
 from opsplit.certificates.optimality import has_gap_test
-from opsplit.core import checks
+from opsplit.core import checks, claims
+from opsplit.core.inheritance import defining_class
 from opsplit.core.proofs import proven_bound
 from opsplit.core.properties import both_convex, both_sets, properties_of
 from opsplit.core.protocols import (
@@ -20,7 +21,15 @@ from opsplit.core.protocols import (
     StepPolicy,
     StoppingCriterion,
 )
-from opsplit.core.traits import limit_of, needs_short_step, relaxation_of, steers, theorems_of
+from opsplit.core.traits import (
+    is_trusted_scheme,
+    limit_of,
+    needs_short_step,
+    optimality_test_of,
+    relaxation_of,
+    steers,
+    theorems_of,
+)
 from opsplit.linalg import routes
 from opsplit.linalg.graph_system import PICTURE
 from opsplit.methods.graph.form import GraphForm
@@ -61,8 +70,19 @@ def order_of(terms: Sequence[ProxOperator]) -> list[int]:
 
 
 def _name(term: ProxOperator) -> str:
-    """Return a term's repr without addresses in memory, which differ from one process to the next."""
-    return re.sub(r"0x[0-9a-fA-F]+", "", checks.brief(term))
+    """Return a term's repr without addresses, which differ between processes, or the names of empty subclasses."""
+    text = re.sub(r"0x[0-9a-fA-F]+", "", checks.brief(term))
+    for kind in _classes_in(term):
+        text = re.sub(rf"\b{re.escape(kind.__name__)}\(", f"{defining_class(kind).__name__}(", text)
+    return text
+
+
+def _classes_in(term: object) -> Iterator[type]:
+    """Yield the class of a term, and those of the operators inside it."""
+    yield type(term)
+    for value in claims.data_of(term).values():
+        for inner in filter(callable, value if isinstance(value, tuple) else [value]):
+            yield from _classes_in(inner) if hasattr(inner, "prox") else ()
 
 
 def is_picture(model: Model) -> bool:
@@ -160,7 +180,7 @@ def _step(
     if both_sets(run.f, run.g):
         return Constant(1.0), "a projection takes no step"
     # For these the answer is known without computing the constants of the theorems.
-    averaged = type(run.scheme) is Relaxed and run.scheme.relaxation < 2 and (convex or smooth)
+    averaged = is_trusted_scheme(run.scheme) and (relaxation_of(run.scheme) or 2) < 2 and (convex or smooth)
     if not averaged and not proven_bound(run):
         return InverseLipschitz() if smooth else Adaptive(), "no theorem gives a bound"
     if relaxation_of(run.scheme) == 2:
@@ -203,5 +223,4 @@ def stop(given: StoppingCriterion | None, terms: Sequence[ProxOperator], **short
 
 def residual_in(criterion: StoppingCriterion) -> Residual | None:
     """Return the test of optimality that is enough to end a run, if the criterion has one."""
-    members = criterion.criteria if isinstance(criterion, AnyOf) else (criterion,)
-    return next((each for each in members if isinstance(each, Residual) and each.rtol != 0), None)
+    return cast(Residual | None, optimality_test_of(criterion))

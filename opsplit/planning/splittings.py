@@ -10,7 +10,7 @@ from opsplit.core.errors import OpsplitValueError
 from opsplit.core.probes import domain_point
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import Run, Scaling
-from opsplit.core.traits import needs_short_step, relaxation_of, takes_gradients
+from opsplit.core.traits import is_uniform, needs_short_step, relaxation_of, takes_gradients
 from opsplit.methods.bound import Term
 from opsplit.methods.graph.first_step import typical_step
 from opsplit.methods.graph.form import GraphForm
@@ -26,7 +26,7 @@ from opsplit.planning.on_terms import InfiniteAtStartError, on_terms, picks_on_t
 from opsplit.planning.request import Picks, Request
 from opsplit.planning.setup import Setup
 from opsplit.presolve.centring import centred
-from opsplit.scalings import Balanced, Equilibrated, Unscaled
+from opsplit.scalings import Balanced, Equilibrated
 from opsplit.schemes import DouglasRachford, PrimalDual
 
 
@@ -140,14 +140,14 @@ class Splittings:
         # A scheme that takes only the gradient of f needs no prox of a smooth term behind a map.
         *others, last = map(properties_of, self.terms)
         on_gradients = takes_gradients(picks.scheme) and all(each.smooth for each in others) and not last.mapped
-        if _is_scaled(picks.scaling) or (self.centred.needs_graph and not on_gradients):
+        if not is_uniform(picks.scaling) or (self.centred.needs_graph and not on_gradients):
             return self._on_the_graph(picks, start)
         run = self.outline(start.iterate.x)
         parts = rules.parts(run, self.terms, picks)
         return Direct(self.model, self.order, replace(run, scheme=parts.scheme), parts, start)
 
     def _on_the_graph(self, picks: Picks, start: Start) -> Graph:
-        model, scheme, scaled = self.centred, picks.scheme, _is_scaled(picks.scaling)
+        model, scheme, scaled = self.centred, picks.scheme, not is_uniform(picks.scaling)
         regularised = not (model.is_nonconvex or needs_short_step(scheme) or relaxation_of(scheme) == 2)
         if scaled and regularised:
             form = self.scaled_form
@@ -162,7 +162,3 @@ class Splittings:
                 "one's map to be onto. Use DouglasRachford() or PrimalDual()."
             )
         return Graph(form, rules.parts(run, self.terms, picks, form), start, typical)
-
-
-def _is_scaled(scaling: Scaling | None) -> bool:
-    return not (scaling is None or isinstance(scaling, Unscaled))

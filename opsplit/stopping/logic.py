@@ -4,14 +4,21 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, cast
 
 from opsplit.core import checks
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.part import Part
 from opsplit.core.protocols import Check, Run, StoppingCriterion
 from opsplit.core.state import State, Status
-from opsplit.core.traits import is_tolerance, limit_of, reads_points, time_allowed_by, warn_of_near_misses
+from opsplit.core.traits import (
+    is_tolerance,
+    limit_of,
+    optimality_test_of,
+    reads_points,
+    time_allowed_by,
+    warn_of_near_misses,
+)
 
 
 class Criterion(Part, ABC):
@@ -46,7 +53,8 @@ class _Joined(Criterion):
         for criterion in criteria:
             checks.implements("stop", criterion, "bind", "a stopping criterion, such as Residual(1e-8)")
             warn_of_near_misses("stop", criterion)
-            flat += criterion.criteria if type(criterion) is type(self) else [criterion]
+            joins_alike = isinstance(criterion, _Joined) and type(criterion).bind is type(self).bind
+            flat += cast(_Joined, criterion).criteria if joins_alike else [criterion]
         self.criteria: tuple[StoppingCriterion, ...] = tuple(flat)
 
     @property
@@ -65,6 +73,10 @@ class AnyOf(_Joined):
     """Stop as soon as one of the criteria holds."""
 
     symbol = "|"
+
+    @property
+    def optimality_test(self) -> object:
+        return next((test for test in map(optimality_test_of, self.criteria) if test is not None), None)
 
     @property
     def limit(self) -> float:

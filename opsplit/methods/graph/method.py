@@ -4,14 +4,14 @@ import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from opsplit.core.arrays import Array, norm
 from opsplit.core.protocols import Run, SplittingScheme
 from opsplit.core.state import State
-from opsplit.core.traits import report_of, steers
+from opsplit.core.traits import is_constant, report_of, steers
 from opsplit.methods.bound import Term
 from opsplit.methods.graph.form import GraphForm
 from opsplit.methods.graph.metric import Metric
@@ -49,8 +49,8 @@ class Graph(OnPair):
             form.route.start_at(self.model.space.flat(x0))
         self._like = np.broadcast_to(np.zeros((), x0.dtype), x0.shape)
         point, dual, steps = self._start(start, x0)
-        if steps is not None and steers(parts.scaling) and isinstance(parts.step, Constant):
-            form.resume(steps / parts.step.value)
+        if steps is not None and steers(parts.scaling) and is_constant(parts.step):
+            form.resume(steps / cast(Constant, parts.step).value)
         super().__init__(parts, start.done, bound_scaling(parts, form))
         first = self._next_factors and self._next_factors(None)
         self.is_scaled = first is not None
