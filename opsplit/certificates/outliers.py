@@ -15,6 +15,16 @@ from opsplit.model.outlying_data import OUTLYING, BlockData, least_ordinary, qua
 
 _BEYOND = 10  # a summand is an outlier if its argument is so many times farther out than an ordinary x could put it,
 _ABOVE = 100  # and so many times farther than that of the median summand
+_NEXT = 30  # an entry within this factor of the next smaller ordinary one is ordinary too
+
+
+def _end_of_continuum(ordered: Array, limit: float) -> float:
+    """Raise a limit on sorted sizes for as long as they go on without a gap, as those of a thin-tailed density do."""
+    first = int(ordered.searchsorted(limit, "right"))
+    if not 0 < first < ordered.size:
+        return limit
+    gaps = np.flatnonzero(ordered[first:] > _NEXT * ordered[first - 1 : -1])
+    return max(limit, float(ordered[first - 1 + gaps[0] if gaps.size else -1]))
 
 
 class Outliers:
@@ -28,12 +38,13 @@ class Outliers:
     def __init__(self, model: Model, data: Mapping[Block, BlockData], x: Array) -> None:
         self.model, self.data = model, data
         self.sizes = np.abs(x) / model.even_scaling
-        typical, (distances, bounds) = quantile(sample([self.sizes])), model.once("lengths", self._lengths)
+        ordered = sample([self.sizes])
+        typical, (distances, bounds) = quantile(ordered), model.once("lengths", self._lengths)
         of_data = quantile(distances) or quantile(bounds)  # a bound that x = 0 meets may be far from any solution
         as_large = sum(np.count_nonzero(lengths > typical / _BEYOND) for lengths in (distances, bounds))
         if of_data and np.count_nonzero(x) <= min(as_large, x.size / 2):  # a sparse x may hold nothing but outliers
             typical = min(typical, OUTLYING * of_data)
-        self.limit = OUTLYING * max(typical, of_data) or np.inf
+        self.limit = _end_of_continuum(ordered, OUTLYING * max(typical, of_data) or np.inf)
         self.of_x = self.sizes > self.limit
         self.reach = float(self.sizes.max(where=~self.of_x, initial=0))
 

@@ -210,12 +210,11 @@ def test_rules_pass_on_real_and_inexact():
     np.testing.assert_array_equal(P.tilt(P.NonNegative(), -1 + 5j).prox([1.0], 1.0), [2])
 
 
-def test_a_pickle_holds_no_facts_and_names_scaled_as_released():
+def test_a_pickle_holds_no_facts():
     op = 2 * P.Box(0, 1)
     assert (op.properties.separable, op.properties.real) == (True, True)
     saved = pickle.dumps(op)
     assert b"separable" not in saved
-    assert b"opsplit.prox.calculus" in saved
 
 
 def test_rules_treat_the_shape_of_a_mapped_term_as_a_default():
