@@ -126,7 +126,7 @@ def wants_balancing(scheme: object) -> bool:
 
 
 def is_trusted_scheme(scheme: object) -> bool:
-    return claim_of(scheme, "trusted", (*BIND, "theorems")) is True
+    return claim_of(scheme, "trusted", (*BIND, "theorems", "initial")) is True
 
 
 def tuned(scheme: SplittingScheme) -> SplittingScheme:
