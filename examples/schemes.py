@@ -39,6 +39,8 @@ SCHEMES = {
     "FISTA": schemes.FISTA(),
     "ForwardBackward": schemes.ForwardBackward(),
     "PALM": schemes.PALM(),
+    "ProximalDCA": schemes.ProximalDCA(),
+    "FourOperator": schemes.FourOperator(),
 }
 FOR_SETS = {
     "AlternatingProjections": schemes.AlternatingProjections(),

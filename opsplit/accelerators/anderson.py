@@ -63,7 +63,7 @@ class Anderson(Part):
         return extrapolated
 
     def objection(self, run: Run, /) -> str | None:
-        return None if both_convex(run.f, run.g) else "Anderson needs convex terms; LineSearch does not"
+        return None if both_convex(run.f, run.g) and not run.p else "Anderson needs convex terms; LineSearch does not"
 
 
 def _is_astray(run: Run, start: Array, end: Array, Tx: Array, best: float) -> bool:

@@ -11,12 +11,13 @@ from opsplit.assembly.problem import Point, Problem, as_problem
 from opsplit.assembly.start import model_of, point_of
 from opsplit.certificates.optimality import Candidate, Certificate
 from opsplit.core import checks
+from opsplit.core.arrays import in_double
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.model.iterate import cancelling, from_terms
 
 
 def certify(problem: Problem, x: Point, duals: Sequence[ArrayLike | None] | None = None) -> Certificate:
-    """Return how far a point is from optimal, or for a nonconvex problem from stationary.
+    """Return how far a point is from optimal, or for a nonconvex problem from stationary, or critical.
 
     The same arguments always give the same numbers.
 
@@ -24,7 +25,8 @@ def certify(problem: Problem, x: Point, duals: Sequence[ArrayLike | None] | None
         problem: The terms.
         x: The point. Its precision sets what counts as rounding error.
         duals: A subgradient for each term, in the range of its map, as `Certificate.duals` has them. That of a term
-            with a gradient may be None. They can be left out where at most one term lacks a gradient and is plain.
+            with a gradient may be None. They can be left out where at most one term lacks a gradient and is plain,
+            besides the concave ones, which then get one of their subgradients.
     """
     if x is None:
         raise OpsplitTypeError("x must be the point to certify, but got None. Pass result.solution.")
@@ -40,6 +42,9 @@ def certify(problem: Problem, x: Point, duals: Sequence[ArrayLike | None] | None
     with np.errstate(all="ignore"):
         known = {} if duals is None else {key: y.copy() for key, y in from_terms(model, duals, point).items()}
         missing = [block for block in model.blocks if not block.has_gradient and block.key not in known]
+        for block in (block for block in missing if block.subtracted):
+            known[block.key] = block.tangent(block.argument(in_double(point)))
+        missing = [block for block in missing if not block.subtracted]
         if model.only_sets or not missing:
             return Candidate(model, point, known).certificate
         if len(missing) > 1 or not missing[0].K.is_identity:

@@ -28,6 +28,7 @@ from opsplit.model.seeding import saddle
 _VAST = 1e100  # a solution at which gradients are not worth taking
 _FAR_OFF = 1e-2  # an optimality at which a criterion's claim of convergence needs a word of caution
 _BUDGETS = (Status.MAX_ITERATIONS, Status.TIME_LIMIT)
+_CRITICAL = "The point is critical: a subgradient of what is subtracted cancels the others. It need not be a minimum."
 _SPELT = {"−": "-", "σ": "sigma", "γ": "gamma", "λ": "lambda", "≤": "<=", "≥": ">=", "‖": "||", "ᴴ": "^H", "·": "*"}
 
 
@@ -129,6 +130,7 @@ def outcome_of(driver: Driver, ending: Ending, x0: Array, residual: float, *, ha
     if ending.status is Status.CONVERGED and certified and candidate is not None:
         test = f"the {candidate.certificate.test} test" if model.is_exact else "the fixed-point residual"
         sentences = [f"{ending.message[:-1]} by {test}, with optimality {optimality:.3g}."]
+        sentences += [_CRITICAL] * bool(model.concave)
     elif ending.status in (Status.CONVERGED, *_BUDGETS):
         by = " by the stopping criterion" * converged
         figure = f" and optimality {optimality:.3g}" if model.is_exact and candidate is not None else ""

@@ -3,6 +3,7 @@
     pᵢ = prox(hᵢ, uᵢ + tᵢyᵢ, tᵢ)        sᵢ = yᵢ + (uᵢ − pᵢ)/tᵢ ∈ ∂hᵢ(pᵢ)
 
 A block with a gradient has pᵢ = uᵢ and sᵢ = ∇hᵢ(uᵢ). x is optimal, or stationary, when uᵢ = pᵢ and Σ Kᵢᴴsᵢ = 0.
+For a concave hᵢ the prox is that of −hᵢ, at the dual −yᵢ, and the same conditions say that x is critical.
 """
 
 import math
@@ -123,6 +124,8 @@ class Candidate:
         return self.with_duals({**self.duals, **zeros}).unpriced_violation(tolerance)
 
     def _prox(self, block: Block, u: Array, step: Step) -> Array:
+        if block.subtracted:
+            return block.subtracted.prox_or_nan(u - step * self.scales.duals[block], step)
         return block.prox_or_nan(u + step * self.scales.duals[block], step)
 
     def _residuals_of(self, block: Block) -> _Residuals:
@@ -136,6 +139,8 @@ class Candidate:
             return _Residuals(y, 0.0 if block.facts.smooth or scales.value(block) < math.inf else math.inf)
         if block.facts.inexact:  # a fresh prox would show nothing, so its dual is taken on trust
             return _Residuals(y)
+        if block.subtracted and not hasattr(block.subtracted.op, "prox"):  # its dual is its own subgradient at x
+            return _Residuals(y, 0.0 if math.isfinite(scales.value(block)) else math.inf)
         if scales.is_at_zero and 0 < scales.largest_dual < math.inf:
             return _Residuals(y, self._at_every_length(block))
         u, step = scales.arguments[block], scales.step(block)
@@ -147,18 +152,19 @@ class Candidate:
         primal = worst_ratio(np.abs(move), scales.of_argument(block) + np.abs(point))
         # A prox's rounding is bounded only in norm, so it excuses no residual in the gap that a dual puts a price on.
         residual, least = residual if y.any() or scales.outliers else move, scales.least_cost(block, move)
-        if not block.facts.convex:  # so short a step would magnify a primal residual into s, so it is taken twice
+        is_convex = block.facts.convex or block.subtracted is not None  # or concave, with the prox of its negative
+        if not is_convex:  # so short a step would magnify a primal residual into s, so it is taken twice
             before, point = point, self._prox(block, point, step)
             move = soft_threshold(before - point, scales.prox_error(block))
         if block.is_set:  # 0 is a normal everywhere
             gap = max(inner(np.abs(y), np.maximum(np.abs(u - point) - scales.residual_rounding(block), 0)), least)
             return _Residuals(y + move / step if y.any() else y, primal, gap)
-        subgradient = y + move / step
+        subgradient = y - move / step if block.subtracted else y + move / step
         if primal < FLOOR and scales.has_no_dual_scale(block):
             primal = max(primal, self._at_every_length(block))
         if not (primal < math.inf and residual.any()):
             return _Residuals(subgradient, primal)
-        if block.facts.convex and (gap := self._gap(block, point + residual, point, subgradient)) < math.inf:
+        if is_convex and (gap := self._gap(block, point + residual, point, subgradient)) < math.inf:
             return _Residuals(subgradient, primal, gap)
         return _Residuals(subgradient, primal, max(inner(np.abs(subgradient), np.abs(residual)), least))
 
@@ -190,7 +196,9 @@ class Candidate:
             if not math.isfinite(norm(point := self._prox(block, u, step))):
                 continue
             gap = at_u - (0.0 if block.is_set else block.value(point)) - inner(y, u - point)
-            if not block.facts.convex and math.inf > gap > LONG / FLOOR * max(before, _EPS * scales.objective):
+            if not (block.facts.convex or block.subtracted) and math.inf > gap > LONG / FLOOR * max(
+                before, _EPS * scales.objective
+            ):
                 break
             sizes = np.maximum(scales.of_argument(block) + np.abs(point), step * dual_scale)
             before, share = abs(gap), abs(gap) / scales.objective if scales.objective else math.inf

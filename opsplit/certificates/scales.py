@@ -112,6 +112,8 @@ class Scales:
 
     def _dual(self, block: Block, given: Array | None) -> Array:
         if not block.has_gradient:
+            if block.subtracted and (given is None or not hasattr(block.subtracted.op, "prox")):
+                return block.tangent(self.arguments[block])
             return block.K.range.zeros() if given is None or self.model.only_sets else given
         gradient = self._gradients[block]
         if given is None or np.array_equal(given, gradient):
@@ -360,7 +362,9 @@ class Scales:
     def balanced_step(self, block: Block, least: float) -> Step:
         """Return the size of a block's argument over that of its dual, whose floor is `least`. It loses no digit."""
         if not (0 < least < math.inf and (sizes := self.of_argument(block)).any()):
-            return (_ENDLESS if block.facts.convex else 1.0) / (float(np.abs(self.duals[block]).max()) or 1.0)
+            return (_ENDLESS if block.facts.convex or block.subtracted else 1.0) / (
+                float(np.abs(self.duals[block]).max()) or 1.0
+            )
         sizes, dual_scale = filled(sizes), self.of_block_dual(block, least)
         if block.ties is None:
             return np.divide(sizes, dual_scale, out=dual_scale)
@@ -373,7 +377,7 @@ class Scales:
     def step(self, block: Block) -> Step:
         """Return the step of a block's prox. A nonconvex one stays local only at a step short beside its curvature."""
         least = FLOOR * self.largest_dual
-        if block.facts.convex:
+        if block.facts.convex or block.subtracted:
             return self.balanced_step(block, least)
         by_value = min(FLOOR * self._value_per_size([block]), LONG * least or math.inf)  # or rounding would hide y
         step = self.balanced_step(block, max(least, FLOOR * self._uncancelled, by_value)) / LONG
@@ -384,7 +388,7 @@ class Scales:
         """Whether a block's step rests on a scale so far above the duals that rounding may hide their error."""
         if not self.dual_sizes[0].any():
             return True
-        return not block.facts.convex and LONG * self.eps * self._uncancelled > self.largest_dual
+        return not (block.facts.convex or block.subtracted) and LONG * self.eps * self._uncancelled > self.largest_dual
 
     def residual_error(self, blocks: Iterable[Block]) -> Array:
         """Return the rounding error that the gradients of these blocks leave in each entry of Σ Kᴴy."""

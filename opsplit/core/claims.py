@@ -104,6 +104,11 @@ def conjugate_of(term: object) -> ProxOperator | None:
     return None if conjugate is None else as_term("What convex_conjugate returns", conjugate)
 
 
+def subtracted_by(term: object) -> ProxOperator | None:
+    convex: ProxOperator | None = _answer(term, "subtracted")
+    return convex
+
+
 def is_zero(term: object) -> bool:
     return _flag(term, "is_zero")
 

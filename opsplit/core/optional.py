@@ -39,6 +39,9 @@ class TermTraits(HasGradient, HasSecondDerivative, Protocol):
     def properties(self) -> Properties:
         """What the automatic choice and the theorems read."""
 
+    def subgradient(self, x: Array, /) -> Array:
+        """For a convex function, return any subgradient at x. `minus` takes it by that."""
+
     def workspace(self) -> Workspace:
         """Return the prox for one run, which may be tracked, warm-started or remote."""
 
@@ -73,6 +76,10 @@ class SchemeTraits(Protocol):
     @property
     def only_proxes(self) -> bool:
         """Among its own terms, it takes the smooth ones by their proxes too."""
+
+    @property
+    def takes_concave(self) -> bool:
+        """Beside its own terms, it takes the concave ones, as `run.p`. Any other scheme refuses them."""
 
     @property
     def fixes_steps(self) -> bool:

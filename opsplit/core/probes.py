@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from opsplit.core import claims
 from opsplit.core.arrays import Array, norm
 from opsplit.core.errors import OpsplitError
 from opsplit.core.properties import properties_of
@@ -25,4 +26,4 @@ def domain_point(term: ProxOperator, x: Array) -> Array | None:
     facts = properties_of(term)
     if facts.differentiable:  # its domain is open, so no point of it is nearest to one outside
         return x if facts.smooth or term(x) < math.inf else None
-    return try_prox(term, x, 1e-100)
+    return x if claims.subtracted_by(term) is not None else try_prox(term, x, 1e-100)

@@ -29,8 +29,8 @@ def merit_of(run: Run, state: State) -> float:
     """
     if (merit := own_merit(run, state)) is not None:
         return merit
-    if run.terms:
-        return run.f(state.z) + run.g(state.z)
+    if run.terms or run.p:
+        return run.f(state.z) + run.g(state.z) - run.p(state.z)
     x, y, z = state.x_before, state.y, state.z
     move = z - y
     coupling = (inner(x - y, move) + inner(move, move) / 2) / state.step

@@ -86,6 +86,27 @@ class OwnTerm(RunTerm, Protocol):
         """Return Kᴴu."""
 
 
+class Subtracted(Protocol):
+    """The convex p for which −p is the sum of a problem's concave terms. If it has none, p is zero and tests false."""
+
+    def __call__(self, x: Array, /) -> float: ...
+
+    def subgradient(self, x: Array, /) -> Array: ...
+
+    def __bool__(self) -> bool: ...
+
+
+class _Nothing:
+    def __call__(self, x: Array, /) -> float:
+        return 0.0
+
+    def subgradient(self, x: Array, /) -> Array:
+        return 0 * x
+
+    def __bool__(self) -> bool:
+        return False
+
+
 class Partial(Protocol):
     """A smooth function of one unknown, up to a constant."""
 
@@ -129,6 +150,7 @@ class Run:
             its `gradient`, and `g` is the sum of the others.
         unknowns: For such a scheme, the problem's `Variable`s, or else the whole variable as one.
         done: The number of iterations already taken. A change of scaling binds the parts again.
+        p: For a scheme that declares `takes_concave`, the objective is f + g − p, and `terms` are those of f and g.
     """
 
     f: RunTerm
@@ -144,6 +166,7 @@ class Run:
     terms: Sequence[OwnTerm] = ()
     unknowns: Sequence[Unknown] = ()
     done: int = 0
+    p: Subtracted = field(default_factory=_Nothing)
 
     if TYPE_CHECKING:  # any operator may go in
 
@@ -162,6 +185,7 @@ class Run:
             terms: Sequence[OwnTerm] = (),
             unknowns: Sequence[Unknown] = (),
             done: int = 0,
+            p: Subtracted = ...,
         ) -> None: ...
 
     def inner(self, a: Array, b: Array) -> float:

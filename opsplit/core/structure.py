@@ -48,6 +48,9 @@ class TermStructure(Protocol):
     def convex_conjugate(self) -> ProxOperator | None:
         """Return its conjugate in closed form. Unlike Moreau's identity, that does not cancel."""
 
+    def subtracted(self) -> ProxOperator | None:
+        """For a concave term, the convex function that is its negative. A run takes that by its subgradients."""
+
     @property
     def is_zero(self) -> bool:
         """It is 0 everywhere, as a norm with no weight is."""

@@ -57,6 +57,11 @@ def gradient_method(term: object) -> Callable[[Array], Array] | None:
     return method
 
 
+def subgradient_method(term: object) -> Callable[[Array], Array] | None:
+    method: Callable[[Array], Array] | None = _method(term, "subgradient")
+    return method
+
+
 def second_derivative_method(term: object) -> Callable[[Array], Array] | None:
     method: Callable[[Array], Array] | None = _method(term, "second_derivative")
     return method
@@ -111,6 +116,10 @@ def takes_maps_apart(scheme: object) -> bool:
 
 def takes_only_proxes(scheme: object) -> bool:
     return bool(_read(scheme, "only_proxes"))
+
+
+def takes_concave(scheme: object) -> bool:
+    return bool(_read(scheme, "takes_concave")) and takes_own_terms(scheme)
 
 
 def fixes_steps(scheme: object) -> bool:

@@ -17,6 +17,7 @@ from opsplit.core.part import Part
 from opsplit.core.probes import try_prox
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
+from opsplit.core.subgradients import subgradient_at
 from opsplit.core.terms import as_term, gradient_of
 from opsplit.core.traits import gradient_method, summands_of
 from opsplit.linalg import as_map
@@ -62,9 +63,20 @@ class Block:
         self.is_shifted = bool(self.offset.any() if isinstance(self.offset, np.ndarray) else self.offset)
 
     @cached_property
+    def subtracted(self) -> "Block | None":
+        """For a concave function, the convex block that is its negative. Otherwise None."""
+        convex = claims.subtracted_by(self.op)
+        return None if convex is None else replace(self, op=convex)
+
+    def tangent(self, u: Array, near: Array | None = None) -> Array:
+        """For a concave function, return the slope of a tangent at u. At a kink it may be the nearest to `near`."""
+        assert self.subtracted is not None
+        return -self.factor * subgradient_at(self.subtracted.op, u, None if near is None else near / -self.factor)
+
+    @cached_property
     def ties(self) -> Array | None:
         """The labels of the entries that have to share a step, or None if each may have its own."""
-        return ties_of(self.op, self.K.range.shape)
+        return ties_of((self.subtracted or self).op, self.K.range.shape)
 
     @cached_property
     def in_sets(self) -> Array | None:

@@ -86,7 +86,8 @@ def split(blocks: Sequence[Block], total: Array, x: Array) -> dict[Hashable, Arr
 
 def cancelling(model: Model, duals: Duals, x: Array, block: Block | None = None) -> Duals | None:
     """Return the duals with that of a plain block set to cancel the others: by default the last without a gradient."""
-    plain = [block] if block else [each for each in model.blocks if each.K.is_identity and not each.has_gradient]
+    free = (each for each in model.blocks if each.K.is_identity and not (each.has_gradient or each.subtracted))
+    plain = [block] if block else [*free]
     if not plain or len(model.blocks) == 1:
         return None
     others = joined([each for each in model.blocks if each is not plain[-1]], duals, x)

@@ -60,6 +60,8 @@ def _piece(term: OfExpression) -> Piece | None:
     if space.is_complex and not expression.is_complex:
         expression = expression + 0j
     block, *others = blocks_of(op, space)
+    if block.subtracted:
+        return None
     if not others and block.K.K is None and not block.needs_map:
         return Piece(op, expression, space.shape, _own_hessian(block))
     is_fit = block.hessian is not None and expression.is_affine

@@ -129,6 +129,11 @@ class Model:
         return any(properties_of(term).convex is False for term in self.terms)
 
     @cached_property
+    def concave(self) -> list[Block]:
+        """The blocks that subtract a convex function."""
+        return [] if self.is_convex else [block for block in self.blocks if block.subtracted]
+
+    @cached_property
     def is_exact(self) -> bool:
         """Whether no term declares its prox inexact."""
         return not any(properties_of(term).inexact for term in self.terms)

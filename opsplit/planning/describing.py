@@ -60,6 +60,6 @@ def _test(planner: Planner, stop: StoppingCriterion) -> str:
     tolerances: Tolerances = planner.termination.tolerances(residual.rtol)
     kkt = f"The KKT test, to {tolerances.kkt:.3g}"
     if not tolerances.gap:
-        return kkt
+        return kkt + ". Beside a concave term it shows that a point is critical" * bool(planner.model.concave)
     when = "" if rules.is_picture(planner.model) else " once the run is slow"
     return f"{kkt}, or{when} the gap test, to {tolerances.gap:.3g}"

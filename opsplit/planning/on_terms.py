@@ -35,7 +35,7 @@ from opsplit.methods.terms.views import View, tracked_blocks
 from opsplit.model.black_boxes import is_black_box
 from opsplit.model.clipping import in_turn
 from opsplit.model.model import Model
-from opsplit.planning import rules
+from opsplit.planning import differences, rules
 from opsplit.planning.denoisers import own_step
 from opsplit.planning.request import Picks
 from opsplit.scalings import Balanced, Equilibrated
@@ -53,8 +53,11 @@ class InfiniteAtStartError(OpsplitValueError):
 def picks_on_terms(model: Model, picks: Picks, *, is_free: bool) -> Picks | None:
     """Return the parts so far of a run on the problem's own terms, or None if the run is on a pair."""
     scheme, step, accelerator = picks[:3]
-    unbounded = any(block.has_gradient and not block.facts.smooth for block in model.blocks)
+    unbounded = any(block.has_gradient and not (block.facts.smooth or block.subtracted) for block in model.blocks)
     searched = "a smooth term has no Lipschitz constant"
+    if model.concave:
+        picks = differences.picks_on_terms(model, picks)
+        scheme = picks.scheme
     if scheme is not None and step is None and accelerator is None:
         picks = picks._replace(scheme=tuned(scheme))
     if scheme is not None:

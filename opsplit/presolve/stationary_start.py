@@ -25,7 +25,7 @@ def near_zero(model: Model, zero: Array, *, may_choose: bool) -> Array:
     """
     if model.is_convex or model.only_sets or model.has_products or model.is_remote or not model.is_exact:
         return zero
-    space, smooth = model.space, [block for block in model.blocks if block.has_gradient]
+    space, smooth = model.space, [block for block in model.blocks if block.has_gradient and not block.subtracted]
     direction = space.shaped(random_vector(space.size, np.dtype(float), seed=1))
     probe = _NEAR * direction / norm(direction)
     with np.errstate(all="ignore"), suppress(OpsplitError):
@@ -55,7 +55,8 @@ def _gradient(model: Model, x: Array) -> Array:
 def _others_prefer(model: Model, probe: Array) -> bool:
     """Whether a nonconvex term with no gradient is lower near the probe. A set without zero breaks its tie blindly."""
     for block in model.blocks:
-        if block.has_gradient or not (block.facts.convex is False or (block.facts.curvature or 0) < 0):
+        is_nonconvex = block.facts.convex is False or (block.facts.curvature or 0) < 0
+        if block.has_gradient or block.subtracted or not is_nonconvex:
             continue
         point = domain_point(block.op, block.argument(probe))
         if point is not None and block.value(point) < _at_zero(block):
@@ -65,7 +66,7 @@ def _others_prefer(model: Model, probe: Array) -> bool:
 
 def _curves_down(model: Model, probe: Array) -> bool:
     """Whether the smooth terms, with a gradient of zero at zero, fall along some direction. That shows nonconvexity."""
-    if all(block.facts.convex for block in model.blocks if block.has_gradient):
+    if all(block.facts.convex or block.subtracted for block in model.blocks if block.has_gradient):
         return False
 
     def product(v: Array) -> Array:

@@ -8,6 +8,7 @@ from opsplit.prox.black_box import Smooth
 from opsplit.prox.calculus import AddQuadratic, Scaled, Tilt, Translate
 from opsplit.prox.callables import FromDenoiser, FromFunctions, FromProjection
 from opsplit.prox.composition import Precompose, Separable
+from opsplit.prox.concave import Minus
 from opsplit.prox.convex_sets import Box, HalfSpace, L2Ball, NonNegative, Point, SecondOrderCone, Simplex
 from opsplit.prox.distance import Distance
 from opsplit.prox.duality import Conjugate, Envelope
@@ -97,6 +98,7 @@ __all__ = [
     "from_denoiser",
     "from_functions",
     "from_projection",
+    "minus",
     "precompose",
     "radial",
     "separable",
@@ -110,6 +112,7 @@ compose = Compose
 translate = Translate
 tilt = Tilt
 add_quadratic = AddQuadratic
+minus = Minus
 precompose = Precompose
 conjugate = Conjugate
 envelope = Envelope

@@ -185,8 +185,9 @@ class Operator(Part, ABC):
 
     def __sub__(self, other: object = None) -> NoReturn:
         raise OpsplitTypeError(
-            f"{checks.brief(self)} cannot be negated or subtracted. Write Problem(f, Linear(-c)) for f − ⟨c, x⟩, "
-            "add_quadratic(f, -a) for f − (a/2)‖x‖², and translate(f, b) for f(x − b)."
+            f"{checks.brief(self)} cannot be negated or subtracted. Write Problem(f, minus(p)) for f − p with a "
+            "convex p, Problem(f, Linear(-c)) for f − ⟨c, x⟩, add_quadratic(f, -a) for f − (a/2)‖x‖², and "
+            "translate(f, b) for f(x − b)."
         )
 
     __rsub__ = __neg__ = __sub__

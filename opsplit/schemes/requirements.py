@@ -7,6 +7,9 @@ from opsplit.core.protocols import OwnTerm, Run
 def _refusal(run: Run, reason: str) -> OpsplitValueError:
     """Return an error that names the simplest scheme for these terms."""
     nonsmooth = [h for h in run.terms if not h.smooth]
+    if run.p:
+        other = "FourOperator(), or " if len(nonsmooth) == 2 and all(h.plain for h in nonsmooth) else ""
+        return OpsplitValueError(f"{type(run.scheme).__name__} {reason}. Use {other}the automatic choice of solve.")
     if len(nonsmooth) <= 2 and all(h.plain for h in nonsmooth):
         simplest = "FISTA() or " if len(nonsmooth) <= 1 else "DavisYin() or "
     else:
@@ -44,6 +47,11 @@ def sets(run: Run) -> list[OwnTerm]:
     if functions := [h for h in run.terms if not h.properties.indicator]:
         raise _refusal(run, f"takes only sets, but {functions[0]!r} does not declare `indicator=True`")
     return _plain(run, list(run.terms))
+
+
+def has_one_prox(run: Run) -> bool:
+    """Return whether the sum of the terms without a gradient has a prox."""
+    return not getattr(run.g, "objection", None)
 
 
 def require_one_prox(run: Run) -> None:

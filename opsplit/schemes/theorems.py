@@ -7,10 +7,12 @@ from opsplit.core.protocols import Run
 from opsplit.core.theory import Theorem
 
 STATIONARY = "every cluster point is stationary"
+CRITICAL = "every cluster point is critical"
 OPTIMAL = "the iterates converge to a minimiser if there is one"
 # A scheme that splits two nonsmooth terms has a fixed point only if their subgradients cancel at some minimiser.
 WITH_MULTIPLIERS = f"{OPTIMAL} with multipliers"
 SMOOTH = "f to be smooth, with `lipschitz` declared"
+EACH_SMOOTH = "each smooth term to declare `lipschitz`, or the step Backtracking()"
 CONVEX = "both f and g to be declared convex"
 ALL_CONVEX = "every term to be declared convex"
 
@@ -18,6 +20,11 @@ ALL_CONVEX = "every term to be declared convex"
 def over(a: float, b: float) -> float:
     """Return a/b, where b = 0 sets no limit."""
     return a / b if b > 0 else math.inf
+
+
+def limit_points(run: Run) -> str:
+    """Return what descent shows. Beside a concave term, only some of its subgradients need cancel the others'."""
+    return CRITICAL if run.p else STATIONARY
 
 
 def constants(f: Properties) -> tuple[float, float] | None:
@@ -35,7 +42,7 @@ def convex_and_smooth(run: Run) -> str | None:
     """Return what a scheme on the problem's own terms lacks for a theorem that needs convexity and L."""
     if not both_convex(run.f, run.g):
         return ALL_CONVEX
-    return None if run.f.properties.smooth else "each smooth term to declare `lipschitz`, or the step Backtracking()"
+    return None if run.f.properties.smooth else EACH_SMOOTH
 
 
 def forward_step(L: float | None, share: float) -> float:
@@ -83,3 +90,24 @@ def themelis_patrinos(f: Properties, relaxation: float) -> Theorem:
     if relaxation == 2 and sigma <= 0:
         return Theorem(name, missing=f"f to be strongly convex (its curvature is σ = {sigma:.3g})")
     return Theorem(name, min(over(1, L), over(2 - relaxation, -2 * sigma)))
+
+
+def four_operator(run: Run, f: Properties | None, L_h: float | None, relaxation: float) -> Theorem:
+    """For f by its prox, if there is one, and h by its gradient. With ρ = max(0, −σ) and τ ≤ 1:
+
+    γ < 1/(L + L_h) if (2 − τ)L − 2ρ ≥ τL_h, and otherwise γ < τ/(2η), with η the positive root of
+    2(2 − τ)η² − τ((2 − τ)L_h + ρτ)η − τ²(ρ² + L·L_h). With no h that is Themelis and Patrinos' bound, for any τ < 2.
+    """
+    name, tau = f"Alcantara, Lee and Takeda 2024: {limit_points(run)}", relaxation
+    if (known := (0.0, 0.0) if f is None else constants(f)) is None or L_h is None:
+        return Theorem(name, missing="each term that is not concave, but for one, to declare `lipschitz`")
+    (L, sigma), rest = known, 2 - tau
+    rho = max(0.0, -sigma)
+    if not L_h:
+        return Theorem(name, min(over(1, L), over(rest, 2 * rho)))
+    if tau > 1:
+        return Theorem(name, 1 / (L + L_h) * rest, "a relaxation of at most 1 where a term is taken by its gradient")
+    if rest * L - 2 * rho >= tau * L_h:
+        return Theorem(name, 1 / (L + L_h))
+    middle = rest * L_h + rho * tau
+    return Theorem(name, 2 * rest / (middle + math.sqrt(middle**2 + 8 * rest * (rho**2 + L * L_h))))

@@ -126,10 +126,11 @@ REAL_ONLY |= {"logistic-loss", "hinge-loss", "quantile-loss", "poisson-loss", "i
 REAL_ONLY |= {"squared-hinge-loss", "log-poisson-loss", "softmax-loss", "entropy", "sum-largest"}
 REAL_ONLY |= {"exponential-cone", "power-cone"}
 REAL_FUNCTIONS = {"smooth", "from-projection", "total-variation"}
+WITHOUT_PROX = {"minus": [P.minus(P.L2Norm())]}
 
 
 def instances(name):
-    return [sample if isinstance(sample, tuple) else (sample, (5,)) for sample in SAMPLES[name]]
+    return [sample if isinstance(sample, tuple) else (sample, (5,)) for sample in (SAMPLES | WITHOUT_PROX)[name]]
 
 
 every_sample = pytest.mark.parametrize(

@@ -4,14 +4,14 @@ import pickle
 
 import numpy as np
 import pytest
-from prox.samples import REAL_FUNCTIONS, REAL_ONLY, SAMPLES, every_sample, instances
+from prox.samples import REAL_FUNCTIONS, REAL_ONLY, SAMPLES, WITHOUT_PROX, every_sample, instances
 
 from opsplit import OpsplitError, prox, registry
 from opsplit.core.arrays import norm
 from opsplit.core.part import arguments
 from opsplit.testing import check_prox
 
-NAMES = [name for name in registry.names("prox") if name in prox.BUILT_IN]
+NAMES = [name for name in registry.names("prox") if name in prox.BUILT_IN and name not in WITHOUT_PROX]
 
 
 def draw(op, shape, seed=1):

@@ -302,4 +302,4 @@ def test_the_comparison_page_takes_in_every_scheme_and_says_which_it_leaves_out(
     problem = script["quadratic_programme"](np.random.default_rng(0), n=4, m=5)
     text = script["convex_section"]("QP", problem, script["Figure"]().subplots())
     assert re.search(r"\| PrimalDual \|.* yes \|", text)
-    assert text.endswith("DavisYin, FISTA, ForwardBackward, PALM.")
+    assert text.endswith("DavisYin, FISTA, ForwardBackward, PALM, ProximalDCA, FourOperator.")

@@ -36,8 +36,9 @@ class Groups:
         self.model, self.tracked, self.copies = model, tracked, copies
         self.only_proxes, self.steered = only_proxes, steered
         self.unscaled = [View(each, 1.0, 1.0, copies=copies) for each in tracked]
-        self.plain = [view.tracked for view in self.unscaled if view.plain and (only_proxes or not view.smooth)]
-        self.mapped = [view.tracked for view in self.unscaled if not view.plain and not view.smooth]
+        views = [view for view in self.unscaled if not view.concave]
+        self.plain = [view.tracked for view in views if view.plain and (only_proxes or not view.smooth)]
+        self.mapped = [view.tracked for view in views if not view.plain and not view.smooth]
         self.spaces = [model.space, *(each.block.K.range for each in self.mapped)]
 
     @cached_property

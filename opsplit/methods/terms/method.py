@@ -28,7 +28,7 @@ from opsplit.methods.memory import Start, TermsMemory
 from opsplit.methods.splitting import Splitting, checked_factors
 from opsplit.methods.stepper import Drift, Parts
 from opsplit.methods.terms.groups import Groups
-from opsplit.methods.terms.sums import Sum
+from opsplit.methods.terms.sums import Concave, Sum
 from opsplit.methods.terms.unknowns import unknowns_of
 from opsplit.methods.terms.views import View
 from opsplit.model.clipping import shared
@@ -48,10 +48,12 @@ def run_on(groups: Groups, scheme: SplittingScheme, factors: Array | None, x0: A
         before, after = (sum(h.lipschitz for h in each if h.smooth) for each in (groups.unscaled, views))
         views = [view.lengthened(before / after) for view in views] if 0 < before * after < math.inf else views
     only_sets, remembers = groups.model.only_sets, searches and not groups.copies
+    x0, p = in_double(x0) / views[0].columns, Concave([view for view in views if view.concave])
+    views = [view for view in views if not view.concave] if p else views
     f = Sum([view for view in views if view.smooth], smooth=True, only_sets=only_sets, remembers=remembers)
     g = Sum([view for view in views if not view.smooth], smooth=False, only_sets=only_sets)
-    x0 = in_double(x0) / views[0].columns
-    return Run(f, g, scheme, x0, terms=views, unknowns=unknowns_of(groups.model, f, g, x0, scaled=factors is not None))
+    unknowns = unknowns_of(groups.model, f, g, x0, scaled=factors is not None)
+    return Run(f, g, scheme, x0, terms=views, unknowns=unknowns, p=p)
 
 
 class _AsPair:
@@ -130,7 +132,9 @@ class OnTerms(Splitting):
     def _begin(self, run: Run, x: Array | None, resumed: float | None, step: float | None, *, warm: bool) -> None:
         """Bind the parts. `x` and the `resumed` step are unscaled."""
         self.views = cast(Sequence[View], run.terms)
-        self.is_scaled, self._scaling = self.views is not self.groups.unscaled, self.views[0].columns
+        self._concave = cast(Concave, run.p)
+        first = (self.views or self._concave.views)[0]
+        self.is_scaled, self._scaling = first not in self.groups.unscaled, first.columns
         self._by_prox = [view for view in self.views if self.groups.only_proxes or not view.smooth]
         self._typical = typical(np.square(np.atleast_1d(self._scaling)))
         self._update = run.scheme.bind(run)
@@ -146,7 +150,8 @@ class OnTerms(Splitting):
         """Return the scheme's x for a point and the duals, among which are the gradients there."""
         assert self._initial is not None
         for view in self.views:
-            if view.smooth and (self.groups.copies or self.groups.only_proxes):  # no other built-in scheme reads them
+            is_read = self.groups.copies or self.groups.only_proxes  # by no other built-in scheme
+            if view.smooth and is_read and view.tracked.last is None:
                 view.tracked.first_dual = view.gradient(view.apply(z)) / view.rows
         return self._initial(replace(self.run, x0=z), self.next_step)
 
@@ -258,13 +263,16 @@ class OnTerms(Splitting):
         for each in self.groups.tracked:
             if (last := each.last) is not None:
                 duals[each.block.key], points[each.block.key] = last.subgradient, last.point
+            elif each.first_dual is not None and each.block.subtracted and not each.block.has_gradient:
+                duals[each.block.key] = each.first_dual
             elif each.block.has_gradient and self.model.eps > self.eps:  # the gradient at a rounded x cancels less
                 y = self._unscale(state.y)
                 duals |= {part.key: part.gradient(part.argument(y)) for part in each.parts}
         g = cast(Sum, self.run.g)
         if any(each.calls and not each.last for each in self.groups.tracked) or g.is_clipped:
             # The proxes were of parts of x, or of one another's results, so they show no subgradients at the solution.
-            total, x = -self.run.f.gradient(state.z) / self._scaling, self._unscale(state.z)
+            total = (self._concave.last_subgradient - self.run.f.gradient(state.z)) / self._scaling
+            x = self._unscale(state.z)
             duals |= shared([view.block for view in g.in_turn], total, x, norm(x) / (norm(total) or 1.0) or 1.0)
             points = {}
         return Iterate(self.solution(state), duals, points)

@@ -1,4 +1,4 @@
-"""Several of the problem's own terms as one function of x: the smooth ones as a run's f, and the others as its g."""
+"""Several of the problem's own terms as one function of x: a run's f, g and p."""
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -93,3 +93,23 @@ class Sum:
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.views)) or "0"
+
+
+class Concave:
+    """The concave terms as a run's p, which is the negative of their sum."""
+
+    def __init__(self, views: Sequence[View]) -> None:
+        self.views = views
+
+    def __call__(self, x: Array, /) -> float:
+        return -sum(view(view.apply(x)) for view in self.views)
+
+    def subgradient(self, x: Array, /) -> Array:
+        return -sum((view.adjoint(view.tangent(view.apply(x))) for view in self.views), np.zeros_like(x))
+
+    @property
+    def last_subgradient(self) -> Array | float:
+        return -sum(view.adjoint(view.dual) for view in self.views)
+
+    def __bool__(self) -> bool:
+        return bool(self.views)

@@ -25,7 +25,7 @@ class Tracked:
         parts: The blocks of a smooth term that is kept whole, which bound its curvature without a factorisation.
         taken: The proxes of the latest iteration.
         earlier: The last prox before those, or a nonsmooth term's gradient if the scheme has taken that since.
-        first_dual: The dual until there is a prox.
+        first_dual: The dual until there is a prox. That of a concave term is its latest slope.
     """
 
     def __init__(self, block: Block, name: object, parts: Sequence[Block] = ()) -> None:
@@ -56,7 +56,8 @@ def tracked_blocks(model: Model, order: Sequence[int], *, split: bool) -> list[T
     tracked, space = [], model.space
     for index in (index for index in order if index >= 0):
         term, own = model.terms[index], model.parts[index]
-        whole = not split and all(block.K.range.is_complex == space.is_complex for block in own)
+        whole = not (split or any(block.subtracted for block in own))
+        whole = whole and all(block.K.range.is_complex == space.is_complex for block in own)
         if whole and any(block.needs_map for block in own):
             has_prox = hasattr(term, "prox") and not properties_of(term).differentiable
             whole = has_prox and try_prox(term, space.zeros(), 1.0) is not None
@@ -81,7 +82,8 @@ class View:
         self.tracked, self.block, self.columns, self.rows, self.copies = tracked, tracked.block, columns, rows, copies
         K = self.block.K
         self.plain = K.is_identity and K.range.shape == K.domain.shape
-        self.smooth = self.block.has_gradient
+        self.concave = self.block.subtracted is not None
+        self.smooth = self.block.has_gradient and not self.concave
         self.returned: Array | None = None
         self._per_row, self._squared = 1 / rows, rows * rows
 
@@ -148,6 +150,11 @@ class View:
         if not (self.smooth or self.tracked.taken):  # it is this iteration's dual, and an earlier prox is out of date
             self.tracked.earlier, self.returned = Taken.of_gradient(point, gradient), None
         return _times(self.rows, gradient)
+
+    def tangent(self, u: Array, /) -> Array:
+        """Return the slope of a concave term. It is the dual from now on, and is kept at a kink if it can be."""
+        self.tracked.first_dual = self.block.tangent(self._unscale(u), self.tracked.first_dual)
+        return self.dual
 
     def prox(self, u: Array, step: Any, /) -> Array:
         block, tracked = self.block, self.tracked
