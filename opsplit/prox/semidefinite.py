@@ -21,17 +21,21 @@ def positive_part(X: Array) -> Array:
     return part
 
 
-def of_hermitian(H: Array) -> Array:
-    """Return `positive_part` of Hermitian matrices, which is Hermitian only up to rounding."""
+def of_hermitian(H: Array, cancelling: float = _CANCELLING) -> Array:
+    """Return `positive_part` of Hermitian matrices, which is Hermitian only up to rounding.
+
+    A negative part that is at most `cancelling` times the positive one may be taken from the matrix. What is left is
+    as near to the projection whatever their ratio, but is semidefinite only to the rounding error of the larger.
+    """
     if not norm(H) < math.inf and not np.isfinite(H).all():
         finite = np.isfinite(H).all(axis=(-2, -1), keepdims=True)
-        return np.where(finite, of_hermitian(np.where(finite, H, 0)), math.nan)
+        return np.where(finite, of_hermitian(np.where(finite, H, 0), cancelling), math.nan)
     side = H.shape[-1]
     if side == 2 and H.ndim > 2:
         return _of_two_rows(H)
     if side < _LARGE or H.dtype != float:
         return _by_all_eigenvectors(H)
-    parts = [_by_fewer_eigenvectors(each) for each in H.reshape(-1, side, side)]
+    parts = [_by_fewer_eigenvectors(each, cancelling) for each in H.reshape(-1, side, side)]
     return (parts[0] if len(parts) == 1 else np.array(parts)).reshape(H.shape)
 
 
@@ -45,7 +49,7 @@ def _by_all_eigenvectors(H: Array) -> Array:
     return part
 
 
-def _by_fewer_eigenvectors(H: Array) -> Array:
+def _by_fewer_eigenvectors(H: Array, cancelling: float) -> Array:
     """For one real matrix: all eigenvalues of its tridiagonal form, and the eigenvectors of the rarer sign alone.
 
     LAPACK's drivers for a part of the spectrum find the eigenvalues by bisection, which is several times slower.
@@ -61,10 +65,12 @@ def _by_fewer_eigenvectors(H: Array) -> Array:
     if failed:
         return _by_all_eigenvectors(H)
     negative, positive = eigenvalues[eigenvalues < -_EPS], eigenvalues[eigenvalues > _EPS]
-    subtracts = negative.size < positive.size and -eigenvalues[0] <= _CANCELLING * eigenvalues[-1]
+    subtracts = negative.size < positive.size and -eigenvalues[0] <= cancelling * eigenvalues[-1]
     wanted = negative if subtracts else positive
     if not wanted.size:
         return H.copy() if subtracts else np.zeros_like(H)
+    if 2 * wanted.size > side:
+        return _by_all_eigenvectors(H)
     one_block = np.ones(side, np.int32), np.full(side, side, np.int32)
     V = lapack.dstein(diagonal, beside, wanted, *one_block)[0]
     V[1:] = lapack.dormqr("L", "N", reflectors[1:, :-1], tau, V[1:], lwork=32 * wanted.size)[0]

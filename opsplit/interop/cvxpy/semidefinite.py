@@ -1,7 +1,8 @@
 """The semidefinite cone on the triangles of matrices. Pickles and results files name it."""
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -37,11 +38,15 @@ class PackedPSDCone(SlicedSet):
         return indices, i * self.side + j, np.where(i == j, 1.0, math.sqrt(2))
 
     def _project_rows(self, rows: Array, slices: Slices | None = None) -> Array:
+        return self._through(of_hermitian, rows)
+
+    def _through(self, project: Callable[[Array], Array], rows: Array) -> Array:
         indices, triangle, factors = self._layout
-        nearest = of_hermitian((rows / factors).take(indices, axis=1))
+        nearest = project((rows / factors).take(indices, axis=1))
         packed: Array = nearest.reshape(-1, indices.size).take(triangle, axis=1) * factors
         return packed
 
     def workspace(self) -> Workspace:
-        """Return the projection for one run, which has no checks."""
-        return Workspace(lambda x, _: self._project_rows(x.reshape(-1, x.shape[-1])).reshape(x.shape))
+        """Return the projection for one run, which has no checks and always takes the fewer eigenvectors."""
+        project = partial(of_hermitian, cancelling=math.inf)
+        return Workspace(lambda x, _: self._through(project, x.reshape(-1, x.shape[-1])).reshape(x.shape))
