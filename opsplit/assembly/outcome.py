@@ -68,6 +68,8 @@ def objective(model: Model, x: Array, iterate: Iterate | None) -> tuple[float, f
 
 
 def _at_own_points(model: Model, term: int, x: Array, iterate: Iterate) -> tuple[float, float]:
+    if term in model.nonlinear:
+        return _sum_at(model.around(term), model.nonlinear[term].argument(x), iterate)
     listings = ([model.whole(term)], model.rows[term])
     blocks = next((own for own in listings if any(block.key in iterate.points for block in own)), model.parts[term])
     value, distance = _sum_at(blocks, x, iterate)

@@ -71,7 +71,7 @@ def presolve(problem: Problem, x0: Point | Earlier | State | None, *, may_choose
     with suppress(OpsplitValueError):  # they may be those of other terms
         given = x0.duals if x0.certificate is None else x0.certificate.duals
         if len(given) == len(problem.terms) and all(np.isfinite(dual).all() for dual in given):
-            duals = from_terms(model, given, x, gradients=False)
+            duals = from_terms(model.linearised(x) if model.nonlinear else model, given, x, gradients=False)
     return Presolved(model, Start(Iterate(x, duals), x0._resume.memory, x0.state, warm=True), shape, x0._resume)
 
 

@@ -86,7 +86,7 @@ class Candidate:
     """
 
     def __init__(self, model: Model, x: Array, duals: Duals, basis: Model | None = None) -> None:
-        self.model, self.x = model.given.linearised(x), x
+        self.given, self.model, self.x = model.given, model.given.linearised(x), x
         basis = basis or centred(self.model)
         self.scales = Scales(basis, basis.enter(x), expressible(self.model, duals))
         self._blocks = basis.blocks
@@ -96,6 +96,7 @@ class Candidate:
         """Return the candidate at the same point with other duals."""
         other = object.__new__(Candidate)
         other.model, other.x, other._blocks, other._residuals = self.model, self.x, self._blocks, {}
+        other.given = self.given
         other.scales = self.scales.with_duals(expressible(self.model, duals))
         return other
 
@@ -219,6 +220,8 @@ class Candidate:
         residual, scale = np.abs(self._total(subgradients)), scales.of_dual
         # Multipliers that are vast beside the scale would hide a residual in their own error.
         np.maximum(residual, scales.subgradient_error * (scales.dual_sizes[0] - scale), out=residual)
+        if (turning := scales.turning) is not None:
+            residual, scale = np.maximum(residual - scales.eps * turning[0], 0), scale + UNCANCELLED * turning[0]
         acting = {block: s for block, s in zip(self._blocks, subgradients, strict=True) if s.any()}
         if (ratio := worst_ratio(residual, scale)) > scales.eps:
             error = scales.residual_error(acting)
@@ -238,7 +241,11 @@ class Candidate:
         scales, derivative, size = self.scales, 0.0, 0.0
         for block, s in subgradients.items():
             product = scales.products[block]
-            derivative, size = derivative + inner(s, product), size + inner(np.abs(s), np.abs(product))
+            # Of a derivative, only the adjoint need be exact.
+            derivative += inner(s, product) if block.turn is None else inner(block.K.adjoint(s), scales.x)
+            size += inner(np.abs(s), np.abs(product))
+        if (turning := scales.turning) is not None:
+            derivative, size = max(abs(derivative) - scales.eps * turning[1], 0.0), size + UNCANCELLED * turning[1]
         if not (derivative := abs(derivative)) > max(negligible, scales.eps) * size:
             return 0.0
         error = inner(scales.residual_error(subgradients) + scales.eps * scales.dual_sizes[0], np.abs(scales.x))

@@ -63,6 +63,8 @@ def tolerances_for(model: Model, tolerance: float | None) -> Tolerances:
 def candidate_of(model: Model, iterate: Iterate) -> Candidate:
     """Return an iterate's own point and duals, whichever blocks it has those for."""
     basis = centred(model)
+    if model.nonlinear:  # the duals of such terms are on their tangents
+        return Candidate(model, iterate.x, {**iterate.duals, **duals_on(model, model.blocks, iterate)})
     return Candidate(basis, iterate.x, duals_on(basis, basis.blocks, iterate._replace(x=basis.enter(iterate.x))))
 
 
@@ -83,8 +85,8 @@ def alternatives(first: Candidate, *, at_zero: bool = False, refined: bool = Fal
     if refined:
         yield first.with_duals(first.subgradients)
     if at_zero and x.any():
-        yield Candidate(model, np.zeros_like(x), first.duals)
-        yield Candidate(model, np.zeros_like(x), {key: np.zeros_like(y) for key, y in zeros.duals.items()})
+        yield Candidate(first.given, np.zeros_like(x), first.duals)
+        yield Candidate(first.given, np.zeros_like(x), {key: np.zeros_like(y) for key, y in zeros.duals.items()})
 
 
 def best_candidate(first: Candidate, enough: float) -> Candidate:

@@ -77,7 +77,7 @@ class Applied(OperatorMap):
         apply: Callable[[Array], Array],
         adjoint: Callable[[Array], Array],
         precision: float,
-        squares: Squares,
+        squares: Squares | None = None,
     ) -> None:
         self.name, self.precision, self._dtype, self.squares = "K", precision, dtype, squares
         self.source = SimpleNamespace(shape=shape, dtype=dtype, matvec=apply, rmatvec=adjoint)

@@ -51,6 +51,24 @@ def unresolved(term: object) -> Ending:
     return Ending(Status.CYCLING, message)
 
 
+def locally_infeasible(term: object, violation: float) -> Ending:
+    message = (
+        f"The constraints cannot be met locally: {checks.brief(term)} is violated by {violation:.3g}, and no move "
+        "nearby reduces the violation. With a nonlinear map, that is no proof that they cannot be met elsewhere. Try "
+        "another x0, or loosen a constraint."
+    )
+    return Ending(Status.CYCLING, message)
+
+
+def at_rest() -> Ending:
+    message = (
+        "The run has come to rest at a point that the certificate does not accept. A map may have a kink there, or end, "
+        "or the constraints may have no multipliers, or the tolerance may be beyond the precision of the maps. Move a "
+        "kink such as abs or max into the operator, state a domain as bounds, or loosen the tolerance."
+    )
+    return Ending(Status.CYCLING, message)
+
+
 def infeasible(farkas: tuple[Array, ...], gap: float | None = None) -> Ending:
     message = (
         "The problem is infeasible: the sets on which the terms are finite do not meet. "

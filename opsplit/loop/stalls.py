@@ -97,7 +97,7 @@ class Stalls:
         return self._proven(step, self.stepper.drifts(step))
 
     def _proven(self, step: Stepped, drifts: Sequence[Drift]) -> Ending | None:
-        if not drifts:
+        if not drifts or self.stepper.model.nonlinear:  # a tangent proves nothing of its map
             return None
         model, iterate = self.stepper.model, self.stepper.iterate(step)
         with np.errstate(all="ignore"):

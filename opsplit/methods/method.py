@@ -53,7 +53,8 @@ class Task:
     @property
     def duals(self) -> Sequence[Array]:
         """The subgradient of each term to start from, which is 0 where none is known."""
-        model, known = self.model, duals_on(self.model, self.model.blocks, self.start.iterate)
+        model = self.model.linearised(self.x0) if self.model.nonlinear else self.model
+        known = duals_on(model, model.blocks, self.start.iterate)
         return by_term(model, {block.key: dual_of(block, known, self.x0) for block in model.blocks}, flat=True)
 
     @property

@@ -78,6 +78,9 @@ class Stepper(ABC, Generic[S]):
     is_spent = False
     """Whether another method should take over."""
 
+    hands_over = True
+    """Whether splitting could take over from it."""
+
     reports_a_mean = False
     """Whether its solution is a mean of its iterates."""
 

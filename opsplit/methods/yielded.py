@@ -75,7 +75,8 @@ class Yielded(Finisher):
                 f"The method {self.name!r} gave {len(duals)} duals for {len(self.model.terms)} terms. Give one for "
                 "each of task.terms, with None for a term that has a gradient."
             )
-        return Iterate(step.x, from_terms(self.model, duals, x, flat=True))
+        model = self.model.linearised(x) if self.model.nonlinear else self.model
+        return Iterate(step.x, from_terms(model, duals, x, flat=True))
 
     def memory(self, step: Step) -> Memory:
         return None if step.resume is None else OwnMemory(self.name, step.resume)

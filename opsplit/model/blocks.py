@@ -1,7 +1,7 @@
 """A block, h(Kx − b), and the expansion of a term into its blocks."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -42,6 +42,7 @@ class Block:
         inner: For a part of `compose(op, K)`, its map from the range of that K, where `result.duals` has the dual.
         no_rows: For the zero function that stands for a block whose map has no rows, that map's empty range.
         term: The index of its term in the problem, or −1 for a block that a method has added.
+        turn: For a block whose K is a derivative, how Kᴴy changes with a small move of the user's x: (y, move) ↦ that.
         key: What names its dual. A block that stands in for it has the same.
     """
 
@@ -55,6 +56,7 @@ class Block:
     no_rows: Space | None = None
     term: int = -1
     key: Hashable = None
+    turn: Callable[[Array, Array], Array] | None = None
 
     def __post_init__(self) -> None:
         self.facts: Properties = properties_of(self.op)
@@ -231,13 +233,18 @@ def _expanded(summand: Summand, space: Space, *, rows: bool, mapped: bool) -> li
         empty = K.range if summand.holds_dual else None
         return [Block(Zero(), Action(None, space, space), hessian=0.0, needs_map=mapped, no_rows=empty)]
     inner = blocks_of(op, K.range)
-    joins_maps = summand.joins_maps and all(_can_join(K, each) for each in inner)
-    if not joins_maps and not any(each.needs_map for each in inner) and any(has_map(each) for each in inner):
-        inner = [whole(op, K.range)]  # its own prox serves
+    if not (summand.joins_maps and all(_can_join(K, each) for each in inner)):
+        inner = unless_whole(op, K.range, inner)
     return [
         replace(each, K=chained(K, each.K), needs_map=mapped, inner=each.K if summand.holds_dual else each.inner)
         for each in _moved(inner, K.range, b, summand.factor)
     ]
+
+
+def unless_whole(op: ProxOperator, space: Space, blocks: list[Block]) -> list[Block]:
+    """Return an operator's blocks, or one block if it holds a map and its own prox serves."""
+    serves = not any(each.needs_map for each in blocks) and any(map(has_map, blocks))
+    return [whole(op, space)] if serves else blocks
 
 
 def _can_join(K: Action, block: Block) -> bool:

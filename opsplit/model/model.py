@@ -1,6 +1,7 @@
 """The model: the terms of a problem on one space, their blocks, and the scaling of the columns."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,10 +14,11 @@ from opsplit.linalg.action import Action, Space
 from opsplit.linalg.equilibration import filled, hessian_diagonal, squared_scaling, typical
 from opsplit.linalg.routes import is_picture
 from opsplit.model.black_boxes import is_black_box
-from opsplit.model.blocks import Block, blocks_of, has_complex_data, has_rows, whole
+from opsplit.model.blocks import Block, blocks_of, has_complex_data, has_rows, unless_whole, whole
 from opsplit.model.expression_terms import Mapped, WithProducts
 from opsplit.model.flattening import Flattening
 from opsplit.model.outlying_data import BlockData, outlying_data
+from opsplit.prox.of_nonlinear import OfNonlinear, Tangent
 
 T = TypeVar("T")
 
@@ -33,6 +35,7 @@ class Model:
     Attributes:
         parts: The blocks of each term, with every map separated from its function.
         blocks: All of those in a row.
+        nonlinear: The terms behind nonlinear maps, by their indices. Their duals are those of their tangents' blocks.
         flattening: For a problem with named unknowns, how its terms became these. Otherwise None.
     """
 
@@ -41,6 +44,9 @@ class Model:
         self.space = Space(like.shape, is_complex=like.dtype.kind == "c")
         self.parts = [_named(blocks_of(term, self.space), index, "part") for index, term in enumerate(terms)]
         self.blocks = [block for own in self.parts for block in own]
+        self.nonlinear = {index: term for index, term in enumerate(terms) if isinstance(term, OfNonlinear)}
+        for index in self.nonlinear:
+            self.parts[index][0].needs_map = not self.parts[index][0].has_gradient
         self.only_sets = all(properties_of(term).indicator for term in terms)
 
     def whole(self, term: int) -> Block:
@@ -90,14 +96,26 @@ class Model:
     def has_products(self) -> bool:
         return any(isinstance(term, WithProducts) for term in self.terms)
 
+    def around(self, term: int) -> list[Block]:
+        """Return the blocks of the op around a nonlinear map, on its range, with the keys of the tangent's."""
+        op, space = self.nonlinear[term].op, self.nonlinear[term].range
+        return self.once(
+            ("around", term), lambda: _named(unless_whole(op, space, blocks_of(op, space)), term, "tangent")
+        )
+
     def linearised(self, x: Array) -> "Model":
-        """Return the model with each product of unknowns replaced by its tangent at x, for the same gradients."""
-        if not self.has_products:
+        """Return the model with each product or nonlinear map replaced by its tangent at x, for the same gradients."""
+        if not (self.has_products or self.nonlinear):
             return self
+        tangents = {index: term.tangent(x) for index, term in self.nonlinear.items()}
         terms = [Mapped(h.term, h.layout, x) if isinstance(h, WithProducts) else h for h in self.terms]
+        terms = [tangents.get(index, term) for index, term in enumerate(terms)]
         model = Model(terms, np.broadcast_to(np.zeros((), self.like.dtype), x.shape), self.flattening)
         for index in (index for index, term in enumerate(terms) if term is not self.terms[index]):
             _named(model.parts[index], index, "tangent")
+        for index, tangent in tangents.items():
+            for block, own in zip(model.parts[index], self.around(index), strict=True):
+                block.turn = partial(_turn, tangent, own.K)
         return model
 
     def enter(self, x: Array) -> Array:
@@ -157,7 +175,10 @@ class Model:
     @cached_property
     def eps(self) -> float:
         """The precision of x, or that of an operator's products if they have less."""
-        return max(epsilon(self.like), *[K.precision for K in self.maps], _EPS)
+        nonlinear = (
+            h.term if isinstance(h, Tangent) else h for h in self.terms if isinstance(h, OfNonlinear | Tangent)
+        )
+        return max(epsilon(self.like), *[K.precision for K in self.maps], *[h.F.precision for h in nonlinear], _EPS)
 
     @cached_property
     def curvature(self) -> Array:
@@ -231,6 +252,10 @@ def _named(blocks: list[Block], term: int, kind: str) -> list[Block]:
     for index, block in enumerate(blocks):
         block.term, block.key = term, (term, kind, index)
     return blocks
+
+
+def _turn(tangent: Tangent, inner: Action, y: Array, move: Array) -> Array:
+    return tangent.turn(inner.adjoint(y), move)
 
 
 def _same_map(ours: Block, theirs: Block) -> bool:

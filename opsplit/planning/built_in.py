@@ -5,10 +5,14 @@ Each binds to a `Stepper` and not to a generator, in order to count its proxes a
 
 from dataclasses import dataclass
 
+from opsplit.core import checks
+from opsplit.core.errors import OpsplitValueError
+from opsplit.core.properties import properties_of
 from opsplit.linalg.routes import is_picture
 from opsplit.methods.graph.first_step import typical_step
 from opsplit.methods.graph.method import Graph
 from opsplit.methods.graph.metric import Metric
+from opsplit.methods.lagrangian.method import AugmentedLagrangian
 from opsplit.methods.memory import GraphMemory
 from opsplit.methods.method import Task
 from opsplit.methods.newton.method import Newton, balanced_step
@@ -49,7 +53,26 @@ class BySplitting:
         return True
 
     def bind(self, task: PlannedTask, /) -> AnyStepper:
+        for term in task.model.nonlinear.values():
+            if not properties_of(term).differentiable:
+                given = " and ".join(task.splittings.request.given)
+                fix = f"Leave the {given} out of the solver" if given else "Leave the solver's methods out"
+                raise OpsplitValueError(
+                    f"No splitting scheme can take {checks.brief(term)}, which is a nonsmooth function of a nonlinear "
+                    f"map. {fix}, so that the method {AugmentedLagrangian.name!r} runs, or put a smooth operator "
+                    "around the map, such as envelope(op, mu)."
+                )
         return task.splittings.first(task.start)
+
+
+class ByMultipliers:
+    """The augmented Lagrangian method, for a problem with a nonlinear map."""
+
+    def applies(self, task: PlannedTask, /) -> bool:
+        return bool(task.model.nonlinear)
+
+    def bind(self, task: PlannedTask, /) -> AnyStepper:
+        return AugmentedLagrangian(task.model, task.splittings.order, task.start)
 
 
 class OnWorkingSets:
@@ -112,5 +135,10 @@ def _from_a_warm_start(task: PlannedTask) -> Newton | None:
     return Newton(form, length, start.done, None)
 
 
-BUILT_IN = {WorkingSets.name: OnWorkingSets, SPLITTING: BySplitting, Newton.name: NewtonSteps}
+BUILT_IN = {
+    AugmentedLagrangian.name: ByMultipliers,
+    WorkingSets.name: OnWorkingSets,
+    SPLITTING: BySplitting,
+    Newton.name: NewtonSteps,
+}
 """In the order in which the automatic choice prefers them."""

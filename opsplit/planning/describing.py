@@ -12,7 +12,7 @@ from opsplit.planning.request import KINDS, SPLITTING
 
 def plan_of(planner: Planner, stop: StoppingCriterion, *, is_stop_given: bool) -> Plan:
     first, methods = planner.first, planner.request.methods
-    later = [SPLITTING, *planner.finishers] if SPLITTING in methods else []
+    later = [SPLITTING, *planner.finishers] if SPLITTING in methods and first.hands_over else []
     for_stop = Decision(
         "stop", stop, "user" if is_stop_given else "opsplit", "only the certificate can show a solution"
     )
@@ -35,7 +35,7 @@ def _presolve(planner: Planner) -> Iterator[str]:
         yield f"A few huge data are brought down to {planner.twin.margin:g} times the others, in a tame twin"
     if first.model.given is not first.model:
         yield "Nearly dependent columns are centred, by a change of variable"
-    if order != sorted(order) and min(order) >= 0:
+    if first.hands_over and order != sorted(order) and min(order) >= 0:
         yield f"The terms are taken in the order {', '.join(str(index + 1) for index in order)}, with smooth ones first"
 
 
@@ -47,7 +47,8 @@ def _decisions(planner: Planner) -> Iterator[Decision]:
         elif parts is not None:
             yield Decision(kind, getattr(parts, kind), "opsplit", parts.reasons.get(kind, "none, unless you name one"))
         else:
-            later = "chosen if splitting takes over" if SPLITTING in request.methods else "none, with no splitting"
+            may_split = SPLITTING in request.methods and planner.first.hands_over
+            later = "chosen if splitting takes over" if may_split else "none, with no splitting"
             yield Decision(kind, None, "opsplit", later)
 
 
@@ -59,6 +60,8 @@ def _test(planner: Planner, stop: StoppingCriterion) -> str:
         return "The criterion's own. The certificate is computed where it asks for it, and for the result"
     tolerances: Tolerances = planner.termination.tolerances(residual.rtol)
     kkt = f"The KKT test, to {tolerances.kkt:.3g}"
+    if planner.model.nonlinear:
+        return f"{kkt}, with each nonlinear map's derivative as K. It shows a stationary point"
     if not tolerances.gap:
         return kkt + ". Beside a concave term it shows that a point is critical" * bool(planner.model.concave)
     when = "" if rules.is_picture(planner.model) else " once the run is slow"

@@ -14,6 +14,7 @@ from opsplit.loop.endings import Ending
 from opsplit.loop.events import Events
 from opsplit.loop.termination import Termination
 from opsplit.methods.graph.method import Graph
+from opsplit.methods.lagrangian.method import AugmentedLagrangian
 from opsplit.methods.memory import Resume, Start
 from opsplit.methods.newton.steps import is_small
 from opsplit.methods.pair import Direct
@@ -24,6 +25,7 @@ from opsplit.model.iterate import Iterate
 from opsplit.model.model import Model
 from opsplit.planning import rules, triggers
 from opsplit.planning.built_in import WARM_BUDGET, PlannedTask
+from opsplit.planning.on_lagrangian import Progress
 from opsplit.planning.request import SPLITTING, Request
 from opsplit.planning.setup import Setup
 from opsplit.planning.splittings import Splittings
@@ -157,7 +159,9 @@ class Planner:
         found: list[Trigger] = []
         if isinstance(stepper, Direct) and stepper.eps > Stepper.eps and self.model.is_exact and self.termination:
             found.append(triggers.Rounding(self, stepper))
-        if stepper.parts is None:
+        if isinstance(stepper, AugmentedLagrangian):
+            found.append(Progress(self, stepper))
+        elif stepper.parts is None:
             found.append(triggers.Spent(self, stepper, done))
         elif self.request.is_free:
             found += self._on_a_splitting(stepper, done)

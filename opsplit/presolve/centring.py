@@ -30,6 +30,7 @@ class Centred(Model):
 
         self.terms, self.like, self.flattening = given.terms, given.like, given.flattening
         self.space, self.only_sets, self._given = given.space, given.only_sets, given
+        self.nonlinear = given.nonlinear
         self.pivots, self.weights, self.is_resolved = combinations
         self.columns, self.size = K.columns, self.weights.shape[1]
         self.inverse_weights = solve_triangular(self.weights[:, self.pivots], self.weights, unit_diagonal=True)
@@ -67,6 +68,10 @@ class Centred(Model):
         matrix = sparse.csr_array(identity - identity[:, self.pivots] @ sparse.csr_array(self.inverse_weights))
         return Action(as_map("K", matrix), self.space, self.space, self.columns)
 
+    def enter_dual(self, gradient: Array) -> Array:
+        """Return a gradient in x as one in v."""
+        return self._change.adjoint(gradient)
+
     def is_change(self, K: Action) -> bool:
         """Whether a map is U⁻¹, as that of a function of x itself has become."""
         return K.K is not None and K.K is self._change.K
@@ -93,7 +98,7 @@ class Centred(Model):
 
 def centred(model: Model) -> Model:
     """Return the model in a variable in which its nearly dependent columns are centred, or as it is if it has none."""
-    if model.given is not model or model.has_products:
+    if model.given is not model or model.has_products or model.nonlinear:
         return model
     return model.once("centred", lambda: _centred(model)) or model
 

@@ -9,9 +9,12 @@ import numpy as np
 from opsplit.core.arrays import Array, in_precision_of, inner, norm
 from opsplit.core.errors import OpsplitError
 from opsplit.core.probes import domain_point
-from opsplit.linalg.spectrum import random_vector
+from opsplit.linalg.spectrum import random_vector, random_weights
 from opsplit.model.blocks import Block
 from opsplit.model.model import Model
+from opsplit.prox.nonlinear_maps import FromVjp
+from opsplit.prox.of_nonlinear import OfNonlinear
+from opsplit.prox.vjp_check import UNDEFINED
 
 _NEAR = 1e-3  # the length of the move, relative to that of a gradient step. Where the gradient is zero, relative to 1
 _DIRECTIONS = 30  # the dimension of the Krylov space in which negative curvature is sought
@@ -23,6 +26,8 @@ def near_zero(model: Model, zero: Array, *, may_choose: bool) -> Array:
     A symmetry can also hold a run that moves, as in the hard case of a trust region. So one that `may_choose` its own
     iterates leaves zero under any smooth term that is declared nonconvex.
     """
+    if model.nonlinear:
+        return zero if model.flattening else _for_nonlinear_maps(model, zero)
     if model.is_convex or model.only_sets or model.has_products or model.is_remote or not model.is_exact:
         return zero
     space, smooth = model.space, [block for block in model.blocks if block.has_gradient and not block.subtracted]
@@ -41,6 +46,25 @@ def near_zero(model: Model, zero: Array, *, may_choose: bool) -> Array:
             length = norm(gradient) / curvature if curvature else math.inf
             return in_precision_of(zero, length * probe if 0 < length < 1 else probe)
     return zero
+
+
+def _for_nonlinear_maps(model: Model, zero: Array) -> Array:
+    """Return zero if every map is defined there and moves with x. Otherwise a `like`, or a seeded point."""
+    space, terms = model.space, model.nonlinear.values()
+    direction = space.shaped(random_vector(space.size, np.dtype(float), seed=1))
+    likes = [term.F.like.reshape(space.shape) for term in terms if isinstance(term.F, FromVjp)]
+    for x in (zero, *likes, direction, np.abs(direction) / (1 + np.abs(direction))):
+        x = x.astype(zero.dtype) if space.is_complex else x.real.astype(zero.dtype)
+        if all(_moves_at(term, x) for term in terms):
+            return x
+    return zero
+
+
+def _moves_at(term: OfNonlinear, x: Array) -> bool:
+    with np.errstate(all="ignore"), suppress(*UNDEFINED):
+        u, pullback = term.at(x)
+        return math.isfinite(norm(u)) and 0 < norm(pullback(random_weights(u.shape).astype(u.dtype))) < math.inf
+    return False
 
 
 def _at_zero(block: Block) -> float:

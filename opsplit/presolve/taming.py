@@ -96,7 +96,12 @@ def tame_twin(model: Model, margin: float) -> Model | None:
         data = model.outlying_data
     except OpsplitError:  # the run will report a term that fails
         return None
-    if data is None or model.has_products or all(block.hessian is not None for block in model.blocks):
+    if (
+        data is None
+        or model.has_products
+        or model.nonlinear
+        or all(block.hessian is not None for block in model.blocks)
+    ):
         return None  # a sum of squares follows its outliers all the way
     wild = {block.term for block, own in data.items() if _has_gap(model, block, own)}
     terms = list(model.terms)

@@ -30,8 +30,10 @@ from opsplit.prox.calculus import Translate
 from opsplit.prox.composition import Precompose
 from opsplit.prox.convex_sets import Box
 from opsplit.prox.groups import L21
+from opsplit.prox.nonlinear_maps import NonlinearMap
 from opsplit.prox.norms import L1
 from opsplit.prox.of_expression import OfExpression, without_expression
+from opsplit.prox.of_nonlinear import OfNonlinear
 from opsplit.prox.rule import value_near
 from opsplit.prox.shrinkage import without_rounding_error
 from opsplit.prox.slices import positions
@@ -158,6 +160,8 @@ class _TakesExpressions:
     def __new__(cls, *given: Any, **named: Any) -> Any:
         if isinstance(given[1] if len(given) > 1 else named.get("K"), Expression):
             return OfExpression(*given, **named)
+        if isinstance(given[1] if len(given) > 1 else named.get("K"), NonlinearMap):
+            return OfNonlinear(*given, **{"F" if name == "K" else name: value for name, value in named.items()})
         return super().__new__(cls)
 
 
@@ -167,10 +171,10 @@ class Compose(_Mapped, _TakesExpressions):
     K acts on the flattened variable, or on each column of a matrix that has a row for each column of K. Kx has the
     shape of b or of op's data, or else PyLops' `dimsd`. There is a prox only where KKᴴ is a multiple of the identity.
 
-    K may also be an expression of `Variable`s, and the term is then op(K − b).
+    K may also be an expression of `Variable`s, and the term is then op(K − b); or a `nonlinear_map`, for op(K(x) − b).
     """
 
-    def __init__(self, op: ProxOperator, K: MatrixLike | Expression, b: ArrayLike | None = None) -> None:
+    def __init__(self, op: ProxOperator, K: MatrixLike | Expression | NonlinearMap, b: ArrayLike | None = None) -> None:
         self.op = without_expression("op", op)
         self._map = as_map("K", K)
         self.K = self._map.source

@@ -1,0 +1,265 @@
+"""The augmented Lagrangian method. One iteration is one step on its subproblem, and may end with new multipliers."""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Literal
+
+import numpy as np
+
+from opsplit.core import checks
+from opsplit.core.arrays import Array, in_double, in_precision_of, norm
+from opsplit.core.errors import OpsplitValueError
+from opsplit.core.probes import domain_point
+from opsplit.core.state import State, Status
+from opsplit.linalg.spectrum import random_weights
+from opsplit.methods.lagrangian.directions import Direction, Directions, NewtonDirections, QuasiNewtonDirections
+from opsplit.methods.lagrangian.first_steps import first_sizes, set_first_steps
+from opsplit.methods.lagrangian.function import Lagrangian, Mapped, Point
+from opsplit.methods.lagrangian.search import searched
+from opsplit.methods.memory import Memory, OwnMemory, Start
+from opsplit.methods.method import Step
+from opsplit.methods.stepper import Stepper
+from opsplit.model.iterate import Iterate, duals_on
+from opsplit.model.model import Model
+
+_FEW, _MOST = 20, 1000  # entries of x up to which Newton directions are taken from the start, and at all
+_ROOM = 20_000_000  # the most entries that their Jacobians may have
+_HESSIANS = 5  # L-BFGS gives way to them when it has taken as many gradients as so many Hessians do
+_FALL, _SHRINK = 0.25, 5.0  # unless an update leaves at most this share of the violation, μ is divided by this
+_STANDING, _LEAP = 0.99, 100.0  # the same for a violation that hardly moves
+_DWARFED = 1e12  # a penalty so many times the objective has the subproblem to itself
+_ASTRAY, _RETURNS = 30.0, 12  # a violation so many times a row's size shows too weak a penalty, at most so often
+_VAST = 1e130
+
+News = Literal["handover", "restart"]
+
+
+class AugmentedLagrangian(Stepper[Step]):
+    """It minimises φ + g of `function` inexactly, takes ŷ as the multipliers, and shortens μ where u − p falls slowly.
+
+    Attributes:
+        news: What has happened since it was last cleared.
+        unmet: The term with the worst violation, and that violation, once no move nearby can reduce it.
+        idle: For how many iterations in a row neither x nor the multipliers have changed beyond rounding.
+    """
+
+    name = "augmented-lagrangian"
+    iterates_on = "the augmented Lagrangian, with a multiplier for each nonsmooth term behind a map"
+    first_check = 100
+    is_scaled = True
+    hands_over = False
+
+    def __init__(self, model: Model, order: Sequence[int], start: Start) -> None:
+        self.model, self.order, self.function, self._done = model, order, Lagrangian(model), start.done
+        self.news: list[tuple[News, str]] = []
+        self.unmet: tuple[int, float] | None = None
+        self.idle = self._returns = self._standing = 0
+        self._has_jumped, self._first, self._strictness = False, start.done, 1.0
+        with np.errstate(all="ignore"):
+            mapped = self._first_point(in_double(start.iterate.x))
+            sizes = first_sizes(mapped.x)
+            self._rows = set_first_steps(self.function, mapped, sizes)
+            self._resume(start)
+            kind = NewtonDirections if self._suits_newton(_FEW) else QuasiNewtonDirections
+            self.directions: Directions = kind(self.function, sizes, model.eps)
+            self._begin_subproblem(mapped)
+        self._violations: dict[int, Array] = {}
+        self._direction: Direction | None = None
+        self.linear_solver = "dense, with a Hessian from differences" if kind is NewtonDirections else "none: L-BFGS"
+
+    @property
+    def evaluations(self) -> int:  # type: ignore[override]
+        return self.function.evaluations
+
+    proxes = evaluations  # type: ignore[assignment]
+
+    @property
+    def may_turn_to_newton(self) -> bool:
+        return isinstance(self.directions, QuasiNewtonDirections) and self._suits_newton(_MOST)
+
+    def _suits_newton(self, entries: int) -> bool:
+        size, rows = self.model.space.size, sum(piece.space.size for piece in self.function.pieces)
+        return size <= entries and size * rows <= _ROOM
+
+    # The start
+
+    def _first_point(self, x: Array) -> Mapped:
+        """Return the start within the domain of g. A function that is infinite there is enveloped if it has a prox."""
+        function, space = self.function, self.model.space
+        if (g := function.kept) is not None and (inside := domain_point(g.op, g.argument(x))) is not None:
+            x = in_double(np.asarray(inside)) + g.offset
+        mapped = function.mapped(np.array(space.flat(x)))
+        for piece, u in zip(function.pieces, mapped.arguments, strict=True):
+            block = piece.block
+            is_outside = block.has_gradient and not math.isfinite(block.value(piece.space.shaped(u)))
+            if not math.isfinite(norm(u)) or (is_outside and block.facts.black_box):
+                raise self._undefined(checks.brief(self.model.terms[block.term]))
+            piece.is_enveloped = piece.is_enveloped or is_outside
+        return mapped
+
+    def _undefined(self, what: str) -> OpsplitValueError:
+        return OpsplitValueError(f"{what} is NaN or infinite at the start. Pass an x0 at which it is finite.")
+
+    def _resume(self, start: Start) -> None:
+        """Take over the multipliers of an earlier run, and its steps. Those of unmet constraints have run away."""
+        memory, pieces = start.memory, [piece for _, piece in self.function.enveloped]
+        steps = memory.value if isinstance(memory, OwnMemory) and memory.method == self.name else []
+        if not isinstance(steps, list) or self.model.only_sets:
+            return
+        linear = [piece.block for piece in pieces if not piece.source]
+        duals = {**start.iterate.duals, **duals_on(self.model, linear, start.iterate)}
+        for piece in pieces:
+            if (y := duals.get(piece.block.key)) is not None:
+                piece.y = np.array(piece.space.flat(y))
+        if [mu.shape for mu in steps] == [piece.mu.shape for piece in pieces]:
+            for piece, mu in zip(pieces, steps, strict=True):
+                piece.set_steps(np.clip(mu, 1e-4 * piece.mu, piece.mu))
+
+    def _begin_subproblem(self, mapped: Mapped) -> None:
+        point = self.function.point(mapped)
+        if not (self.function.completed(point) and math.isfinite(point.value)):
+            if self._done == self._first:
+                raise self._undefined("The objective or a derivative")
+            raise OverflowError
+        self.point = self._anchor = point
+        self._allowed = _ASTRAY * max(1.0, self._relative_violation(point))
+
+    # An iteration
+
+    def step(self) -> Step:
+        function, before = self.function, self.point
+        self._done += 1
+        if self._done - self._first > 50 + _HESSIANS * before.x.size and self.may_turn_to_newton:
+            self.directions = NewtonDirections(function, self.directions.sizes, self.model.eps)
+            self.news.append(("handover", "L-BFGS is slow, so the subproblems take Newton directions from here on."))
+        self._direction = direction = self.directions(before)
+        found = searched(function, before, direction, self.model.eps)
+        self.point = point = before if found is None else found[0]
+        self.directions.moved(before, point, 0.0 if found is None else found[1])
+        if point.value < -_VAST * _VAST or norm(point.x) > _VAST:
+            raise OverflowError
+        moved = float((np.abs(point.x - before.x) / self.directions.sizes).max())
+        violation, is_at_rest = self._relative_violation(point, every=True), moved <= 100 * self.model.eps
+        self.idle = self.idle + 1 if is_at_rest and violation <= 1e3 * self.model.eps else 0
+        self._shown = point
+        if self._returns < _RETURNS and self._relative_violation(point) > self._allowed:
+            self._return()
+        elif point.gap > 0:
+            predicted = abs(float(direction.residual @ direction.move))
+            if is_at_rest or predicted <= self._strictness * self.directions.inexactness * point.gap:
+                self._update(point)
+        x = in_precision_of(self.model.like, self.model.space.shaped(self._shown.x))
+        return Step(x, max(norm(point.x - before.x), violation * norm(point.x)), iteration=self._done)
+
+    def _relative_violation(self, point: Point, *, every: bool = False) -> float:
+        """Return the largest |u − p| over the size of its row: of the sets, or of `every` enveloped piece."""
+        pieces, arguments = self.function.pieces, point.mapped.arguments
+        each = (
+            float((np.abs(arguments[index] - p) / (self._rows[index] + every * np.abs(p))).max())
+            for index, p in point.proxes.items()
+            if every or pieces[index].block.is_set
+        )
+        return max(each, default=0.0)
+
+    def _return(self) -> None:
+        """A weak penalty may leave the subproblem unbounded, though the problem is not."""
+        self._returns += 1
+        for _, piece in self.function.enveloped:
+            piece.set_steps(piece.mu / _LEAP if piece.block.is_set else piece.mu)
+        self.directions.changed(steps=True)
+        self._begin_subproblem(self._anchor.mapped)
+        self._shown = self.point
+        self.news.append(("restart", "The iterates ran from the constraints, so they go back, with a higher penalty."))
+
+    def _update(self, point: Point) -> None:
+        """Take new multipliers, and shorten the steps of the rows whose violation is large and falls slowly."""
+        function, eps, pieces = self.function, self.model.eps, self.function.enveloped
+        residuals = {index: np.abs(point.mapped.arguments[index] - point.proxes[index]) for index, _ in pieces}
+        violations = {index: own / self._rows[index] for index, own in residuals.items()}
+        worst, earlier = (
+            max((float(own.max()) for own in each.values()), default=math.inf)
+            for each in (violations, self._violations)
+        )
+        is_rounding = self._relative_violation(point, every=True) <= 1e3 * eps
+        is_slow = worst > _FALL * earlier and not is_rounding
+        is_standing = is_slow and abs(worst / earlier - 1) < 1 - _STANDING
+        self._standing = self._standing + 1 if is_standing else 0
+        self._strictness = max(self._strictness / 10, 1e-14) if is_slow else min(3 * self._strictness, 1.0)
+        if self._standing >= 6 and self._strictness < 1e-8 and self._is_least_violation(point):
+            self._give_up(residuals, violations)
+            return
+        for index, piece in pieces:
+            if not self.model.only_sets:
+                piece.y = point.duals[index]
+            if is_slow and not self.model.only_sets:
+                factor = _LEAP if self._standing > 1 else _SHRINK
+                piece.set_steps(np.maximum(piece.mu / factor, 1e-200))
+        self._violations = violations
+        if not self.model.only_sets:
+            self.directions.changed(steps=is_slow)
+            self._begin_subproblem(point.mapped)
+
+    def _is_least_violation(self, point: Point) -> bool:
+        """Whether the subproblem, which has been solved, is that of the penalty alone."""
+        g, slope = self.function.kept, 0.0
+        if g is not None and not g.is_set:  # the constraints pull on it only as hard as its own slope allows
+            slope = float(np.abs(point.gradient) @ self.directions.sizes) * (g.facts.indicator is False)
+        return point.gap > _DWARFED * point.objective and (slope == 0 or self._standing > 15)
+
+    def _give_up(self, residuals: dict[int, Array], violations: dict[int, Array]) -> None:
+        """The point may be a saddle or a maximum of the violation, so the run first goes on once from beside it."""
+        function, point = self.function, self.point
+        if not self._has_jumped:
+            self._has_jumped, self._standing, self._strictness, self._violations = True, 0, 1.0, {}
+            sizes = np.maximum(self.directions.sizes, first_sizes(point.x))
+            beside = function.prox(point.x + 0.1 * sizes * random_weights(sizes.shape, 5), 1e-100)
+            if (mapped := function.defined(beside)) is not None and function.trial(beside) is not None:
+                self.directions = type(self.directions)(function, sizes, self.model.eps)
+                self._rows = set_first_steps(function, mapped, sizes)
+                for _, piece in function.enveloped:
+                    piece.y = np.zeros_like(piece.y)
+                self._begin_subproblem(mapped)
+                self.news.append(
+                    ("restart", "The violation has stopped falling, so the run goes on from a point nearby.")
+                )
+                return
+        index = max(violations, key=lambda each: violations[each].max())
+        self.unmet = function.pieces[index].block.term, float(residuals[index].max())
+
+    # What the loop asks
+
+    def solution(self, step: Step) -> Array:
+        return step.x
+
+    def iterate(self, step: Step) -> Iterate:
+        function, point, space = self.function, self._shown, self.model.space
+        duals: dict[Hashable, Array] = {}
+        points: dict[Hashable, Array] = {}
+        for index, piece in function.enveloped:
+            duals[piece.block.key] = piece.space.shaped(point.duals[index])
+            points[piece.block.key] = piece.space.shaped(point.proxes[index])
+        if (g := function.kept) is not None:
+            # Where g acts, its subgradient cancels the gradient. Elsewhere it is exactly 0.
+            steps = 1e-100 if self._direction is None else self._direction.steps
+            acts = function.prox(z := point.x - steps * point.gradient, steps) != z
+            duals[g.key] = space.shaped(np.where(acts, -point.gradient, 0.0))
+            points[g.key] = g.argument(space.shaped(point.x))
+        return Iterate(step.x, duals, points)
+
+    def shown(self, step: Step) -> State:
+        """There is no pair of terms, so all of its points are x."""
+        return State(step.iteration, step.x, step.x, step.x, self.step_size(step), step.x, step.x, step.residual)
+
+    def step_size(self, step: Step) -> float:
+        """Return the geometric mean of μ."""
+        steps = [piece.mu for _, piece in self.function.enveloped]
+        return float(np.exp(np.log(np.concatenate(steps)).mean())) if steps else 1.0
+
+    def memory(self, step: Step) -> Memory:
+        return OwnMemory(self.name, None if self.unmet else [piece.mu for _, piece in self.function.enveloped])
+
+    def merit(self, step: Step) -> float:
+        return self._shown.value
+
+    def guarantee(self, step: Step, status: Status) -> tuple[str | None, str]:
+        return None, "with a nonlinear map, a run may end at any stationary point, or where it cannot meet a constraint"
