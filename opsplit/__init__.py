@@ -38,7 +38,7 @@ from opsplit.core.workspace import Workspace
 from opsplit.expressions.expression import Expression, Variable, stack
 from opsplit.methods.method import Method, Step, Task
 from opsplit.planning.plan import Plan
-from opsplit.prox.nonlinear_maps import FromVjp as nonlinear_map  # noqa: N813
+from opsplit.prox.nonlinear_maps import FromVjp as nonlinear_map
 from opsplit.registry.adapting import adapt
 from opsplit.registry.hooks import hookimpl
 

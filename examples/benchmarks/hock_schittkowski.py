@@ -309,9 +309,8 @@ def main():
             f"{theirs.nit:12}{errors[1]:9.0e}{their_time:7.1f}{ratios[-1]:7.1f}"
         )
     print(f"Within 1e-6 of the optimum, of {len(CASES)}: opsplit {solved[0]}, SLSQP {solved[1]}.")
-    print(
-        f"The ratio of the times has the geometric mean {np.exp(np.log(ratios).mean()):.1f}, and is at most {max(ratios):.1f}."
-    )
+    mean = np.exp(np.log(ratios).mean())
+    print(f"The ratio of the times has the geometric mean {mean:.1f}, and is at most {max(ratios):.1f}.")
 
 
 if __name__ == "__main__":

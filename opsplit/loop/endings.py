@@ -62,8 +62,8 @@ def locally_infeasible(term: object, violation: float) -> Ending:
 
 def at_rest() -> Ending:
     message = (
-        "The run has come to rest at a point that the certificate does not accept. A map may have a kink there, or end, "
-        "or the constraints may have no multipliers, or the tolerance may be beyond the precision of the maps. Move a "
+        "The run has come to rest at a point that the certificate does not accept. A map may have a kink there or end, "
+        "the constraints may have no multipliers, or the tolerance may be beyond the precision of the maps. Move a "
         "kink such as abs or max into the operator, state a domain as bounds, or loosen the tolerance."
     )
     return Ending(Status.CYCLING, message)

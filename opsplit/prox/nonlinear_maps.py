@@ -57,7 +57,7 @@ class NonlinearMap(ABC):
             ahead, behind = (self.at(x + sign * length * d)[0] for sign in (1, -1))
             central = (ahead - behind) / (2 * length)
             if np.isfinite(central).all():
-                return central
+                return np.asarray(central)
             here = self.at(x)[0]  # x is at the edge of the domain
             one_sided = np.where(np.isfinite(ahead), ahead - here, here - behind) / length
             return np.asarray(np.nan_to_num(np.where(np.isfinite(central), central, one_sided), posinf=0, neginf=0))

@@ -41,8 +41,8 @@ class OfNonlinear(Rule):
         self.op, self.F = without_expression("op", op), F
         if isinstance(self.op, OfNonlinear):
             raise OpsplitTypeError(f"op is {checks.brief(op)}, which has a nonlinear map. Join the two maps into one.")
-        data = None if b is None else checks.entries("b", b)
-        self.b: Any = data[..., 0] if data is not None and np.shape(data) == (*F.range.shape, 1) else data
+        data: Any = None if b is None else checks.entries("b", b)
+        self.b = data[..., 0] if np.shape(data) == (*F.range.shape, 1) else data
         of, shape = properties_of(self.op), F.range.shape
         if np.shape(self.b) not in ((), shape):
             raise OpsplitValueError(f"b has shape {np.shape(self.b)}, but F(x) has shape {shape}. Give b that shape.")
@@ -72,8 +72,8 @@ class OfNonlinear(Rule):
             real=not F.domain.is_complex or None,
             mapped=not is_smooth or None,
             differentiable=is_smooth or None,
-            **(carried([of]) | {"black_box": is_smooth or None}),
-        )
+            **carried([of]),
+        ).replace(black_box=is_smooth or None)
 
     def _has_gradient(self) -> bool:
         return bool(properties_of(self.op).differentiable) and gradient_method(self.op) is not None

@@ -71,7 +71,7 @@ class AugmentedLagrangian(Stepper[Step]):
     def evaluations(self) -> int:  # type: ignore[override]
         return self.function.evaluations
 
-    proxes = evaluations  # type: ignore[assignment]
+    proxes = evaluations
 
     @property
     def may_turn_to_newton(self) -> bool:
@@ -173,7 +173,7 @@ class AugmentedLagrangian(Stepper[Step]):
 
     def _update(self, point: Point) -> None:
         """Take new multipliers, and shorten the steps of the rows whose violation is large and falls slowly."""
-        function, eps, pieces = self.function, self.model.eps, self.function.enveloped
+        eps, pieces = self.model.eps, self.function.enveloped
         residuals = {index: np.abs(point.mapped.arguments[index] - point.proxes[index]) for index, _ in pieces}
         violations = {index: own / self._rows[index] for index, own in residuals.items()}
         worst, earlier = (
