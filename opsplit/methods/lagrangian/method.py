@@ -43,7 +43,7 @@ class AugmentedLagrangian(Stepper[Step]):
         idle: For how many iterations in a row neither x nor the multipliers have changed beyond rounding.
     """
 
-    name = "augmented-lagrangian"
+    name = "augmented lagrangian"
     iterates_on = "the augmented Lagrangian, with a multiplier for each nonsmooth term behind a map"
     first_check = 100
     is_scaled = True
