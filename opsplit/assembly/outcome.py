@@ -141,8 +141,8 @@ def outcome_of(driver: Driver, ending: Ending, x0: Array, residual: float, *, ha
         sentences.append(f"Constraints are violated by up to {violation:.3g}, which the objective ignores.")
     if ending.status in _BUDGETS and had_tolerance:
         sentences.append(diagnosis(ending.status, state, driver.stalls.past, method, optimality))
-    if model.flattening and (product := saddle(model.flattening, solution)):
-        sentences.append(f"Both factors of {checks.brief(product)} are zero, which may be a saddle. Try another x0.")
+    if model.flattening and (warning := saddle(model.flattening, solution)):
+        sentences.append(warning)
     theorem, missing = None, inexact_reason(model)
     if found := contradiction(model, (x0, solution if norm(solution) < _VAST else x0)):
         missing = (

@@ -10,13 +10,14 @@ from typing import Any, NoReturn, TypeAlias
 from uuid import uuid4
 
 import numpy as np
+from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import ArrayLike, DTypeLike
 
 from opsplit.core import checks
 from opsplit.core.arrays import FLOATS, Array, Shape
 from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueError
-from opsplit.expressions import foreign
+from opsplit.expressions import entrywise, foreign
 from opsplit.expressions import operations as ops
 from opsplit.expressions.graph import Node, text_of, walk
 from opsplit.linalg import MatrixLike, as_map
@@ -30,7 +31,8 @@ _FEW = 32  # up to so many unknowns, two of one name are found as an expression 
 class Expression(Node):
     """An array that depends on some `Variable`s. It follows NumPy's rules, and `compose(op, expression)` is a term.
 
-    It is made by `+`, `-`, `*`, `/`, `@`, indexing, `.T`, `.reshape`, `.through` and `stack`.
+    It is made by `+`, `-`, `*`, `/`, `@`, `**`, `abs(u) ** 2`, indexing, `.T`, `.reshape`, `.sum`, `.through`, `stack`,
+    and NumPy's smooth functions of each entry, such as `np.exp`.
     """
 
     __array_ufunc__ = foreign.Ufuncs()
@@ -65,8 +67,8 @@ class Expression(Node):
         return self._few_unknowns or unknowns_of([self])
 
     @property
-    def products(self) -> list[Expression]:
-        """Its products of unknowns, in the order of its `steps`."""
+    def nonlinear_nodes(self) -> list[Expression]:
+        """Its products of unknowns and its functions of each entry, in the order of its `steps`."""
         nodes = walk([self], lambda node: not node.is_affine)
         return [node for node in nodes if not node.operation.is_affine_in(len(node.inputs))]
 
@@ -94,14 +96,44 @@ class Expression(Node):
     def __rmul__(self, other: ArrayLike) -> Expression:
         return _node(ops.Multiply(), *_broadcast("{} * {}", other, self))
 
-    def __truediv__(self, other: ArrayLike) -> Expression:
+    def __truediv__(self, other: Expression | ArrayLike) -> Expression:
         with _naming("{} / {}", self, other):
-            if isinstance(divisor := _operand(other), Expression) or not divisor.all():
-                raise OpsplitValueError("A divisor must be a number or an array with no zero.")
-        return self * (1 / divisor)
+            if not isinstance(divisor := _operand(other), Expression) and not divisor.all():
+                raise OpsplitValueError("A constant divisor must have no zero.")
+        return (
+            self._of_entries(entrywise.Quotient(), self, divisor)
+            if isinstance(divisor, Expression)
+            else self * (1 / divisor)
+        )
 
-    def __rtruediv__(self, other: ArrayLike) -> NoReturn:
-        raise foreign.no_expression(f"{text_of(other)} / {text_of(self)}", self)
+    def __rtruediv__(self, other: ArrayLike) -> Expression:
+        return self._of_entries(entrywise.Quotient(), other, self)
+
+    def __pow__(self, exponent: Expression | ArrayLike) -> Expression:
+        with _naming("{} ** {}", self, exponent):
+            k = _operand(exponent)
+        if isinstance(k, Expression) or k.shape or k.dtype.kind == "c" or k not in (0, 1, 2):
+            return self._of_entries(entrywise.Power(), self, k)
+        if k == 2:
+            return self._of_entries(entrywise.Square(), self)
+        return self if k == 1 else 0 * self + 1
+
+    def __rpow__(self, base: ArrayLike) -> Expression:
+        power = self._of_entries(entrywise.Power(), base, self)
+        if not power.is_complex and power.operands[0].min() < 0:
+            raise OpsplitValueError(f"In {checks.brief(power)}: A negative base has no real powers. Make it complex.")
+        return power
+
+    def __abs__(self) -> foreign.Modulus:
+        square = _node(entrywise.SquaredModulus(), (self,), self.shape, is_real=True) if self.is_complex else self**2
+        return foreign.Modulus(self, square)
+
+    @staticmethod
+    def _of_entries(operation: entrywise.Entrywise, *values: object) -> Expression:
+        node = _node(operation, *_broadcast(operation.text(*["{}"] * len(values)), *values))
+        if node.is_complex and not operation.takes_complex:
+            raise OpsplitTypeError(f"{checks.brief(node)} has a complex operand, but it takes real numbers.")
+        return node
 
     def __matmul__(self, other: Expression | ArrayLike | SparseMatrix) -> Expression:
         return _matmul(self, other)
@@ -132,6 +164,16 @@ class Expression(Node):
             to = np.broadcast_to(False, self.shape).reshape(*sides).shape
         return self if to == self.shape else _node(ops.Reshape(self.shape, to), (self,), to)
 
+    def sum(self, axis: int | Sequence[int] | None = None, *, keepdims: bool = False) -> Expression:
+        """Return the sum over some axes, or over all. With `keepdims`, those stay, each with one entry."""
+        with _naming(f"{{}}.sum({'' if axis is None else checks.brief(axis)})", self):
+            axes = tuple(range(self.ndim) if axis is None else sorted(normalize_axis_tuple(axis, self.ndim)))
+        if not axes:
+            return self
+        operation = ops.Sum(self.shape, axes)
+        total = _node(operation, (self,), tuple(side for each, side in enumerate(self.shape) if each not in axes))
+        return total.reshape(operation.spread.shape) if keepdims else total
+
     def through(self, K: MatrixLike) -> Expression:
         """Return K times this, for a dense or sparse matrix, or a SciPy or PyLops operator.
 
@@ -141,12 +183,6 @@ class Expression(Node):
         with _naming("{}.through(K)", self):
             operation = ops.Through(as_map("K", K), self.shape, self.is_complex)
             return Expression(operation, (self,), operation.action.range.shape, operation.action.range.is_complex)
-
-    def __pow__(self, power: object) -> NoReturn:
-        raise foreign.no_expression(f"{text_of(self)} ** {text_of(power)}", self)
-
-    def __abs__(self) -> NoReturn:
-        raise foreign.no_expression(f"abs({checks.brief(self)})", self)
 
     def __ge__(self, other: object) -> NoReturn:
         raise foreign.no_constraint(self, ">=", other)
@@ -265,16 +301,18 @@ def _naming(form: str | Expression, *operands: object) -> Iterator[None]:
 def _operand(value: object) -> Operand:
     if isinstance(value, Expression):
         return value
+    if isinstance(value, foreign.Modulus):
+        value.refuse()
     if hasattr(value, "matvec") or hasattr(value, "tocsc"):
         raise OpsplitTypeError("A sparse matrix or an operator K acts on an expression u as u.through(K).")
     return checks.array("A constant", value)
 
 
-def _node(operation: ops.Operation, operands: Sequence[Operand], shape: Shape) -> Expression:
+def _node(operation: ops.Operation, operands: Sequence[Operand], shape: Shape, *, is_real: bool = False) -> Expression:
     if 0 in shape:
         raise OpsplitValueError(f"It has no entries: its shape is {shape}.")
     is_complex = any(each.is_complex if isinstance(each, Expression) else each.dtype.kind == "c" for each in operands)
-    return Expression(operation, tuple(operands), shape, is_complex)
+    return Expression(operation, tuple(operands), shape, is_complex and not is_real)
 
 
 def _widened(operand: Operand, shape: Shape) -> Operand:

@@ -1,16 +1,36 @@
 """What NumPy's and pandas' functions make of an expression: the expression, or an error that says what to write."""
 
+import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from opsplit.core import checks
 from opsplit.core.errors import OpsplitTypeError
+from opsplit.expressions.entrywise import FUNCTIONS, Function
 from opsplit.expressions.graph import Node, text_of
 
-_ARITHMETIC = "An expression is made by +, -, *, /, @, indexing, .T, .reshape, .through and stack."
-_BINARY = {np.add: "add", np.subtract: "sub", np.multiply: "mul", np.divide: "truediv", np.matmul: "matmul"}
+_ARITHMETIC = (
+    "An expression is made by +, -, *, /, @, **, indexing, .T, .reshape, .sum, .through, stack, and smooth functions "
+    "of each entry such as np.exp."
+)
+_BINARY = {
+    np.add: "add",
+    np.subtract: "sub",
+    np.multiply: "mul",
+    np.divide: "truediv",
+    np.matmul: "matmul",
+    np.power: "pow",
+    np.float_power: "pow",
+}
+_UNARY: dict[np.ufunc, Callable[[Any], Any]] = {
+    np.negative: operator.neg,
+    np.positive: operator.pos,
+    np.absolute: abs,
+    np.square: lambda u: u**2,
+    np.reciprocal: lambda u: 1 / u,
+}
 _COMPARISONS = {np.greater_equal: ">=", np.greater: ">", np.less_equal: "<=", np.less: "<"}
 
 
@@ -33,7 +53,7 @@ def no_expression(what: str, operand: Node) -> OpsplitTypeError:
     u = checks.brief(operand)
     return OpsplitTypeError(
         f"{what} is no expression. {_ARITHMETIC} Any other function goes around it as an operator, as in "
-        f"compose(SquaredNorm(), {u}), compose(L1(), {u}) or, for a sum, compose(Linear(1), {u})."
+        f"compose(SquaredNorm(), {u}) or compose(L1(), {u})."
     )
 
 
@@ -45,6 +65,37 @@ def no_array(operand: Node) -> OpsplitTypeError:
         f"{u}.through(K) for a SciPy or PyLops operator, stack(...) to join expressions, and compose(op, {u}) for a "
         "term. After a solve, result[u] is the value of an unknown u."
     )
+
+
+class Modulus:
+    """`abs(u)`, which has a kink at zero. Its powers from the second on are expressions, and nothing else is."""
+
+    def __init__(self, operand: Node, square: Any) -> None:
+        self.operand, self.square = operand, square
+
+    def __pow__(self, exponent: float) -> Any:
+        if isinstance(exponent, Node) or not np.all(checks.array("The exponent", exponent, real=True) >= 2):
+            self.refuse()
+        return self.square ** np.divide(exponent, 2)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if method != "__call__" or options or inputs[0] is not self or ufunc not in (np.square, np.power):
+            self.refuse()
+        return self.square if ufunc is np.square else self ** inputs[1]
+
+    def refuse(self, *_: object, **__: object) -> NoReturn:
+        u = checks.brief(self.operand)
+        raise OpsplitTypeError(
+            f"abs({u}) is not smooth, so it is no expression. Write abs({u}) ** 2 for its square, compose(L1(), {u}) "
+            f"for its sum, or compose(Box(-r, r), {u}) for a bound on it."
+        )
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = __neg__ = refuse
+    __matmul__ = __rmatmul__ = __rpow__ = __lt__ = __le__ = __gt__ = __ge__ = __getitem__ = refuse
+    __array__ = __array_function__ = sum = reshape = through = refuse
+
+    def __repr__(self) -> str:
+        return f"abs({self.operand!r})"
 
 
 class Ufuncs:
@@ -65,8 +116,10 @@ def _by_ufunc(operand: Any, ufunc: np.ufunc, method: str, *inputs: Any, **option
             return getattr(operand, f"__{_BINARY[ufunc]}__")(inputs[1])
         if ufunc in _BINARY:
             return getattr(operand, f"__r{_BINARY[ufunc]}__")(inputs[0])
-        if ufunc in (np.negative, np.positive):
-            return -operand if ufunc is np.negative else operand
+        if ufunc in _UNARY:
+            return _UNARY[ufunc](operand)
+        if ufunc.__name__ in FUNCTIONS:
+            return operand._of_entries(Function(ufunc.__name__), *inputs)
         if ufunc in (np.equal, np.not_equal):
             same = all(isinstance(each, Node) for each in inputs) and inputs[0] == inputs[1]
             return same == (ufunc is np.equal)
@@ -89,6 +142,8 @@ def by_function(operand: Any, function: Callable[..., Any], given: tuple[Any, ..
             return getattr(operand, attributes[function])
         if function is np.ravel:
             return operand.reshape(-1)
+    if function is np.sum and 0 < len(given) <= 2 and {*options} <= {"axis", "keepdims"}:
+        return operand.sum(*given[1:], **options)
     if function is np.reshape and len(given) == 2 and not options:
         return operand.reshape(given[1])
     raise no_expression(f"{function.__name__} of {checks.brief(operand)}", operand)

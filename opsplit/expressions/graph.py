@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import reduce
 from typing import Any, NamedTuple, Self
 
 from opsplit.core import checks
@@ -96,7 +97,7 @@ class Node(Part):
     @cached_property
     def _text(self) -> str:
         """It is read for the operands first."""
-        if isinstance(self.operation, ops.Join | ops.Broadcast):
+        if self.operation.is_call or isinstance(self.operation, ops.Broadcast):
             return self.operation.text(*(text_of(each, enclosed=False) for each in self.operands))
         if isinstance(self.operation, ops.Add):
             first, *others = self.operands
@@ -151,6 +152,21 @@ def _step(node: Node, positions: dict[int, int]) -> Step:
     return Step(node.operation, sources, constants, [], node.shape, node.is_complex, getattr(node, "name", None))
 
 
+def is_multiaffine(steps: Sequence[Step]) -> bool:
+    """Whether it is affine in each unknown while the others are held, as a product of different unknowns is."""
+    holds: dict[int, int] = {}  # for each step, a bit for each unknown that it depends on
+    bits: dict[str, int] = {}
+    for position, step in enumerate(steps):
+        operands = [holds[source] for _, source in step.sources]
+        if not step.is_affine and (not isinstance(step.operation, ops.Product) or operands[0] & operands[1]):
+            return False
+        own = 0 if step.name is None else 1 << bits.setdefault(step.name, len(bits))
+        holds[position] = reduce(operator.or_, operands, own)
+        for source in step.spent:
+            del holds[source]
+    return True
+
+
 def is_sum(operand: object) -> bool:
     """Whether it is a sum, a difference or a negation."""
     return isinstance(operand, Node) and isinstance(operand.operation, ops.Add) and bool(operand.inputs)
@@ -174,5 +190,5 @@ def text_of(operand: object, *, enclosed: bool = True, in_a_sum: bool = False) -
         return text_of(operand.operands[0], enclosed=enclosed, in_a_sum=in_a_sum)
     if len(text := repr(operand)) > _LONGEST_TEXT:
         return "<Expression>"
-    needs_brackets = operand.inputs and operation.is_infix and not (in_a_sum and isinstance(operation, ops.Product))
+    needs_brackets = operand.inputs and operation.is_infix and (is_sum(operand) or not in_a_sum)
     return f"({text})" if enclosed and needs_brackets else text

@@ -1,4 +1,4 @@
-"""The operations of an expression. Each is linear in its operands together, or is a product of two."""
+"""The operations that are linear in their operands together, and products of two. The others are in `entrywise`."""
 
 import math
 from abc import ABC, abstractmethod
@@ -26,6 +26,8 @@ class Operation(Part, ABC):
     """An operand has the shape that the operation needs: broadcasting is an operation of its own."""
 
     is_infix = False
+    is_call = False
+    """Whether its text puts brackets around the operands, so that they need none of their own."""
 
     def is_affine_in(self, count: int) -> bool:
         """Whether it is affine if so many operands are no constants. If not, its derivative gets their values."""
@@ -177,6 +179,8 @@ class Through(Operation):
 class Join(Operation):
     """The entries of its operands, one after another."""
 
+    is_call = True
+
     @abstractmethod
     def sizes(self, shape: Shape) -> list[int]:
         """Return the number of entries that each operand gives to a result of this shape."""
@@ -294,6 +298,31 @@ class Broadcast(Rearrangement):
 
     def text(self, *operands: str) -> str:
         return operands[0]
+
+
+class Sum(Operation):
+    """Over these axes of an operand of this shape. It is the adjoint of broadcasting."""
+
+    def __init__(self, shape: Shape, axes: tuple[int, ...]) -> None:
+        self.shape, self.axes = shape, axes
+
+    @cached_property
+    def spread(self) -> Broadcast:
+        return Broadcast(tuple(1 if axis in self.axes else side for axis, side in enumerate(self.shape)), self.shape)
+
+    def forward(self, *values: Any) -> Array:
+        return np.asarray(values[0].sum(axis=self.axes))
+
+    def adjoint(self, i: int, v: Array, values: Sequence[Any]) -> Array:
+        return self.spread.forward(v.reshape(self.spread.shape))
+
+    def matrix(self, i: int, shape: Shape, values: Sequence[Any]) -> Stored:
+        spreading: Any = self.spread.matrix(i, self.spread.shape, values)
+        return spreading.T.tocsr()
+
+    def text(self, *operands: str) -> str:
+        axes = self.axes[0] if len(self.axes) == 1 else self.axes
+        return f"{operands[0]}.sum({'' if len(self.axes) == len(self.shape) else axes})"
 
 
 class Index(Rearrangement):

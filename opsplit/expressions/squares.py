@@ -11,6 +11,7 @@ import numpy as np
 
 from opsplit.core.arrays import Array
 from opsplit.expressions import operations as ops
+from opsplit.expressions.entrywise import Entrywise
 from opsplit.expressions.evaluation import Factors, add_adjoint, derivative_of
 from opsplit.expressions.expression import Expression
 from opsplit.expressions.graph import Step
@@ -29,6 +30,20 @@ class _SquaredMap(ops.Through):
         return self.squares.adjoint(v)
 
 
+class _SquaredSlopes(Entrywise):
+    """The values that it is given are the squared slopes themselves."""
+
+    def slope(self, i: int, values: Sequence[Any]) -> Array:
+        squares: Array = values[i]
+        return squares
+
+    def forward(self, *values: Any) -> Array:
+        raise TypeError("Squared slopes belong to a derivative, and have no value.")
+
+    def text(self, *operands: str) -> str:
+        return ", ".join(operands)
+
+
 def _squared(steps: Sequence[Step], factors: Factors) -> tuple[list[Step], Factors]:
     twins, squared = [], {}
     for position, step in enumerate(steps):
@@ -40,6 +55,10 @@ def _squared(steps: Sequence[Step], factors: Factors) -> tuple[list[Step], Facto
         elif isinstance(operation, ops.Product):
             values = factors.get(position, step.constants)
             squared[position] = [None if each is None else np.abs(each) ** 2 for each in values]
+        elif isinstance(operation, Entrywise):
+            slopes = {i: operation.slope(i, factors[position]) for i, _ in step.sources}
+            squared[position] = [np.abs(slopes[i]) ** 2 if i in slopes else None for i in range(len(step.constants))]
+            operation = _SquaredSlopes()
         twins.append(step._replace(operation=operation, is_complex=False))
     return twins, squared
 

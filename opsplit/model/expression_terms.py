@@ -8,13 +8,14 @@ from typing import Any, Self
 import numpy as np
 
 from opsplit.core import checks
-from opsplit.core.arrays import Array, Shape, in_double, inner, norm
+from opsplit.core.arrays import Array, Shape, in_double
 from opsplit.core.blocks import Summand
 from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitTypeError
 from opsplit.core.properties import Properties, carried, properties_of
 from opsplit.core.terms import gradient_of
 from opsplit.core.workspace import Workspace
+from opsplit.expressions.domains import Restriction, is_inside, restrictions_of
 from opsplit.expressions.evaluation import Factors, add_adjoint, value_of
 from opsplit.expressions.layout import Layout
 from opsplit.expressions.maps import action_on
@@ -92,7 +93,7 @@ class Mapped(_Flat):
 
 
 class WithProducts(_Flat):
-    """A smooth function of an expression that holds products of unknowns. Its prox is a local minimiser.
+    """A smooth function of an expression that is not affine. Its prox is a local minimiser.
 
     If it was joined from several of the user's terms, those are its `summands`.
     """
@@ -117,8 +118,18 @@ class WithProducts(_Flat):
         of = Properties(**carried([properties_of(self.op)]))
         return of.replace(convex=False, indicator=False, differentiable=True, black_box=True)
 
+    @cached_property
+    def _restrictions(self) -> list[Restriction]:
+        return restrictions_of(self.expression.steps)
+
+    def value_at(self, u: Array, factors: Factors) -> float:
+        """Return op(u), or inf if the `factors` that came with u are outside the expression's domain."""
+        return self.op(u) if is_inside(self._restrictions, factors) else math.inf
+
     def _value(self, x: Array) -> float:
-        return self.op(self.argument(x))
+        factors: Factors = {}
+        with np.errstate(all="ignore"):
+            return self.value_at(self.argument(x, factors), factors)
 
     def _gradient(self, x: Array) -> Array:
         factors: Factors = {}
@@ -136,11 +147,3 @@ class WithProducts(_Flat):
 
     def workspace(self) -> Workspace:
         return self._black_box.workspace()
-
-    def misfit(self, x: Array, moved: Array) -> float:
-        """Return how far the expression moves from x to `moved`, over its estimated distance from op's minimiser."""
-        u = self.argument(x)
-        gradient = np.asarray(gradient_of(self.op, u))
-        nudge = -1e-6 * (norm(u) or 1.0) / (norm(gradient) or math.inf) * gradient
-        curvature = inner(gradient_of(self.op, u + nudge) - gradient, nudge) / (inner(nudge, nudge) or math.inf)
-        return norm(self.argument(moved) - u) / ((norm(gradient) / curvature if curvature > 0 else norm(u)) or 1.0)

@@ -8,12 +8,13 @@ import numpy as np
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array
+from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitError, OpsplitValueError
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.expressions import operations as ops
-from opsplit.expressions.expression import Variable, unknowns_of
-from opsplit.expressions.graph import without_constants
+from opsplit.expressions.expression import Variable, concatenated, unknowns_of
+from opsplit.expressions.graph import is_multiaffine, without_constants
 from opsplit.expressions.layout import Layout
 from opsplit.model.blocks import blocks_of, has_map
 from opsplit.model.by_unknown import ByUnknown, Member
@@ -41,7 +42,10 @@ class Flattening:
     def __init__(self, given: Sequence[OfExpression]) -> None:
         self.given = given
         self.layout = Layout([*unknowns_of([term.expression for term in given]).values()])
+        self.nonlinear = [term for term in given if not term.expression.is_affine]
         self.terms: list[ProxOperator] = []
+        self.plain: list[ProxOperator] = []
+        """Those of the `terms` that are on whole unknowns."""
         self.sources: dict[int, _Source] = {}
         layers = {index: layer for layer in self._layers() for index in layer}
         others = {index: term for index, term in enumerate(given) if index not in layers}
@@ -107,6 +111,12 @@ class Flattening:
         else:
             self.terms.append(ByUnknown([*layer.values()], self.layout))
             self.sources |= {each: _Source(position, member) for each, member in layer.items()}
+        self.plain.append(self.terms[position])
+
+    @cached_property
+    def is_multiaffine(self) -> bool:
+        """Whether every expression is affine in each of its unknowns."""
+        return not self.nonlinear or is_multiaffine(concatenated([term.expression for term in self.nonlinear]).steps)
 
     def _add_group(self, group: dict[int, Piece]) -> None:
         pieces = [*group.values()]

@@ -32,7 +32,7 @@ class _ByEvaluation:
         return self.u
 
     def value(self, part: Array, /) -> float:
-        return self.term.op(self._argument(part))
+        return self.term.value_at(self._argument(part), self.factors)
 
     def gradient(self, part: Array, /) -> Array:
         expression, unknown = self.term.expression, self.member.unknown

@@ -1,54 +1,153 @@
-"""A start for unknowns that are multiplied together. At zero their product has a saddle, from which nothing moves."""
+"""A start for the unknowns of nonlinear expressions. At zero a product has a saddle, and a logarithm has no value."""
 
-from collections.abc import Collection
+import math
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 import numpy as np
 
-from opsplit.core.arrays import Array
-from opsplit.core.probes import domain_point
-from opsplit.expressions.evaluation import Factors
-from opsplit.expressions.expression import Expression, unknowns_of
-from opsplit.model.by_unknown import ByUnknown
-from opsplit.model.expression_terms import WithProducts
+from opsplit.core import checks
+from opsplit.core.arrays import Array, in_double, inner, norm
+from opsplit.core.probes import domain_point, try_prox
+from opsplit.core.properties import properties_of
+from opsplit.core.protocols import ProxOperator
+from opsplit.core.terms import gradient_of
+from opsplit.expressions.domains import entered
+from opsplit.expressions.entrywise import Entrywise
+from opsplit.expressions.evaluation import Factors, value_of
+from opsplit.expressions.expression import Expression, concatenated, unknowns_of
+from opsplit.expressions.layout import Layout
 from opsplit.model.flattening import Flattening
+from opsplit.prox.of_expression import OfExpression
 
 _ROUNDS = 6  # rounds of scaling, each of which assumes that a product has two factors
+_MOST_ROUNDS = 40  # for higher powers, and exponentials
+_NEAR = 10.0  # the factor by which the size of the first expression may then still be off
+_LONG_STEP = 1e30  # the prox at this step is a minimiser
 
 
 def seeded(flat: Flattening, x: Array, given: Collection[str]) -> Array:
-    """Give seeded random values to the factors that have none, so that the first product has the size of its data."""
-    terms, layout = [term for term in flat.terms if isinstance(term, WithProducts)], flat.layout
-    names = unknowns_of([product for term in terms for product in term.expression.products]).keys() - {*given}
-    if not names:
+    """Move the unknowns that have no value into the domains of the expressions, and off their stationary points."""
+    layout = flat.layout
+    if not flat.nonlinear or not (free := layout.unknowns.keys() - {*given}):
         return x
-    rng, drawn, chosen = np.random.default_rng(0), np.zeros_like(x), np.zeros(layout.size, bool)
-    for name in sorted(names):
-        view = layout.view(drawn, layout.unknowns[name])
-        view[...] = rng.standard_normal(view.shape) + (
-            1j * rng.standard_normal(view.shape) if view.dtype.kind == "c" else 0
-        )
-        chosen[layout.slices[name]] = True
-    plain = [term for term in flat.terms if isinstance(term, ByUnknown) or len(layout.unknowns) == 1]
-    scale, point = 1.0, x
+    whole = concatenated([term.expression for term in flat.nonlinear])
+    movable = _entries_of(layout, unknowns_of(whole.nonlinear_nodes).keys() & free)
+
+    def inside(point: Array) -> Array:
+        return entered(whole, layout, point, lambda trial: _confined(flat, np.where(movable, trial, point), movable))
+
     with np.errstate(all="ignore"):
-        for _ in range(_ROUNDS):
-            point = x + scale * drawn
-            for term in (term for term in plain if not isinstance(term, WithProducts)):
-                if (inside := domain_point(term, point)) is not None:  # mirrored, so that few entries end on a bound
-                    inside = domain_point(term, 2 * inside - point)
-                point = point if inside is None else np.where(chosen.reshape(x.shape), inside, point)
-            misfit = terms[0].misfit(x, point)
-            scale /= misfit**0.5 if 0 < misfit < np.inf else 1.0
+        origin = inside(in_double(x))
+        stationary = [node for node, values in _with_operands(whole, layout, origin) if _may_rest(node, values)]
+        if not (names := unknowns_of(stationary).keys() & free):
+            return origin.astype(x.dtype)
+        drawn, chosen = _drawn(layout, names), _entries_of(layout, names)
+        point = _scaled(
+            flat.nonlinear[0], layout, origin, lambda s: inside(_confined(flat, origin + s * drawn, chosen))
+        )
     return point.astype(x.dtype)
 
 
-def saddle(flat: Flattening, x: Array) -> Expression | None:
-    """Return a product whose factors are both zero at x, if there is one."""
-    for term in flat.terms:
-        if isinstance(term, WithProducts):
-            factors: Factors = {}
-            term.argument(x, factors)
-            for product, values in zip(term.expression.products, factors.values(), strict=True):
-                if not any(value.any() for value in values):
-                    return product
+def _with_operands(expression: Expression, layout: Layout, x: Array) -> Iterator[tuple[Expression, list[Array]]]:
+    """Pair each node that is not affine with the values of its operands at x."""
+    factors: Factors = {}
+    value_of(expression.steps, layout.views(in_double(x), expression.unknowns), factors)
+    return zip(expression.nonlinear_nodes, factors.values(), strict=True)
+
+
+def _slopes(node: Expression, operation: Entrywise, values: Sequence[Array]) -> list[Array]:
+    return [operation.slope(i, values) for i, each in enumerate(node.operands) if isinstance(each, Expression)]
+
+
+def _may_rest(node: Expression, values: Sequence[Array]) -> bool:
+    """Whether it is a product, or a function with a slope of zero. That of exp(u) or sin(u) at 0 is not."""
+    if not isinstance(operation := node.operation, Entrywise):
+        return True
+    return not all(slope.all() for slope in _slopes(node, operation, values))
+
+
+def _entries_of(layout: Layout, names: Collection[str]) -> Array:
+    chosen = np.zeros(layout.size, bool)
+    for name in names:
+        chosen[layout.slices[name]] = True
+    return chosen.reshape(layout.space.shape)
+
+
+def _drawn(layout: Layout, names: Collection[str]) -> Array:
+    rng, drawn = np.random.default_rng(0), layout.space.zeros()
+    for name in sorted(names):
+        view = layout.view(drawn, layout.unknowns[name])
+        view[...] = rng.standard_normal(view.shape)
+        if view.dtype.kind == "c":
+            view += 1j * rng.standard_normal(view.shape)
+    return drawn
+
+
+def _confined(flat: Flattening, point: Array, chosen: Array) -> Array:
+    """Move the chosen entries into the sets on whole unknowns. They are mirrored, so that few end on a bound."""
+    for term in flat.plain:
+        if (inside := domain_point(term, point)) is not None:
+            inside = domain_point(term, 2 * inside - point)
+        point = point if inside is None else np.where(chosen, inside, point)
+    return point
+
+
+def _scaled(term: OfExpression, layout: Layout, origin: Array, point_at: Callable[[float], Array]) -> Array:
+    """Return the point at the scale for which the term's expression moves about as far as it is from its data.
+
+    Only a polynomial is scaled up. A function such as tanh may never reach its data, and is flat far from 0.
+    """
+    expression, space = term.expression, term.range
+
+    def argument(x: Array) -> Array:
+        value = value_of(expression.steps, layout.views(x, expression.unknowns))
+        return value.reshape(space.shape).astype(space.dtype, copy=False)
+
+    functions = [(s.operation, s.constants) for s in expression.steps if isinstance(s.operation, Entrywise)]
+    is_polynomial = all(operation.is_polynomial(constants) for operation, constants in functions)
+    at_origin = argument(origin)
+    wanted = _distance_from_minimiser(term.op, at_origin) or 1.0
+    scale, low, high = 1.0, 0.0, math.inf
+    for count in range(1, _MOST_ROUNDS + 1):
+        point = point_at(scale)
+        misfit = norm(argument(point) - at_origin) / wanted
+        is_short = misfit < 1
+        if not (misfit and math.isfinite(wanted)) or (is_short and scale == 1 and not is_polynomial):
+            break
+        if count >= _ROUNDS and (1 / _NEAR < misfit < _NEAR or (is_short and high == math.inf)):
+            break
+        low, high = (scale, high) if is_short else (low, scale)
+        scale /= math.sqrt(misfit) if misfit < math.inf else _NEAR
+        if low and high < math.inf and not low < scale < high:
+            scale = math.sqrt(low) * math.sqrt(high)
+    return point
+
+
+def _distance_from_minimiser(op: ProxOperator, u: Array) -> float:
+    """Estimate that by a Newton step, or by the prox at a long step. Where neither shows a minimiser, take |u|."""
+    if properties_of(op).differentiable:
+        gradient = np.asarray(gradient_of(op, u))
+        nudge = -1e-6 * (norm(u) or 1.0) / (norm(gradient) or math.inf) * gradient
+        curvature = inner(gradient_of(op, u + nudge) - gradient, nudge) / (inner(nudge, nudge) or math.inf)
+        return norm(gradient) / curvature if curvature > 0 else norm(u)
+    far, farther = try_prox(op, u, _LONG_STEP), try_prox(op, u, 100 * _LONG_STEP)
+    if far is None or farther is None or norm(farther - u) > 2 * norm(far - u):
+        return norm(u)
+    return norm(far - u) or norm(u)
+
+
+def saddle(flat: Flattening, x: Array) -> str | None:
+    """Return a warning, if a product or a function has a derivative of zero at x."""
+    if not flat.nonlinear:
+        return None
+    with np.errstate(all="ignore"):
+        for node, values in _with_operands(concatenated([term.expression for term in flat.nonlinear]), flat.layout, x):
+            if any(
+                value.any() for value, each in zip(values, node.operands, strict=True) if isinstance(each, Expression)
+            ):
+                continue
+            if not isinstance(operation := node.operation, Entrywise):
+                return f"Both factors of {checks.brief(node)} are zero, which may be a saddle. Try another x0."
+            if not any(slope.any() for slope in _slopes(node, operation, values)):
+                return f"{checks.brief(node)} is flat at zero, so this may be a maximum or a saddle. Try another x0."
     return None

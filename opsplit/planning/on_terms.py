@@ -65,7 +65,7 @@ def picks_on_terms(model: Model, picks: Picks, *, is_free: bool) -> Picks | None
         picks = picks.choose("scheme", ForwardBackward(), "the step policy tests a gradient step")
     elif not (is_free and _suits_gradients(model)) or (accelerator is not None and not unbounded):
         return None
-    elif model.has_products and accelerator is None:
+    elif model.has_products and accelerator is None and model.flattening and model.flattening.is_multiaffine:
         return picks._replace(step=None).choose("scheme", PALM(), "the unknowns of a product are best taken in turn")
     else:
         picks = picks.choose("scheme", ForwardBackward(), "the prox of a smooth term would be an inner iteration")

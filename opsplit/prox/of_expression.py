@@ -39,7 +39,7 @@ class OfExpression(Operator):
             raise OpsplitTypeError(f"{checks.brief(whole)} is complex, but {checks.brief(self.op)} takes real numbers.")
         if not whole.is_affine and not (of.differentiable and gradient_method(self.op)):
             raise OpsplitValueError(
-                f"{checks.brief(whole)} holds the product of unknowns {checks.brief(whole.products[0])}, which needs a "
+                f"{checks.brief(whole)} is not affine, so it needs a "
                 f"smooth operator, but {checks.brief(self.op)} is not. Use a smooth one, such as Huber() or "
                 "envelope(op, mu)."
             )

@@ -49,6 +49,8 @@ LINEAR = [
     lambda U, V, v, t: sum(row for row in U) + t * np.arange(4),
     lambda U, V, v, t: through(K, U) - through(sparse.csr_array(K), V),
     lambda U, V, v, t: through(aslinearoperator(K), U + v)[::2] + t,
+    lambda U, V, v, t: U.sum(0) - V.sum(axis=-1) + v.sum() + t.sum(),
+    lambda U, V, v, t: np.sum(C @ U, (2, 0), keepdims=True) - np.sum(V, axis=(0, 1)) + t**1 + t**0,
 ]
 PRODUCTS = [
     lambda U, V, v, t: U @ V - 1,
@@ -57,10 +59,20 @@ PRODUCTS = [
     lambda U, V, v, t: (A @ U) @ v + (v @ V @ U @ v),
     lambda U, V, v, t: stacked(U, U + 1) @ V,
 ]
+FUNCTIONS = [
+    lambda U, V, v, t: (A @ U) ** 2 - v**3 + np.square(t),
+    lambda U, V, v, t: abs(U + 1j * V.T) ** 2 + np.square(np.abs(v)) - abs(t) ** 3,
+    lambda U, V, v, t: (abs(U @ v) ** 2).sum() * 1j,
+    lambda U, V, v, t: U / (5 + v) - np.ones(4) / (t - 4) + np.reciprocal(V.T + 6),
+    lambda U, V, v, t: (v[:, None] + 5) ** np.array([-1.5, 0, 1, 2.5]) + (t + 5) ** 0.5j,
+    lambda U, V, v, t: 2**U + np.arange(1, 5) ** v + np.power(t + 5, V.T / 4),
+    lambda U, V, v, t: np.exp(1j * U) @ np.tanh(V / 4) + np.log(np.exp(v / 4).sum()),
+    lambda U, V, v, t: np.sqrt(1 + abs(U) ** 2) * np.cos(np.sin(v) * t),
+]
 
 
 @pytest.mark.parametrize("complex_ones", ["", "U", "UVvt"])
-@pytest.mark.parametrize("formula", LINEAR + PRODUCTS)
+@pytest.mark.parametrize("formula", LINEAR + PRODUCTS + FUNCTIONS)
 def test_the_value_and_the_derivative(formula, complex_ones):
     unknowns = {
         name: Variable(name, shape, complex if name in complex_ones else float) for name, shape in SHAPES.items()
@@ -75,7 +87,7 @@ def test_the_value_and_the_derivative(formula, complex_ones):
     range_ = Space(expression.shape or (1,), is_complex=expression.is_complex)
     change = (formula(**layout.views(x + 1e-6 * move)) - formula(**layout.views(x - 1e-6 * move))) / 2e-6
     v = range_.shaped(draw(range_.size))
-    for at in (factors,) if expression.products else (factors, None):
+    for at in (factors,) if expression.nonlinear_nodes else (factors, None):
         action = action_on(layout, expression, range_, at)
         assert_allclose(action.apply(move), np.atleast_1d(change), atol=1e-7)
         assert np.vdot(action.adjoint(v), move).real == pytest.approx(np.vdot(v, action.apply(move)).real)
@@ -136,7 +148,14 @@ u, w, z = Variable("u", 3), Variable("w", (2, 4)), Variable("z", 3, complex)
         (lambda: w.reshape(3, -1), "In w.reshape(3, -1)"),
         (lambda: u.through(np.eye(2)), "In u.through(K): K has shape (2, 2)"),
         (lambda: u @ pylops.Identity(3), "u.through(K)"),
-        (lambda: u / u, "In u / u"),
+        (lambda: u / [1, 0, 2], "A constant divisor must have no zero"),
+        (lambda: u / w, "In u / w: The shapes (3,) and (2, 4) do not broadcast"),
+        (lambda: u ** np.ones(2), "In u ** [1.0, 1.0]: The shapes"),
+        (lambda: u**np.inf, "In u ** inf: A constant must be finite"),
+        (lambda: (-2) ** u, "In (-2.0) ** u: A negative base"),
+        (lambda: np.cbrt(z), "cbrt(z) has a complex operand"),
+        (lambda: w.sum(2), "In w.sum(2): axis 2 is out of bounds"),
+        (lambda: w.sum((0, 0)), "repeated axis"),
         (lambda: u + np.nan, "In u + nan: A constant must be finite"),
         (lambda: u + "a", "must be an array of numbers"),
         (lambda: u + Variable("u", 3), "Two unknowns have the name 'u'"),
@@ -144,7 +163,6 @@ u, w, z = Variable("u", 3), Variable("w", (2, 4)), Variable("z", 3, complex)
         (lambda: Problem(compose(L1(), u), Box(0, 1)), "Box(lower=0.0, upper=1.0) has no expression, but compose(L1"),
         (lambda: Problem(u), "f is the expression u"),
         (lambda: compose(u, L1()), "op is the expression u"),
-        (lambda: compose(L1(), 1 - u * u), "the product of unknowns u * u, which needs a smooth operator"),
         (lambda: compose(L1([1, 2]), 2 * u), "2.0 * u has shape (3,), but L1(weight=[1.0, 2.0]) takes shape (2,)"),
         (lambda: compose(Box(0, 1), z), "z is complex"),
         (lambda: compose(compose(L1(), u), np.eye(3)), "Put the map in that expression"),
