@@ -20,8 +20,11 @@ _RISE = 10  # the factor by which the residual may rise where the change of the 
 
 
 class _Point(NamedTuple):
+    """`move` is z − x. Where the prox has left an entry alone, it has the digits that the sum x − γ∇f rounds away."""
+
     x: Array
     z: Array
+    move: Array
     gradient: Array
     merit: float
 
@@ -57,7 +60,7 @@ class ForwardSearch:
     def _far(self, here: _Point) -> Array | None:
         """Update the model, and return the end of its step."""
         flat, step = self.space.flat, self.step
-        x, move = flat(here.x), flat(here.z - here.x)
+        x, move = flat(here.x), flat(here.move)
         before, self.last = self.last, (x, flat(here.gradient) if self.is_separable else move / -step)
         if before is not None:
             self.model.add(x - before[0], self.last[1] - before[1])
@@ -74,20 +77,21 @@ class ForwardSearch:
         """The envelope bounds the objective at z only where the step is short enough, so the merit is the greater."""
         f, g = self.run.f, self.run.g
         if not math.isfinite(at_x := f(x)):
-            return _Point(x, x + math.nan, x, math.inf)
+            return _Point(x, x + math.nan, x + math.nan, x, math.inf)
         z, gradient = self.update(x, self.step)[2], gradient_of(f, x)
-        move = z - x
+        forward = -self.step * gradient
+        move = np.where(z == x + forward, forward, z - x)
         bound, at_z = at_x + inner(gradient + move / (2 * self.step), move), f(z)
-        return _Point(x, z, gradient, max(bound, at_z) + g(z) if math.isfinite(at_z + bound) else math.inf)
+        return _Point(x, z, move, gradient, max(bound, at_z) + g(z) if math.isfinite(at_z + bound) else math.inf)
 
     def _search(self, here: _Point, far: Array) -> _Point | None:
-        length = norm(here.x - here.z)
+        length = norm(here.move)
         wanted, rounding = here.merit - _SUFFICIENT * length * length / self.step, 100 * self.eps * abs(here.merit)
         for trial in range(_TRIALS):
             x = far if trial == 0 else here.z + _SHARE**trial * (far - here.z)
             there = self._point(x)
             if there.merit <= wanted - rounding or (
-                there.merit <= wanted + rounding and norm(x - there.z) <= _RISE * length
+                there.merit <= wanted + rounding and norm(there.move) <= _RISE * length
             ):
                 return there
         return None

@@ -183,7 +183,10 @@ class Power(Entrywise):
         return np.asarray(power * np.log(np.where(base == 0, 1, base), dtype=power.dtype))
 
     def domain(self, i: int, constants: Sequence[Any]) -> Domain | None:
-        if i == 1 or self.is_polynomial(constants):
+        if i == 1:  # a base of 0 has only positive powers
+            base = constants[0]
+            return None if base is None or base.all() else Domain(np.where(base == 0, 0.0, -math.inf))
+        if self.is_polynomial(constants):
             return None
         if (exponent := constants[1]) is None:
             return _POSITIVE

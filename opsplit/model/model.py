@@ -34,7 +34,10 @@ class Model:
         parts: The blocks of each term, with every map separated from its function.
         blocks: All of those in a row.
         flattening: For a problem with named unknowns, how its terms became these. Otherwise None.
+        curved: The model that this one is `linearised` from, if its tangents can vanish at a minimum. Otherwise None.
     """
+
+    curved: "Model | None" = None
 
     def __init__(self, terms: Sequence[ProxOperator], like: Array, flattening: Flattening | None = None) -> None:
         self.terms, self.like, self.flattening = terms, np.empty(0, like.dtype), flattening
@@ -98,6 +101,7 @@ class Model:
         model = Model(terms, np.broadcast_to(np.zeros((), self.like.dtype), x.shape), self.flattening)
         for index in (index for index, term in enumerate(terms) if term is not self.terms[index]):
             _named(model.parts[index], index, "tangent")
+        model.curved = None if self.flattening and self.flattening.is_multiaffine else self
         return model
 
     def enter(self, x: Array) -> Array:
@@ -107,6 +111,10 @@ class Model:
     def leave(self, v: Array) -> Array:
         """Undo `enter`."""
         return v
+
+    def enter_dual(self, gradient: Array) -> Array:
+        """Return a gradient in the user's variable as one in this model's."""
+        return gradient
 
     def restore(self, v: Array) -> Array:
         """Undo `enter`, and return to the user's precision."""

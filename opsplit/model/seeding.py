@@ -19,7 +19,7 @@ from opsplit.expressions.layout import Layout
 from opsplit.model.flattening import Flattening
 from opsplit.prox.of_expression import OfExpression
 
-_ROUNDS = 6  # rounds of scaling, each of which assumes that a product has two factors
+_ROUNDS = 6  # rounds of scaling
 _MOST_ROUNDS = 40  # for higher powers, and exponentials
 _NEAR = 10.0  # the factor by which the size of the first expression may then still be off
 _LONG_STEP = 1e30  # the prox at this step is a minimiser
@@ -42,10 +42,11 @@ def seeded(flat: Flattening, x: Array, given: Collection[str]) -> Array:
         if not (names := unknowns_of(stationary).keys() & free):
             return origin.astype(x.dtype)
         drawn, chosen = _drawn(layout, names), _entries_of(layout, names)
-        point = _scaled(
-            flat.nonlinear[0], layout, origin, lambda s: inside(_confined(flat, origin + s * drawn, chosen))
-        )
-    return point.astype(x.dtype)
+
+        def point_at(scale: float) -> Array:
+            return inside(_confined(flat, origin + scale * drawn, chosen))
+
+        return point_at(_scale(flat.nonlinear[0], layout, origin, point_at)).astype(x.dtype)
 
 
 def _with_operands(expression: Expression, layout: Layout, x: Array) -> Iterator[tuple[Expression, list[Array]]]:
@@ -92,35 +93,40 @@ def _confined(flat: Flattening, point: Array, chosen: Array) -> Array:
     return point
 
 
-def _scaled(term: OfExpression, layout: Layout, origin: Array, point_at: Callable[[float], Array]) -> Array:
-    """Return the point at the scale for which the term's expression moves about as far as it is from its data.
-
-    Only a polynomial is scaled up. A function such as tanh may never reach its data, and is flat far from 0.
-    """
+def _scale(term: OfExpression, layout: Layout, origin: Array, point_at: Callable[[float], Array]) -> float:
+    """Return the scale at which the term's expression moves about as far as it is from its data."""
     expression, space = term.expression, term.range
 
     def argument(x: Array) -> Array:
         value = value_of(expression.steps, layout.views(x, expression.unknowns))
         return value.reshape(space.shape).astype(space.dtype, copy=False)
 
-    functions = [(s.operation, s.constants) for s in expression.steps if isinstance(s.operation, Entrywise)]
-    is_polynomial = all(operation.is_polynomial(constants) for operation, constants in functions)
+    def misfit(scale: float) -> float:
+        return norm(argument(point_at(scale)) - at_origin) / wanted
+
     at_origin = argument(origin)
-    wanted = _distance_from_minimiser(term.op, at_origin) or 1.0
+    if not math.isfinite(wanted := _distance_from_minimiser(term.op, at_origin) or 1.0):
+        return 1.0
+    functions = [(step.operation, step.constants) for step in expression.steps if isinstance(step.operation, Entrywise)]
+    if all(operation.is_polynomial(constants) for operation, constants in functions):
+        return _scale_of_polynomial(misfit)
+    # Any other is never scaled up. A function such as tanh may not reach its data, and is flat far from 0.
+    return next((scale for scale in (0.25**count for count in range(_MOST_ROUNDS)) if misfit(scale) <= 1), 1.0)
+
+
+def _scale_of_polynomial(misfit_at: Callable[[float], float]) -> float:
+    """Each round assumes the degree 2. At a higher one that overshoots, and bisection takes over."""
     scale, low, high = 1.0, 0.0, math.inf
-    for count in range(1, _MOST_ROUNDS + 1):
-        point = point_at(scale)
-        misfit = norm(argument(point) - at_origin) / wanted
-        is_short = misfit < 1
-        if not (misfit and math.isfinite(wanted)) or (is_short and scale == 1 and not is_polynomial):
+    for count in range(1, _MOST_ROUNDS):
+        misfit = misfit_at(scale)
+        low, high = (scale, high) if misfit < 1 else (low, scale)
+        is_bracketed = low > 0 and high < math.inf
+        if count >= _ROUNDS and (1 / _NEAR < misfit < _NEAR or not is_bracketed):
             break
-        if count >= _ROUNDS and (1 / _NEAR < misfit < _NEAR or (is_short and high == math.inf)):
-            break
-        low, high = (scale, high) if is_short else (low, scale)
-        scale /= math.sqrt(misfit) if misfit < math.inf else _NEAR
-        if low and high < math.inf and not low < scale < high:
+        scale /= math.sqrt(misfit) if 0 < misfit < math.inf else 1.0
+        if is_bracketed and not low < scale < high:
             scale = math.sqrt(low) * math.sqrt(high)
-    return point
+    return scale
 
 
 def _distance_from_minimiser(op: ProxOperator, u: Array) -> float:

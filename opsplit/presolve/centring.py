@@ -52,6 +52,9 @@ class Centred(Model):
     def leave(self, v: Array) -> Array:
         return self._shifted(v, -self.inverse_weights)
 
+    def enter_dual(self, gradient: Array) -> Array:
+        return self._change.adjoint(gradient)
+
     def cancelled(self, v: Array) -> Array:
         """Return the size of what cancels in each entry of v when it is computed from x."""
         sizes = np.zeros((self.size, self.columns))
