@@ -42,7 +42,7 @@ def solve(
         solver: A `Solver` or its spec. Whatever it leaves out is chosen from what the terms declare.
         x0: The start, or a `Result` or `State` to go on from. The default is zeros, or a seeded point near them where
             a nonconvex problem could have a saddle there. With `Variable`s it may map some or all of them to values,
-            and those in a product that have none get seeded random ones.
+            and the others start inside the domains of the expressions, and off their saddles.
         callback: Is called with each state, and may return True to stop.
         progress: Show a progress bar, with the optimality beside its tolerance.
         record: What `result.history` holds: names out of "objective", "optimality", "merit", "residual", "step",

@@ -61,10 +61,10 @@ def _slopes(node: Expression, operation: Entrywise, values: Sequence[Array]) -> 
 
 
 def _may_rest(node: Expression, values: Sequence[Array]) -> bool:
-    """Whether it is a product, or a function with a slope of zero. That of exp(u) or sin(u) at 0 is not."""
+    """Whether it is a product, or a function that is flat in some entry. At 0, cos(u) is and exp(u) is not."""
     if not isinstance(operation := node.operation, Entrywise):
         return True
-    return not all(slope.all() for slope in _slopes(node, operation, values))
+    return not np.all(sum(np.abs(slope) for slope in _slopes(node, operation, values)))
 
 
 def _entries_of(layout: Layout, names: Collection[str]) -> Array:

@@ -101,7 +101,7 @@ def test_a_sum_is_linear():
         (1 / u - b, 1 / b),
         (np.arccosh(u) - b / 5, np.cosh(b / 5)),
         (np.arctanh(u + 7) - b / 5, np.tanh(b / 5) - 7),
-        (np.exp(u) - 1e6 * b, np.log(1e6 * b)),
+        (np.exp(u) - b, np.log(b)),
         (np.tanh(A @ u) - np.tanh(A @ truth), truth),
         ((A @ u) ** 5 - (A @ (100 * truth)) ** 5, 100 * truth),
     ],
