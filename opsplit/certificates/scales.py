@@ -405,7 +405,9 @@ class Scales:
 
     def is_bent(self, block: Block) -> bool:
         """Whether it has a gradient, and its map is a tangent that can vanish at a minimum."""
-        return self.model.given.curved is not None and block.has_gradient and block.key[1] == "tangent"
+        if (curved := self.model.given.curved) is None or not block.has_gradient:
+            return False
+        return curved.terms[block.term] is not self.model.terms[block.term]
 
     @cached_property
     def _bending(self) -> Bending:
