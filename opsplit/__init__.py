@@ -44,6 +44,7 @@ from opsplit.registry.hooks import hookimpl
 __all__ = [
     "Accelerator",
     "Array",
+    "Baseline",
     "Certificate",
     "Check",
     "Comparison",
@@ -105,13 +106,13 @@ if TYPE_CHECKING:
     from opsplit import interop as interop
     from opsplit import recipes as recipes
     from opsplit import testing as testing
-    from opsplit.comparison import Comparison, Family, Grid, compare
+    from opsplit.comparison import Baseline, Comparison, Family, Grid, compare
 else:
 
     def __getattr__(name: str) -> object:
         """Import a front end when it is first used, which keeps `import opsplit` quick."""
         if name in ("analysis", "instances", "interop", "recipes", "testing"):
             return import_module(f"opsplit.{name}")
-        if name in ("Comparison", "Family", "Grid", "compare"):
+        if name in ("Baseline", "Comparison", "Family", "Grid", "compare"):
             return getattr(import_module("opsplit.comparison"), name)
         raise AttributeError(f"module 'opsplit' has no attribute {name!r}")

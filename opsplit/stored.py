@@ -48,6 +48,7 @@ def migration(kind: str) -> Callable[[Migration], Migration]:
 
 # Pickles: attributes
 
+_COMPARISON = "opsplit.comparison.report.Comparison"
 _LOSS = "opsplit.prox.losses.Loss"
 _RESULT = "opsplit.assembly.result.Result"
 _SIMPLEX = "opsplit.prox.convex_sets.Simplex"
@@ -75,6 +76,8 @@ GAINED: dict[str, dict[str, Table]] = {
         "opsplit.prox.nonconvex_sets.Sphere": {"axis": None},
     },
     "0.4.0": {
+        _COMPARISON: {"_starts": None, "_best_of": None},
+        "opsplit.comparison.rows.Outcome": {"violation": 0.0},
         "opsplit.interop.cvxpy.solver.Opsplit": {"options": {}},
         "opsplit.linalg.operator.OperatorMap": {"_real_range": False},
         "opsplit.prox.callables.FromDenoiser": {"arguments": {}},
@@ -219,6 +222,16 @@ for _name, _target in MOVED.items():
 @migration(RESULTS_HEADER)
 def _name_the_edition(header: Table) -> None:
     header.setdefault("edition", FirstEdition.edition)
+
+
+migration(RESULTS_HEADER)(partial(_fill, {"starts": None}))
+migration(RESULTS_RUN)(partial(_fill, {"start": None, "violation": 0.0}))
+
+
+@migration(_COMPARISON)
+def _key_the_starts(state: Table) -> None:
+    """Before 0.4.0 a run was named by its problem, seed and solver alone."""
+    state["_outcomes"] = {(*key, None)[:4]: run for key, run in state["_outcomes"].items()}
 
 
 @migration(RESULTS_RUN)

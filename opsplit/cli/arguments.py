@@ -74,6 +74,7 @@ def parser() -> argparse.ArgumentParser:
     )
     compare.add_argument("--format", choices=("text", "markdown", "latex", "csv"), help="of the printed table")
     compare.add_argument("--per-run", action="store_true", help="print a line for each run, not the summary")
+    compare.add_argument("--best", action="store_true", help="print only the best of each instance's starts")
     compare.add_argument("--workers", type=int, metavar="N", help="run in N processes")
     compare.add_argument("--results", type=Path, metavar="FILE", help="save each run as it ends, and resume from there")
 

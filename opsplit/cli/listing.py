@@ -13,6 +13,7 @@ from opsplit.cli.arguments import KINDS
 from opsplit.cli.console import Exit, to_json
 from opsplit.core.part import parameters
 from opsplit.registry.hooks import HOOKS
+from opsplit.registry.lookup import options_of
 from opsplit.specs.building import GENERATORS, PRESETS
 
 _TITLES = {
@@ -23,6 +24,7 @@ _TITLES = {
     "accelerator": "Accelerators: accelerator",
     "scaling": "Scalings: scaling",
     "method": "Methods: methods",
+    "baseline": "Outside methods in a study: baseline",
     "preset": "Whole solvers: preset",
     "generator": "Whole problems: generator",
 }
@@ -37,16 +39,17 @@ def run(options: Namespace) -> Exit:
 def _parts(kind: str) -> Iterator[dict[str, Any]]:
     if kind in HOOKS:
         for name in registry.names(kind):
-            yield _part(name, registry.factory(kind, name), registry.owner(kind, name))
+            yield _part(kind, name, registry.factory(kind, name), registry.owner(kind, name))
     else:
         built_in: dict[str, Callable[..., Any]] = {**PRESETS} if kind == "preset" else {**GENERATORS}
-        yield from (_part(name, function, "opsplit") for name, function in sorted(built_in.items()))
+        yield from (_part(kind, name, function, "opsplit") for name, function in sorted(built_in.items()))
 
 
-def _part(name: str, factory: Callable[..., Any], plugin: str) -> dict[str, Any]:
+def _part(kind: str, name: str, factory: Callable[..., Any], plugin: str) -> dict[str, Any]:
+    taken = parameters(options_of(factory) if kind == "baseline" else factory)
     return {
         "name": name,
-        "arguments": [_argument(parameter) for parameter in parameters(factory).values()],
+        "arguments": [_argument(parameter) for parameter in taken.values()],
         "plugin": plugin,
         "summary": " ".join((inspect.getdoc(factory) or "").partition("\n\n")[0].split()),
     }

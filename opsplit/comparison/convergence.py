@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from opsplit.comparison import figures
-from opsplit.comparison.rows import COSTS, Outcome, own_quantities
-from opsplit.comparison.tables import one_line
+from opsplit.comparison.rows import COSTS, ERROR, Outcome, own_quantities
 from opsplit.core import checks
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
@@ -87,8 +86,10 @@ def draw(
         raise OpsplitValueError(f'bound is for a quantity that falls to 0, not the {source}. Plot the "residual".')
 
     figure, axes = figures.panels(len(panels), ax, (4.8, 3.2), ", or name a problem")
+    drawn: set[str] = set()
     for panel, (title, instances) in zip(axes, panels.items(), strict=True):
         curves = [_curves(runs, source, cost, gap=gap) for runs in instances]
+        drawn.update(*curves)
         lines, bands, guides = [], [], []
         for index, solver in enumerate(solvers):
             if own := [each[solver] for each in curves if solver in each]:
@@ -103,10 +104,10 @@ def draw(
             panel.plot(*curve, scaley=False, **_guide(index))
         panel.set_xlabel(figures.cost_label(cost))
         panel.locator_params(axis="x", integer=cost != "elapsed", nbins=6)
-        panel.set_ylabel(one_line(label), **figures.LITERAL)
+        figures.write(panel.yaxis.label, label)
         figures.title(panel, title)
         figures.tidy(panel)
-    figures.legend(axes, *_key(solvers, every, bounds, several=len(axes) > 1), own=ax is None)
+    figures.legend(axes, *_key(solvers, every, drawn, bounds, several=len(axes) > 1), own=ax is None)
     return figure
 
 
@@ -114,7 +115,9 @@ def _chosen(quantity: str | None, runs: Sequence[Outcome]) -> tuple[str, str, bo
     """Return the history to draw, its axis's label, and whether the lowest value is to be subtracted."""
     recorded, own = {name for run in runs for name in run.history}, own_quantities(runs)
     if quantity is None:
-        quantity = next((name for name in (*_PREFERRED, *own) if name in recorded), _PREFERRED[0])
+        by_all = recorded.intersection(*(run.history for run in runs if run.history))  # a baseline has no residual
+        choices = [name for names in (by_all, recorded) for name in (*_PREFERRED, *own) if name in names]
+        quantity = choices[0] if choices else _PREFERRED[0]
     labels = {**QUANTITIES, "gap": "objective − lowest reached", **{name: name for name in own}}
     gap = checks.choice("quantity", quantity, labels) == "gap" and quantity not in own
     source = "objective" if gap else quantity
@@ -132,13 +135,20 @@ def _curves(runs: Runs, source: str, cost: str, *, gap: bool) -> dict[str, _Curv
             values = np.append(
                 values[:-1], run.optimality
             )  # the termination check used this, which may have better duals
-        spent = np.arange(1, len(values) + 1) if cost == "iterations" else run.history.get(cost)
+        spent = _iterations(run, len(values)) if cost == "iterations" else run.history.get(cost)
         if len(values) and spent is not None:
             curves[solver] = _Curve(spent, np.where(np.abs(values) < 1e150, values, np.nan))
     if not gap:
         return curves
     lowest = min((np.fmin.reduce(curve.values, initial=np.inf) for curve in curves.values()), default=0)
     return {solver: _Curve(spent, values - lowest) for solver, (spent, values) in curves.items()}
+
+
+def _iterations(run: Outcome, points: int) -> Array | None:
+    """A baseline's history ends with its answer, which is no further iteration and may be all that it showed."""
+    if run.iterations is None:
+        return None
+    return np.append(np.arange(1, points), run.iterations) if run.residual is None else np.arange(1, points + 1)
 
 
 def _band(panel: "Axes", curves: Sequence[_Curve], band: float, index: int) -> Array:
@@ -224,7 +234,12 @@ def _suits_log(values: Array) -> bool:
 
 
 def _key(
-    solvers: Sequence[str], every: Sequence[tuple[str, Outcome]], bounds: Mapping[str, float], *, several: bool
+    solvers: Sequence[str],
+    every: Sequence[tuple[str, Outcome]],
+    drawn: set[str],
+    bounds: Mapping[str, float],
+    *,
+    several: bool,
 ) -> "tuple[list[Artist], list[str]]":
     """Return the legend's lines and names, which say how each solver's runs ended."""
     from matplotlib.lines import Line2D
@@ -233,6 +248,10 @@ def _key(
     names = []
     for index, solver in enumerate(solvers):
         if not (statuses := Counter(run.status for name, run in every if name == solver)):
+            continue
+        if solver not in drawn and statuses.keys() != {ERROR}:
+            lines.append(Line2D([], [], linestyle=""))
+            names.append(f"{solver} (not recorded)")
             continue
         ended = (
             next(iter(statuses)) if len(statuses) == 1 else f"{statuses['converged']} of {statuses.total()} converged"

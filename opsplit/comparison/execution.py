@@ -38,13 +38,13 @@ def check(executor: object) -> None:
 
 
 def check_sendable(functions: Mapping[str, object], executor: object) -> None:
-    """Refuse recorded functions that a process pool could not send, on which every run would fail."""
+    """Refuse functions that a process pool could not send, on which every run would fail. Each key says what it is."""
     for name, function in functions.items() if isinstance(executor, futures.ProcessPoolExecutor) else ():
         try:
             pickle.dumps(function)
         except Exception as error:
             raise OpsplitTypeError(
-                f"The function {name!r} in record cannot be pickled, so a process pool cannot send it to its workers. "
+                f"{name} cannot be pickled, so a process pool cannot send it to its workers. "
                 "Define it with def at the top level of a module, or use threads or Dask."
             ) from error
 

@@ -3,8 +3,10 @@
 import math
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
+from opsplit.comparison.mathematics import typeset
 from opsplit.comparison.tables import one_line
 from opsplit.core import checks
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
@@ -15,22 +17,64 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.text import Text
 
-# The colours of Okabe and Ito, and dashes too, so that lines can be told apart by everyone and in grey print.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_DASHES = ("-", "--", "-.", ":")
+# The colours of Okabe and Ito and three of Tol's. Each has dashes of its own, so that lines can be told apart by
+# everyone and in grey print.
+_COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+    "#000000",
+    "#882255",
+    "#999933",
+    "#888888",
+)
+_DASHES = (
+    "-",
+    "--",
+    "-.",
+    ":",
+    (0, (9, 2)),
+    (0, (4, 1.2, 1, 1.2, 1, 1.2)),
+    (0, (1, 3)),
+    (0, (7, 1.5, 3, 1.5)),
+    (0, (3, 4)),
+    (0, (1, 1, 1, 4)),
+)
 
-_LEGEND: dict[str, Any] = {"fontsize": "small", "framealpha": 0.85, "edgecolor": "none"}
-_KEY_INCHES, _LETTER_INCHES, _ROW_INCHES = 0.6, 0.07, 0.2  # the room that an entry takes in that font
+_LEGEND: dict[str, Any] = {"fontsize": "small", "framealpha": 0.85, "edgecolor": "none", "handlelength": 3.5}
+_KEY_INCHES, _LETTER_INCHES, _ROW_INCHES = 0.8, 0.07, 0.2  # the room that an entry takes in that font
 _MOST_INSIDE = 5
 
-LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-"""The properties of text that comes from the user, in which a dollar sign is a dollar sign."""
+
+def words(text: str) -> tuple[str, dict[str, Any]]:
+    """Return the user's words for a plot, and their properties. A dollar sign is a dollar sign.
+
+    Marked mathematics that matplotlib cannot read, such as a macro of the user's paper, is shown as it was written.
+    """
+    line = one_line(text)
+    if typeset(line, str, lambda formula: "") != line:
+        marked = typeset(line, lambda part: part.replace("$", r"\$"), lambda formula: f"${formula}$")
+        with suppress(ValueError):
+            require("matplotlib.mathtext", "plot").MathTextParser("path").parse(marked)
+            return marked, {"parse_math": True, "usetex": False}
+    return line, {"parse_math": False, "usetex": False}
+
+
+def write(label: "Text", text: str) -> None:
+    """Put the user's words in a label."""
+    shown, properties = words(text)
+    label.set(text=shown, **properties)
 
 
 def style(index: int) -> dict[str, Any]:
     """Return the line of the solver at this index in the study."""
-    return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)], "linewidth": 1.6}
+    turn, place = divmod(index, len(_COLOURS))
+    return {"color": _COLOURS[place], "linestyle": _DASHES[(place + turn) % len(_DASHES)], "linewidth": 1.6}
 
 
 def panels(count: int, ax: "Axes | None", size: tuple[float, float], narrow: str = "") -> "tuple[Figure, list[Axes]]":
@@ -53,7 +97,7 @@ def panels(count: int, ax: "Axes | None", size: tuple[float, float], narrow: str
 
 def title(ax: "Axes", text: str) -> None:
     """Give a panel the user's words as its title."""
-    ax.set_title(one_line(text), fontsize="medium", **LITERAL)
+    write(ax.set_title("", fontsize="medium"), text)
 
 
 def cost_label(measure: str) -> str:
@@ -92,7 +136,7 @@ def legend(
     else:
         box = axes[0].legend(handles, blanks, **style)
     for text, name in zip(box.get_texts(), names, strict=True):
-        text.set(text=one_line(name), **LITERAL)
+        write(text, name)
 
 
 def tidy(ax: "Axes") -> None:

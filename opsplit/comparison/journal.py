@@ -65,7 +65,7 @@ class Journal:
         file.seek(0)
         header = results_format.read_header(file, self._name)
         own = self._identify(header.edition)
-        if differing := [name for name, value in own.items() if header.identity.get(name) != value]:
+        if differing := [name for name in {**own, **header.identity} if header.identity.get(name) != own.get(name)]:
             raise OpsplitValueError(
                 f"The results file {self._name} belongs to another study: the {' and the '.join(differing)} differ. "
                 "Name a new file, or remove this one to start again."

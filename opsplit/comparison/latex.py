@@ -1,9 +1,11 @@
-"""Any text as LaTeX that pdflatex compiles with no package loaded, and that stays plain text."""
+"""Numbers, formulas and any text as LaTeX that pdflatex compiles with no package loaded. Text stays plain text."""
 
 import re
 import unicodedata
 from functools import cache
 from itertools import groupby
+
+from opsplit.comparison.rounding import Number
 
 _SPECIAL = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -52,6 +54,29 @@ def escaped(line: str) -> str:
         run = list(group)
         parts += [str(_set(cluster)) for cluster in run] if known else [_for_unicode_engines("".join(run))]
     return _LIGATURE.sub(r"\g<0>{}", "".join(parts))
+
+
+def formula(source: str) -> str:
+    """Return the user's own mathematics. Only what is beyond ASCII, such as γ, is rewritten."""
+
+    def symbol(match: re.Match[str]) -> str:
+        text = escaped(match[0])
+        return f"{text[1:-1]} " if re.fullmatch(r"\$[^$]+\$", text) else text if text == "-" else rf"\mbox{{{text}}}"
+
+    written = re.sub(r"[^\x00-\x7f][\u0300-\u036f]*", symbol, unicodedata.normalize("NFC", source))
+    return f"${written}$"
+
+
+def number(shown: Number) -> str:
+    """Return a number, as mathematics if it is more than digits."""
+    text = shown.value if shown.deviation is None else rf"{shown.value} \pm {shown.deviation}"
+    text = text.replace("%", r"\%").replace("inf", r"\infty").replace("nan", r"\mbox{NaN}")
+    if shown.exponent is not None:
+        text = text if shown.deviation is None else f"({text})"
+        text += rf" \times 10^{{{shown.exponent}}}"
+    if re.fullmatch(r"[\d.]+(\\%)?", text):
+        return rf"\textbf{{{text}}}" if shown.bold else text
+    return rf"{{\boldmath${text}$}}" if shown.bold else f"${text}$"
 
 
 def stand_ins(latex: str) -> list[str]:

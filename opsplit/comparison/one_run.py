@@ -11,9 +11,11 @@ from opsplit.assembly.problem import Point, Problem
 from opsplit.assembly.result import Result
 from opsplit.assembly.solve import solve
 from opsplit.assembly.solver import Solver
-from opsplit.comparison import recording
+from opsplit.comparison import baseline, recording
+from opsplit.comparison.baseline import Baseline
 from opsplit.comparison.isolation import isolated
-from opsplit.comparison.rows import Outcome, failure
+from opsplit.comparison.rows import COUNTS, Outcome, failure
+from opsplit.comparison.starts import Draw, start_of
 from opsplit.core import checks
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitTypeError
@@ -26,7 +28,7 @@ Success: TypeAlias = float | Callable[[Result, Any], bool] | None
 class Settings:
     """What all the runs of a study have in common."""
 
-    x0: Point | None
+    x0: Point | Draw | None
     success: Success
     record: recording.Recorded
 
@@ -56,11 +58,14 @@ def unpack(instance: object) -> tuple[Problem, Point | None]:
 
 @dataclass(frozen=True)
 class Task:
-    """A solver on an instance."""
+    """A solver on an instance, from the start of this number, or from the `point` that the user listed."""
 
     source: object
-    solver: Solver
+    solver: Solver | Baseline
     settings: Settings
+    seed: int | None
+    start: int
+    point: Point | None
 
     def built(self) -> "Task":
         """Return the task with its instance in place of the recipe."""
@@ -75,36 +80,32 @@ class Task:
                 return failure(error)
 
     def _solve(self, instance: object) -> Outcome:
-        original, x0 = unpack(instance)
-        record = self.settings.record
-        # A copy leaves every cached factorisation behind, so each run pays for its own, whatever ran before it.
-        try:
-            problem = copy.deepcopy(original)
-        except Exception:  # a term may hold what cannot be copied, such as a lock or a compiled factor
-            problem = original
-        path = _Path()
-        result = solve(
-            problem,
-            self.solver,
-            x0=self.settings.x0 if x0 is None else x0,
-            record=recording.for_solve(record, instance),
-            callback=path if "path" in record else None,
-        )
+        original, own = unpack(instance)
+        problem, x0 = _fresh(original), self.point
+        if x0 is None:
+            x0 = start_of(original, instance, own, self.settings.x0, self.seed, self.start)
+        record, path = recording.for_solve(self.settings.record, instance), _Path()
+        callback = path if "path" in self.settings.record else None
+        counts: dict[str, Any]
+        if isinstance(self.solver, Baseline):
+            result, counts = baseline.run(self.solver, problem, _fresh(original), x0, record, callback)
+            residual, optimality = None, None if result.certificate is None else result.optimality
+        else:
+            result = solve(problem, self.solver, x0=x0, record=record, callback=callback)
+            counts = {name: getattr(result, name) for name in COUNTS}
+            residual, optimality = float(result.residual), float(result.optimality)
         return Outcome(
             status=result.status.value,
             message=result.message,
             success=self._succeeded(result, instance),
-            iterations=result.iterations,
-            evaluations=result.evaluations,
             objective=float(result.objective),
-            residual=float(result.residual),
+            residual=residual,
             elapsed=result.elapsed,
             shared=problem is original,
             history={**result.history, **path.arrays()},
-            products=result.products,
-            proxes=result.proxes,
-            factorisations=result.factorisations,
-            optimality=float(result.optimality),
+            optimality=optimality,
+            violation=float(result._violation),
+            **counts,
         )
 
     def _succeeded(self, result: Result, instance: object) -> bool:
@@ -114,6 +115,14 @@ class Task:
         if callable(rule):
             return checks.flag("The result of success", rule(result, instance))
         return bool(result.objective < rule) and not result._violation  # outside the constraints, it proves nothing
+
+
+def _fresh(problem: Problem) -> Problem:
+    """A copy leaves every cached factorisation behind, so each run pays for its own, whatever ran before it."""
+    try:
+        return copy.deepcopy(problem)
+    except Exception:  # a term may hold what cannot be copied, such as a lock or a compiled factor
+        return problem
 
 
 class _Path:

@@ -7,7 +7,6 @@ import numpy as np
 
 from opsplit.comparison import figures
 from opsplit.comparison.rows import Outcome
-from opsplit.comparison.tables import one_line
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import common_shape, properties_of
@@ -59,7 +58,7 @@ def draw(title: str, outcomes: Mapping[str, Outcome], terms: Sequence[ProxOperat
             lines, names = [*governing, *solution, *ends], ["x", "solution", "start", "end"]
     figures.legend(axes, lines, names, own=ax is None)
     if ax is None:
-        figure.suptitle(one_line(title), fontsize="medium", **figures.LITERAL)
+        figures.write(figure.suptitle("", fontsize="medium"), title)
     return figure
 
 

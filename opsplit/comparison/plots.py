@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from opsplit.comparison import figures
-from opsplit.comparison.rows import COSTS, COUNTS, Outcome, Row
-from opsplit.comparison.tables import one_line
+from opsplit.comparison.rows import COSTS, COUNTS, ERROR, Outcome, Row
 from opsplit.core import checks
 from opsplit.core.errors import OpsplitValueError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 _MOST_ANNOTATED = 150
@@ -26,7 +26,8 @@ def profile(
     # In an unfinished study, only the instances on which every solver has run can be compared.
     if not (whole := [runs for runs in instances if runs and len(runs) == len(solvers)]):
         raise OpsplitValueError("No instance has been run by every solver. Finish the study first.")
-    spent = [[getattr(run, column) if run.success else np.inf for run in runs.values()] for runs in whole]
+    counted = [name for name in solvers if _has_counted([runs[name] for runs in whole], column)]
+    spent = [[getattr(runs[name], column) if runs[name].success else np.inf for name in counted] for runs in whole]
     costs = np.array([each for each in spent if None not in each], float)
     if not costs.size:
         raise OpsplitValueError(f"The runs have not counted their {cost}. Name another cost, or run the study anew.")
@@ -39,8 +40,13 @@ def profile(
     widest = max(2.0, float(ratios[np.isfinite(ratios)].max(initial=1)) ** 1.05)
 
     figure, (panel,) = figures.panels(1, ax, (4.8, 3.2))
-    lines = []
-    for index, own in enumerate(ratios.T):
+    lines, names = [], []
+    for index, name in enumerate(solvers):
+        names.append(name if name in counted else f"{name} (not counted)")
+        if name not in counted:
+            lines += panel.plot([], [], linestyle="")
+            continue
+        own = ratios[:, counted.index(name)]
         factors = np.unique([1, *own[np.isfinite(own)], widest])
         shares = np.searchsorted(np.sort(own), factors, side="right") / len(own)
         lines += panel.step(factors, shares, where="post", **figures.style(index))
@@ -50,8 +56,14 @@ def profile(
     panel.set(xlim=(1, widest), ylim=(-0.02, 1.02))
     panel.set(xlabel=f"{words}, as a multiple of the best", ylabel="instances solved")
     figures.tidy(panel)
-    figures.legend([panel], lines, solvers, own=ax is None)
+    figures.legend([panel], lines, names, own=ax is None)
     return figure
+
+
+def _has_counted(runs: Sequence[Outcome], cost: str) -> bool:
+    """Whether a solver counts this cost. A baseline may not, and to drop its instances would favour some others."""
+    spent = [getattr(run, cost) for run in runs if run.status != ERROR]
+    return not spent or any(each is not None for each in spent)
 
 
 def success_map(
@@ -93,13 +105,19 @@ def success_map(
             panel.text(i, j, text, ha="center", va="center", color=colour, fontsize=8)
         long = max(len(_tick(value)) for value in across) > 6
         slanted: dict[str, Any] = {"rotation": 35, "ha": "right"} if long else {}
-        panel.set_xticks(range(len(across)), map(_tick, across), **slanted, **figures.LITERAL)
-        panel.set_yticks(range(len(up)), map(_tick, up), **figures.LITERAL)
-        panel.set_xlabel(one_line(x), **figures.LITERAL)
-        panel.set_ylabel(one_line(y), **figures.LITERAL)
+        _label_axis(panel.xaxis, x, across, **slanted)
+        _label_axis(panel.yaxis, y, up)
         figures.title(panel, name)
     figure.colorbar(image, ax=axes, label="success (%)", aspect=30)
     return figure
+
+
+def _label_axis(axis: "Axis", name: str, values: Sequence[object], **style: Any) -> None:
+    shown = [figures.words(_tick(value)) for value in values]
+    axis.set_ticks(range(len(values)), [text for text, _ in shown], **style)
+    for tick, (_, properties) in zip(axis.get_major_ticks(), shown, strict=True):
+        tick.label1.set(**properties)
+    figures.write(axis.label, name)
 
 
 def _distinct(rows: Sequence[Row], column: str) -> list[Any]:
@@ -107,4 +125,4 @@ def _distinct(rows: Sequence[Row], column: str) -> list[Any]:
 
 
 def _tick(value: object) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else one_line(str(value))
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -57,16 +57,17 @@ def _for_instance(entry: object, instance: object) -> Any:
 
 def _of_state(name: str, function: Any, instance: object) -> Callable[[State], Any]:
     """A second parameter gets the instance only if it has no default: `lambda state, truth=truth` keeps its own."""
-    if not callable(function) or _takes(function, 1):
+    if not callable(function) or takes(function, 1):
         return function  # type: ignore[no-any-return]  # `requested` refuses what is no function
-    if not _takes(function, 2):
+    if not takes(function, 2):
         raise OpsplitTypeError(
             f"The function {name!r} in record cannot be called with (state) or (state, instance). Give it one of those."
         )
     return lambda state: function(state, instance)
 
 
-def _takes(function: Callable[..., object], count: int) -> bool:
+def takes(function: Callable[..., object], count: int) -> bool:
+    """Whether a function can be called with so many arguments."""
     try:
         inspect.signature(function).bind(*range(count))
     except ValueError:  # a compiled function may have no signature

@@ -3,32 +3,54 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 from opsplit.assembly.problem import Problem
 from opsplit.comparison import convergence, figures, journal, paths, plots, tables
+from opsplit.comparison.layout import Bold, Columns, Layout
+from opsplit.comparison.rounding import Digits
 from opsplit.comparison.row_types import RunRow, SummaryRow
-from opsplit.comparison.rows import MEASURES, OPTIONAL, Key, Label, Outcome, Row, aggregate, own_quantities
+from opsplit.comparison.rows import (
+    MEAN_STD,
+    MEASURES,
+    OPTIONAL,
+    Key,
+    Label,
+    Outcome,
+    Row,
+    aggregate,
+    numbered,
+    own_quantities,
+)
+from opsplit.comparison.starts import best_of
 from opsplit.core import checks
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.extras import require
+from opsplit.core.migration import Migrated
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 File: TypeAlias = str | os.PathLike[str]
-Columns: TypeAlias = Sequence[str] | None
 
 
-class Comparison:
+class Comparison(Migrated):
     """The runs of a study. Print it for a table of the summary.
 
     Each `to_` method gives the summary, or with `per_run` a line for each run. Those that return text also write it to
-    `path`, if that is given, and those that round show the `columns` that are named. Each `plot_` method returns a
-    matplotlib figure and saves it to `path`, if that is given. It draws into `ax` if there is one.
+    `path`, if that is given. Those that round take:
+
+    - `columns`: the keys to show, or a mapping from them to their headings;
+    - `digits`: a count of significant digits or a format such as ".2f", or a mapping from columns to those;
+    - `bold`: True to mark the best solver on each problem, a list of columns, or a mapping to "min" or "max";
+    - `solvers_as_columns`: True for a line for each problem, with the solvers side by side.
+
+    Each `plot_` method returns a matplotlib figure and saves it to `path`, if that is given. It draws into `ax` if
+    there is one.
     """
 
     def __init__(
@@ -37,21 +59,40 @@ class Comparison:
         solvers: Sequence[Label],
         outcomes: Mapping[Key, Outcome],
         build: Callable[[str, int | None], Problem] | None = None,
+        starts: int | None = None,
     ) -> None:
         self._problems, self._solvers, self._outcomes, self._build = problems, solvers, outcomes, build
+        self._starts = starts
+        self._best_of: int | None = None
 
     @classmethod
     def load(cls, results: File) -> Comparison:
         """Read the results file of a study, finished or not."""
         header, outcomes = journal.load(results)
-        return cls(header.problems, header.solvers, outcomes)
+        return cls(header.problems, header.solvers, outcomes, starts=header.starts)
+
+    def best(self) -> Comparison:
+        """Return the comparison of each solver's best start on each instance, which has the lowest objective.
+
+        Its time and counts are the totals over the starts, and it is a success if any of them was.
+        """
+        if self._starts is None:
+            return self
+        outcomes: dict[Key, Outcome] = {}
+        for problem, seed, solver in dict.fromkeys(key[:3] for key in self._outcomes):
+            keys = [(problem, seed, solver, start) for start in range(self._starts)]
+            if all(key in self._outcomes for key in keys):
+                outcomes[problem, seed, solver, None] = best_of([self._outcomes[key] for key in keys])
+        best = Comparison(self._problems, self._solvers, outcomes, self._build)
+        best._best_of = self._starts
+        return best
 
     def rows(self) -> list[RunRow]:
-        """Return a dictionary for each run, in the order of the problems, their seeds and the solvers.
+        """Return a dictionary for each run, in the order of the problems, their seeds, the starts and the solvers.
 
-        The keys are problem, solver, each axis of a grid, seed, status, success, iterations, evaluations, objective,
-        residual, elapsed, message, products, factorisations, optimality, proxes if `record` names it, and the name of
-        each recorded function, for its last value.
+        The keys are problem, solver, each axis of a grid, seed, start if there are `starts`, status, success,
+        iterations, evaluations, objective, residual, elapsed, message, products, factorisations, optimality, proxes if
+        `record` names it, and the name of each recorded function, for its last value.
 
         The status is the value of a `Status`, or "error"; then the measures are None.
         """
@@ -59,9 +100,10 @@ class Comparison:
         optional, own = self._optional(), own_quantities(self._outcomes.values())
         rows = [
             {"problem": problem.name, "solver": solver.name, **axes, **problem.point, **solver.point, "seed": seed}
+            | ({} if start is None else {"start": start})
             | {name: getattr(outcome, name) for name in ("status", "success", *MEASURES, "message", *optional)}
             | {name: outcome.last(name) for name in own}
-            for problem, seed, solver, outcome in self._runs()
+            for problem, seed, start, solver, outcome in self._runs()
         ]
         return cast(list[RunRow], rows)
 
@@ -69,27 +111,52 @@ class Comparison:
         """Return a dictionary for each problem and solver, with the median, mean, min or max of each measure.
 
         In place of seed, success and message it has runs, successes and success_rate. Mixed statuses are counted.
+        With "mean-std" it has the means, and each sample standard deviation under a key such as "elapsed std".
         """
-        measures = [*MEASURES, *self._optional(), *own_quantities(self._outcomes.values())]
-        return cast(list[SummaryRow], aggregate(self.rows(), measures, statistic))
+        dropped = [] if self._starts is None else ["start"]
+        return cast(list[SummaryRow], aggregate(self.rows(), self._measures(), statistic, dropped))
 
     def to_text(
-        self, path: File | None = None, *, per_run: bool = False, statistic: str = "median", columns: Columns = None
+        self,
+        path: File | None = None,
+        *,
+        per_run: bool = False,
+        statistic: str = "median",
+        columns: Columns = None,
+        digits: Digits = None,
+        bold: Bold = False,
+        solvers_as_columns: bool = False,
     ) -> str:
         """Return a table for the terminal."""
-        return _written(self._table(per_run, statistic, columns).text(), path)
+        return _written(self._table(per_run, statistic, columns, digits, bold, solvers_as_columns).text(), path)
 
     def to_markdown(
-        self, path: File | None = None, *, per_run: bool = False, statistic: str = "median", columns: Columns = None
+        self,
+        path: File | None = None,
+        *,
+        per_run: bool = False,
+        statistic: str = "median",
+        columns: Columns = None,
+        digits: Digits = None,
+        bold: Bold = False,
+        solvers_as_columns: bool = False,
     ) -> str:
         """Return a Markdown table."""
-        return _written(self._table(per_run, statistic, columns).markdown(), path)
+        return _written(self._table(per_run, statistic, columns, digits, bold, solvers_as_columns).markdown(), path)
 
     def to_latex(
-        self, path: File | None = None, *, per_run: bool = False, statistic: str = "median", columns: Columns = None
+        self,
+        path: File | None = None,
+        *,
+        per_run: bool = False,
+        statistic: str = "median",
+        columns: Columns = None,
+        digits: Digits = None,
+        bold: Bold = False,
+        solvers_as_columns: bool = False,
     ) -> str:
         """Return a LaTeX `tabular`, which needs the booktabs package."""
-        return _written(self._table(per_run, statistic, columns).latex(), path)
+        return _written(self._table(per_run, statistic, columns, digits, bold, solvers_as_columns).latex(), path)
 
     def to_csv(self, path: File | None = None, *, per_run: bool = True, statistic: str = "median") -> str:
         """Return every column at full precision."""
@@ -126,10 +193,11 @@ class Comparison:
             raise OpsplitValueError("band shows all the seeds, and seed names one. Leave one of the two out.")
         panels = {}
         for label in chosen:
-            if share and len(label.seeds) > 1:
-                instances = [runs for each in label.seeds if (runs := self._on(label, each))]
+            if share and len(label.seeds) * (self._starts or 1) > 1:
+                instances = [runs for runs in self._instances(label) if runs]
                 held = "range" if share == 1 else f"middle {share:.0%}"
-                panels[f"{label.name}: median and {held} of {len(instances)} seeds"] = instances
+                unit = "seeds" if self._starts is None else "runs"
+                panels[f"{label.name}: median and {held} of {len(instances)} {unit}"] = instances
             else:
                 _, title, runs = self._instance(label, seed)
                 panels[title] = [runs]
@@ -143,8 +211,8 @@ class Comparison:
         The cost is "time", "iterations", "evaluations", "proxes", "products" or "factorisations".
         A run that is no success counts as unsolved.
         """
-        instances = (self._on(label, seed) for label in self._problems for seed in label.seeds)
-        begun = {solver for _, _, solver in self._outcomes}
+        instances = (runs for label in self._problems for runs in self._instances(label))
+        begun = {solver for _, _, solver, _ in self._outcomes}
         solvers = [label.name for label in self._solvers if label.name in begun]
         return figures.saved(plots.profile(instances, solvers, cost, ax), path, ax)
 
@@ -199,10 +267,16 @@ class Comparison:
             seed = label.seeds[0]
         elif seed not in label.seeds:
             raise OpsplitValueError(f"seed {seed!r} is not one of {label.name!r}. Pass one such as {label.seeds[0]}.")
-        return seed, label.name if seed is None else f"{label.name}, seed {seed}", self._on(label, seed)
+        title = label.name if seed is None else f"{label.name}, seed {seed}"
+        start = numbered(self._starts)[0]
+        return seed, title if start is None else f"{title}, start {start}", self._on(label, seed, start)
 
-    def _on(self, label: Label, seed: int | None) -> dict[str, Outcome]:
-        found = {solver.name: self._outcomes.get((label.name, seed, solver.name)) for solver in self._solvers}
+    def _instances(self, label: Label) -> Iterator[dict[str, Outcome]]:
+        """Yield each solver's outcome, for each seed and start."""
+        return (self._on(label, seed, start) for seed in label.seeds for start in numbered(self._starts))
+
+    def _on(self, label: Label, seed: int | None, start: int | None) -> dict[str, Outcome]:
+        found = {solver.name: self._outcomes.get((label.name, seed, solver.name, start)) for solver in self._solvers}
         return {name: outcome for name, outcome in found.items() if outcome}
 
     def _optional(self) -> list[str]:
@@ -210,35 +284,65 @@ class Comparison:
         left_out = [*_axes([*self._problems, *self._solvers]), *["proxes"] * (not asked)]
         return [name for name in OPTIONAL if name not in left_out]
 
-    def _runs(self) -> Iterator[tuple[Label, int | None, Label, Outcome]]:
+    def _measures(self) -> list[str]:
+        return [*MEASURES, *self._optional(), *own_quantities(self._outcomes.values())]
+
+    def _runs(self) -> Iterator[tuple[Label, int | None, int | None, Label, Outcome]]:
         for problem in self._problems:
-            for seed in problem.seeds:
-                for solver in self._solvers:
-                    if outcome := self._outcomes.get((problem.name, seed, solver.name)):
-                        yield problem, seed, solver, outcome
+            for seed, start, solver in product(problem.seeds, numbered(self._starts), self._solvers):
+                if outcome := self._outcomes.get((problem.name, seed, solver.name, start)):
+                    yield problem, seed, start, solver, outcome
 
     def _data(self, per_run: bool, statistic: str) -> tuple[Sequence[Row], list[str]]:
         summary = self.summary(statistic)
         rows: Sequence[Row] = self.rows() if checks.flag("per_run", per_run) else summary
         return rows, list(rows[0]) if rows else ["problem", "solver"]
 
-    def _table(self, per_run: bool, statistic: str, columns: Columns = None) -> tables.Table:
+    def _table(
+        self,
+        per_run: bool,
+        statistic: str,
+        columns: Columns = None,
+        digits: Digits = None,
+        bold: Bold = False,
+        solvers_as_columns: bool = False,
+    ) -> tables.Table:
         rows, known = self._data(per_run, statistic)
+        wide = checks.flag("solvers_as_columns", solvers_as_columns)
         seeded = any(label.seeds[0] is not None for label in self._problems)
-        if columns is None:
-            count, success = ("seed", "success") if per_run else ("runs", "success_rate")
-            columns = ["problem", "solver", *[count] * seeded, "status", success]
+        repeats = ["seed"] * seeded + ["start"] * (self._starts is not None)
+        instance = ["problem", *repeats] if per_run else ["problem"]
+        success = "success" if per_run else "success_rate"
+        if columns is None and wide:
+            columns = [*instance, success, "iterations", "objective", "elapsed"]
+        elif columns is None:
+            columns = ["problem", "solver", *(repeats if per_run else ["runs"] * bool(repeats)), "status", success]
             columns += ["iterations", "evaluations", "objective", "elapsed"]
             columns += [name for name in self._optional() if any(row[name] is not None for row in rows)]
             columns += own_quantities(self._outcomes.values())
-        elif isinstance(columns, str) or not isinstance(columns, Iterable) or not (columns := list(columns)):
-            raise OpsplitValueError('columns must be a list of keys of the rows, such as ["solver", "elapsed"].')
-        elif rows:
-            columns = [checks.choice("The column", name, known) for name in columns]
-        notes = [f"Each figure is the {statistic} of its runs."] if seeded and not per_run else []
-        planned = sum(len(label.seeds) for label in self._problems) * len(self._solvers)
-        runs = [(problem.name, solver.name, outcome) for problem, _, solver, outcome in self._runs()]
-        return tables.table_of(rows, columns, notes + tables.cautions(runs, planned))
+        measures = self._measures() if per_run else ["success_rate", "successes", *self._measures()]
+        layout = Layout(known if rows else None, measures, instance, columns)
+
+        runs = [(problem.name, solver.name, outcome) for problem, _, _, solver, outcome in self._runs()]
+        outside = {(problem, solver) for problem, solver, outcome in runs if outcome.violation}
+        of_runs = [bool(outcome.violation) for _, _, outcome in runs]
+        violating = of_runs if per_run else [(row["problem"], row["solver"]) in outside for row in rows]
+        cells = layout.cells(rows, violating, digits, bold)
+
+        planned = sum(len(label.seeds) for label in self._problems) * len(self._solvers) * (self._starts or 1)
+        notes = self._notes(statistic if repeats and not per_run else None) + tables.cautions(runs, planned)
+        if wide:
+            return layout.by_solvers(rows, cells, [*instance, *_axes(self._problems)], notes)
+        return layout.by_rows(cells, notes)
+
+    def _notes(self, statistic: str | None) -> list[str]:
+        notes = []
+        if statistic is not None:
+            words = "mean ± the standard deviation" if statistic == MEAN_STD else statistic
+            notes.append(f"Each figure is the {words} of its runs.")
+        if self._best_of is not None:
+            notes.append(f"Each run is the best of {self._best_of} starts, with the time and counts of them all.")
+        return notes
 
 
 def _axes(labels: Sequence[Label]) -> list[str]:

@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from opsplit.comparison.rows import Key, Label, Outcome
+from opsplit.comparison.rows import Key, Label, Outcome, numbered
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.migration import RESULTS_HEADER, RESULTS_RUN, migrated
 
@@ -26,6 +26,7 @@ class Header:
     identity: Mapping[str, str]
     problems: Sequence[Label]
     solvers: Sequence[Label]
+    starts: int | None = None
 
 
 def header_line(header: Header) -> bytes:
@@ -35,8 +36,8 @@ def header_line(header: Header) -> bytes:
 
 def run_line(key: Key, outcome: Outcome) -> bytes:
     """Return the line of a run."""
-    problem, seed, solver = key
-    return _line({"problem": problem, "seed": seed, "solver": solver, **asdict(outcome)})
+    problem, seed, solver, start = key
+    return _line({"problem": problem, "seed": seed, "solver": solver, "start": start, **asdict(outcome)})
 
 
 def is_unstarted(file: IO[bytes]) -> bool:
@@ -53,7 +54,8 @@ def read_header(file: IO[bytes], name: object) -> Header:
         if version == _VERSION:
             record = migrated(record, RESULTS_HEADER)
             problems, solvers = ([_label(**label) for label in record[kind]] for kind in ("problems", "solvers"))
-            return Header(int(record["edition"]), dict(record["identity"]), problems, solvers)
+            starts = None if record["starts"] is None else int(record["starts"])
+            return Header(int(record["edition"]), dict(record["identity"]), problems, solvers, starts)
     except _MALFORMED:
         version = None
     if version is None:
@@ -68,17 +70,18 @@ def read_runs(file: IO[bytes], name: object, header: Header) -> tuple[dict[Key, 
     """Return the runs after the header, and where the last of them ends."""
     seeds = {label.name: set(label.seeds) for label in header.problems}
     solvers = {label.name for label in header.solvers}
+    starts = numbered(header.starts)
     outcomes: dict[Key, Outcome] = {}
     end = file.tell()
     for number, line in enumerate(file, 2):
         if line.isspace() or _is_cut(line):
             continue
         try:
-            record = json.loads(line)
-            problem, seed, solver = key = record["problem"], record["seed"], record["solver"]
-            if seed not in seeds[problem] or solver not in solvers:
+            record = migrated(json.loads(line), RESULTS_RUN)
+            problem, seed, solver, start = key = record["problem"], record["seed"], record["solver"], record["start"]
+            if seed not in seeds[problem] or solver not in solvers or start not in starts:
                 raise KeyError(key)
-            outcomes[key] = _outcome(migrated(record, RESULTS_RUN))
+            outcomes[key] = _outcome(record)
         except _MALFORMED as error:
             raise OpsplitValueError(
                 f"Line {number} of the results file {name} is damaged. Delete that line, and its run is done again."
@@ -125,6 +128,7 @@ def _outcome(record: Mapping[str, Any]) -> Outcome:
         message=str(record["message"]),
         success=bool(record["success"]),
         shared=bool(record["shared"]),
+        violation=float(record["violation"]),
         history={name: np.array(values, dtype=float) for name, values in record["history"].items()},
         **{name: None if (value := record[name]) is None else kind(value) for name, kind in kinds.items()},
     )

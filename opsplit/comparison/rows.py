@@ -13,8 +13,8 @@ from opsplit.core.migration import Migrated
 from opsplit.loop.observers import QUANTITIES
 
 Row: TypeAlias = dict[str, Any]
-Key: TypeAlias = tuple[str, int | None, str]
-"""The problem, seed and solver that name a run."""
+Key: TypeAlias = tuple[str, int | None, str, int | None]
+"""The problem, seed, solver and start that name a run. The start is None unless the study has `starts`."""
 
 ERROR = "error"
 MEASURES = ("iterations", "evaluations", "objective", "residual", "elapsed")
@@ -57,11 +57,18 @@ class Outcome(Migrated):
     factorisations: int | None = None
     optimality: float | None = None
     proxes: int | None = None
+    violation: float = 0.0
+    """By how much a run that has not converged misses the constraints, which its objective ignores."""
 
     def last(self, quantity: str) -> float | None:
         """Return the value that a recorded quantity ended with."""
         values = self.history.get(quantity)
         return None if values is None or not len(values) else float(values[-1])
+
+
+def numbered(starts: int | None) -> Sequence[int | None]:
+    """Return the start of each key, given how many a study has."""
+    return (None,) if starts is None else range(starts)
 
 
 def own_quantities(outcomes: Iterable[Outcome]) -> list[str]:
@@ -82,20 +89,32 @@ def _median(values: Array) -> float:
     return low if low == high else low / 2 + high / 2
 
 
-STATISTICS: dict[str, Callable[[Array], Any]] = {"median": _median, "mean": np.mean, "min": np.nanmin, "max": np.max}
+MEAN_STD = "mean-std"
+STATISTICS: dict[str, Callable[[Array], Any]] = {
+    "median": _median,
+    "mean": np.mean,
+    MEAN_STD: np.mean,
+    "min": np.nanmin,
+    "max": np.max,
+}
 
 
-def aggregate(rows: Iterable[Row], measures: Sequence[str], statistic: str) -> list[Row]:
+def deviation_of(measure: str) -> str:
+    """Return the key of a measure's standard deviation."""
+    return f"{measure} std"
+
+
+def aggregate(rows: Iterable[Row], measures: Sequence[str], statistic: str, dropped: Sequence[str] = ()) -> list[Row]:
     """Return a row for each problem and solver. A run that raised counts as no success, and has no measures."""
     checks.choice("statistic", statistic, STATISTICS)
     cells: dict[tuple[str, str], list[Row]] = {}
     for row in rows:
         cells.setdefault((row["problem"], row["solver"]), []).append(row)
-    return [_cell(runs, measures, STATISTICS[statistic]) for runs in cells.values()]
+    return [_cell(runs, measures, statistic, dropped) for runs in cells.values()]
 
 
-def _cell(runs: list[Row], measures: Sequence[str], statistic: Callable[[Array], Any]) -> Row:
-    figures = {*COLUMNS, *measures} - {"problem", "solver"}
+def _cell(runs: list[Row], measures: Sequence[str], statistic: str, dropped: Sequence[str]) -> Row:
+    figures = {*COLUMNS, *measures, *dropped} - {"problem", "solver"}
     cell = {key: value for key, value in runs[0].items() if key not in figures}
     statuses = Counter(run["status"] for run in runs).most_common()
     successes = sum(run["success"] for run in runs)
@@ -107,10 +126,12 @@ def _cell(runs: list[Row], measures: Sequence[str], statistic: Callable[[Array],
     }
     for measure in measures:
         values = np.array([run[measure] for run in runs if run[measure] is not None], dtype=float)
-        if np.isnan(values).all():
-            cell[measure] = np.nan if values.size else None
-            continue
         with np.errstate(over="ignore", invalid="ignore"):
-            value = float(statistic(values))
-        cell[measure] = int(value) if measure in COUNTS and value.is_integer() else value
+            if np.isnan(values).all():
+                cell[measure] = np.nan if values.size else None
+            else:
+                value = float(STATISTICS[statistic](values))
+                cell[measure] = int(value) if measure in COUNTS and value.is_integer() else value
+            if statistic == MEAN_STD:
+                cell[deviation_of(measure)] = float(np.std(values, ddof=1)) if values.size > 1 else None
     return cell

@@ -15,6 +15,7 @@ from opsplit.comparison.one_run import Success
 from opsplit.comparison.report import Comparison
 from opsplit.comparison.results_format import Header
 from opsplit.comparison.rows import Key, Outcome
+from opsplit.comparison.starts import Draw, Starts
 from opsplit.comparison.study import Study
 from opsplit.core import checks
 from opsplit.digests.digester import Digester
@@ -26,7 +27,8 @@ def compare(
     solvers: Mapping[str, object],
     *,
     executor: Executor | execution.Client | None = None,
-    x0: Point | None = None,
+    x0: Point | Draw | None = None,
+    starts: Starts = None,
     success: Success = None,
     record: Record = (),
     results: str | os.PathLike[str] | None = None,
@@ -39,9 +41,11 @@ def compare(
 
     Args:
         problems: By name: a `Problem`, a pair `(problem, x0)`, an `Instance`, a `Family`, or a `Grid` of these.
-        solvers: By name: a `Solver`, its spec, None for the automatic choice, or a `Grid` of these.
+        solvers: By name: a `Solver`, its spec, None for the automatic choice, a `Baseline`, or a `Grid` of these.
         executor: A `concurrent.futures.Executor` or a `distributed.Client`. It is left open.
-        x0: The start for the problems that bring none.
+        x0: The start for the problems that bring none, or a function `(instance, rng)` that draws one.
+        starts: How many starts each instance gets, or a list of them. Of a count, the first is the usual one, and the
+            others are drawn by `x0` if that is a function, or else are standard normal. See `Comparison.best`.
         success: A number that the objective must end below, or a function `(result, instance) -> bool`. By default a
             run succeeds if it converges.
         record: What to keep of each iteration, for plots and tables: the names that `solve` takes, "path" for the
@@ -56,14 +60,16 @@ def compare(
 
     execution.check(executor)
     hidden = None if progress is None else not checks.flag("progress", progress)
-    study = Study(problems, solvers, x0, success, record)
-    execution.check_sendable(recording.functions(study.settings.record), executor)
+    study = Study(problems, solvers, x0, success, record, starts)
+    execution.check_sendable(_functions(study), executor)
     outcomes: dict[Key, Outcome] = {}
     with ExitStack() as stack:
         stack.enter_context(one_blas_thread())
         file = None
         if results is not None:
-            header = Header(Digester.edition, study.identity(Digester.edition), study.problems, study.solvers)
+            header = Header(
+                Digester.edition, study.identity(Digester.edition), study.problems, study.solvers, study.starts
+            )
             file = stack.enter_context(closing(Journal(results, header, study.identity)))
             outcomes |= file.outcomes
         bar = stack.enter_context(tqdm(total=len(study), initial=len(outcomes), unit="run", disable=hidden))
@@ -76,6 +82,14 @@ def compare(
                     file.save(key, outcome)
                 bar.update()
         except KeyboardInterrupt as interrupt:
-            vars(interrupt)["result"] = Comparison(study.problems, study.solvers, outcomes, study.problem)
+            vars(interrupt)["result"] = Comparison(study.problems, study.solvers, outcomes, study.problem, study.starts)
             raise
-    return Comparison(study.problems, study.solvers, outcomes, study.problem)
+    return Comparison(study.problems, study.solvers, outcomes, study.problem, study.starts)
+
+
+def _functions(study: Study) -> dict[str, object]:
+    """Return the user's functions that go with each run, by what a message calls them."""
+    recorded = recording.functions(study.settings.record)
+    functions: dict[str, object] = {f"The function {name!r} in record": each for name, each in recorded.items()}
+    functions |= {f"The function of the baseline {name!r}": each for name, each in study.baselines.items()}
+    return functions | ({"The function x0": study.settings.x0} if callable(study.settings.x0) else {})

@@ -1,15 +1,18 @@
 """The arguments of `compare`, checked and laid out as runs."""
 
+import inspect
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
 from opsplit.assembly.problem import Point, Problem
-from opsplit.assembly.solver import as_solver
+from opsplit.assembly.solver import Solver, as_solver
 from opsplit.comparison import recording
+from opsplit.comparison.baseline import Baseline
 from opsplit.comparison.families import MOST_RUNS, Family, Grid
 from opsplit.comparison.one_run import Seeded, Settings, Success, Task, unpack
-from opsplit.comparison.rows import COLUMNS, Key, Label
+from opsplit.comparison.rows import COLUMNS, Key, Label, numbered
+from opsplit.comparison.starts import Draw, Starts, check_draw, checked_point, checked_starts
 from opsplit.core import checks
 from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueError
 from opsplit.digests.digester import Digester
@@ -26,16 +29,25 @@ class Study:
         self,
         problems: Mapping[str, object],
         solvers: Mapping[str, object],
-        x0: Point | None,
+        x0: Point | Draw | None,
         success: Success,
         record: Record,
+        starts: Starts = None,
     ) -> None:
         if success is not None and not callable(success):
             success = checks.number("success", success)
-        self.settings = Settings(None if x0 is None else _start(x0), success, recording.checked(record))
-        _check_size(_least("problem", problems) * (each := _least("solver", solvers)))
+        self._starts = checked_starts(starts)
+        self.starts = len(self._starts) if isinstance(self._starts, tuple) else self._starts
+        if isinstance(self._starts, tuple) and x0 is not None:
+            raise OpsplitValueError("starts lists every start, so x0 would not be used. Put it in the list.")
+        if callable(x0):
+            check_draw(x0)
+        elif x0 is not None:
+            checked_point("x0", x0)
+        self.settings = Settings(x0, success, recording.checked(record))
+        _check_size(_least("problem", problems) * (each := _least("solver", solvers) * (self.starts or 1)))
         self._problems = _expand("problem", problems, _as_problem, each)
-        self._solvers = _expand("solver", solvers, as_solver, 1)
+        self._solvers = _expand("solver", solvers, _as_solver, 1)
         self._identities: dict[int, dict[str, str]] = {}
         self.problems = [
             Label(name, point, source.seeds) if isinstance(source, Family) else Label(name, point)
@@ -43,21 +55,33 @@ class Study:
         ]
         self.solvers = [Label(name, point) for name, (point, _) in self._solvers.items()]
         columns = {*COLUMNS, *recording.functions(self.settings.record)}
+        if self.starts is not None:
+            if "start" in columns:
+                raise OpsplitValueError("record has a function named 'start', which is a column of starts. Rename it.")
+            columns.add("start")
         taken = {*columns, *(axis for label in self.solvers for axis in label.point)}
         for labels, names in ((self.solvers, columns), (self.problems, taken)):
             for axis in (axis for label in labels for axis in label.point if axis in names):
                 raise OpsplitValueError(f"The axis {axis!r} has the name of another column of the rows. Rename it.")
 
     def __len__(self) -> int:
-        return sum(len(label.seeds) for label in self.problems) * len(self.solvers)
+        return sum(len(label.seeds) for label in self.problems) * len(self.solvers) * (self.starts or 1)
+
+    @property
+    def baselines(self) -> dict[str, Baseline]:
+        """The solvers that come from outside, by name."""
+        return {name: solver for name, (_, solver) in self._solvers.items() if isinstance(solver, Baseline)}
 
     def tasks(self) -> Iterator[tuple[Key, Task]]:
         """Yield the runs, with those of one instance together."""
         for label in self.problems:
             for seed in label.seeds:
                 source = self._source(label.name, seed)
-                for name, (_, solver) in self._solvers.items():
-                    yield (label.name, seed, name), Task(source, solver, self.settings)
+                for start in numbered(self.starts):
+                    number = start or 0
+                    point = self._starts[number] if isinstance(self._starts, tuple) else None
+                    for name, (_, solver) in self._solvers.items():
+                        yield (label.name, seed, name, start), Task(source, solver, self.settings, seed, number, point)
 
     def problem(self, name: str, seed: int | None) -> Problem:
         """Return the problem of a run."""
@@ -86,6 +110,7 @@ class Study:
             "problems": digester.digest(data),
             "solvers": solvers,
             "x0, success or record": digester.digest(self.settings),
+            **({} if self._starts is None else {"starts": digester.digest(self._starts)}),
         }
 
     def _source(self, name: str, seed: int | None) -> object:
@@ -161,12 +186,16 @@ def _as_problem(value: object) -> object:
     if isinstance(value, Family):
         value.check_complete()
     elif (x0 := unpack(value)[1]) is not None:
-        _start(x0)
+        checked_point("x0", x0)
     return value
 
 
-def _start(x0: Point) -> Point:
-    """Check a start, and leave it as it is: whether it is a typed array decides the precision of a run."""
-    for value in x0.values() if isinstance(x0, Mapping) else [x0]:
-        checks.array("x0", value)
-    return x0
+def _as_solver(value: object) -> Solver | Baseline:
+    if isinstance(value, Baseline):
+        return value
+    if inspect.isfunction(value):
+        raise OpsplitTypeError(
+            f"A solver must be a Solver or a Baseline, but got {checks.brief(value)}. For a method of your own, pass "
+            "Baseline(function)."
+        )
+    return as_solver(value)

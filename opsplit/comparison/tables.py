@@ -1,4 +1,4 @@
-"""Rows as text, CSV, Markdown, LaTeX and HTML. In each of them, a name or a message stays plain text."""
+"""Cells as text, CSV, Markdown, LaTeX and HTML. A name or a message stays plain text, but for marked mathematics."""
 
 import csv
 import html
@@ -7,44 +7,68 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 from opsplit.comparison import latex
-from opsplit.comparison.rows import COUNTS, ERROR, Outcome, Row
+from opsplit.comparison.mathematics import typeset
+from opsplit.comparison.rounding import Number
+from opsplit.comparison.rows import ERROR, Outcome, Row
 
 _MOST_ERRORS = 5
 
 
+class Name(str):
+    """Text that the user wrote, and in which mathematics may be marked."""
+
+
+Cell: TypeAlias = str | Number
+
+
 @dataclass(frozen=True)
 class Table:
-    """Cells that are ready to be shown, with notes to go under them."""
+    """Cells that are ready to be shown, with notes to go under them.
+
+    Attributes:
+        groups: Headings above the last columns, each with the number of columns that it spans.
+    """
 
     header: Sequence[str]
-    body: Sequence[Sequence[str]]
+    body: Sequence[Sequence[Cell]]
     numeric: Sequence[bool]
     notes: Sequence[str] = ()
+    groups: Sequence[tuple[str, int]] = ()
 
     def text(self) -> str:
-        """Return aligned columns for a terminal."""
-        lines = self._laid_out(one_line, "simple")
+        """Return aligned columns for a terminal, with a star for bold."""
+        header = [*map(_text, self.header)]
+        if self.groups:
+            above = [_text(name) if index == 0 else "" for name, span in self.groups for index in range(span)]
+            header = [f"{top}\n{own}" for top, own in zip([""] * self._ungrouped + above, header, strict=True)]
+        lines = self._laid_out(header, _text, "simple")
         return "\n".join([*lines, "", *map(one_line, self.notes)] if self.notes else lines)
 
     def markdown(self) -> str:
-        """Return a pipe table."""
-        lines = self._laid_out(_markdown, "pipe")
+        """Return a pipe table. It has one line of headings, so each repeats its group."""
+        above = [""] * self._ungrouped + [f"{_markdown(name)}: " for name, span in self.groups for _ in range(span)]
+        header = [top + _markdown(own) for top, own in zip(above, self.header, strict=True)]
+        lines = self._laid_out(header, _markdown, "pipe")
         return "\n\n".join(["\n".join(lines), *map(_markdown, self.notes)]) + "\n"
 
     def latex(self) -> str:
         """Return a `tabular` with the rules of the booktabs package. The notes are comments."""
-        _, _, header, _, *body, _, _ = (line.strip() for line in self._laid_out(_latex, "latex_raw"))
+        laid_out = self._laid_out([*map(_latex, self.header)], _latex, "latex_raw")
+        _, _, header, _, *body, _, _ = (line.strip() for line in laid_out)
         columns = "".join("lr"[right] for right in self.numeric)
-        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", header, r"\midrule", *body, r"\bottomrule"]
-        lines = [*latex.stand_ins(" ".join([header, *body])), *lines, r"\end{tabular}"]
+        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", *self._latex_groups(), header, r"\midrule", *body]
+        cells = [*(name for name, _ in self.groups), *self.header, *(cell for line in self.body for cell in line)]
+        words = " ".join(latex.escaped(cell) for cell in cells if isinstance(cell, str))
+        lines = [*latex.stand_ins(words), *lines, r"\bottomrule", r"\end{tabular}"]
         return "\n".join([*lines, *(f"% {_latex(note)}" for note in self.notes)]) + "\n"
 
     def html(self) -> str:
         """Return a table for a notebook."""
 
-        def row(tag: str, cells: Sequence[str]) -> str:
+        def row(tag: str, cells: Sequence[Cell]) -> str:
             aligned = zip(cells, ("right" if right else "left" for right in self.numeric), strict=True)
             return "".join(f'<{tag} style="text-align: {side}">{_html(cell)}</{tag}>' for cell, side in aligned)
 
@@ -54,21 +78,25 @@ class Table:
         # The classes keep MathJax, in its two versions, from typesetting what stands between dollar signs.
         return f'<div class="tex2jax_ignore mathjax_ignore">{table}{notes}</div>'
 
-    def _laid_out(self, escape: Callable[[str], str], style: str) -> list[str]:
+    @property
+    def _ungrouped(self) -> int:
+        return len(self.header) - sum(span for _, span in self.groups)
+
+    def _latex_groups(self) -> list[str]:
+        headings, rules, done = [""] * self._ungrouped, [], self._ungrouped
+        for name, span in self.groups:
+            headings.append(rf"\multicolumn{{{span}}}{{c}}{{{_latex(name)}}}")
+            rules.append(rf"\cmidrule(lr){{{done + 1}-{done + span}}}")
+            done += span
+        return [" & ".join(headings) + r" \\", " ".join(rules)] if self.groups else []
+
+    def _laid_out(self, header: Sequence[str], shown: Callable[[Cell], str], style: str) -> list[str]:
         from tabulate import tabulate
 
-        header, *body = ([escape(cell) for cell in cells] for cells in (self.header, *self.body))
+        body = [[shown(cell) for cell in cells] for cells in self.body]
         sides = ["right" if right else "left" for right in self.numeric] if body else None
         # A name such as 1e3 or 007 is no number to be written anew.
         return tabulate(body, header, style, disable_numparse=True, colalign=sides).split("\n")
-
-
-def table_of(rows: Sequence[Row], columns: Sequence[str], notes: Sequence[str] = ()) -> Table:
-    """Return some columns of the rows, rounded for reading."""
-    header = [{"elapsed": "time (s)", "success_rate": "success"}.get(column, column) for column in columns]
-    body = [[_shown(column, row[column]) for column in columns] for row in rows]
-    numeric = [not any(isinstance(row[column], str | bool) for row in rows) for column in columns]
-    return Table(header, body, numeric, notes)
 
 
 def cautions(runs: Sequence[tuple[str, str, Outcome]], planned: int) -> list[str]:
@@ -81,26 +109,18 @@ def cautions(runs: Sequence[tuple[str, str, Outcome]], planned: int) -> list[str
             f"The problem {', '.join(shared)} could not be copied, so its runs share whatever it caches, and the "
             "first may have paid for the others' factorisation."
         )
+    if outside := list(dict.fromkeys(solver for _, solver, outcome in runs if outcome.violation)):
+        worst = max(outcome.violation for _, _, outcome in runs)
+        notes.append(
+            f"Runs of {', '.join(outside)} ended outside the constraints, by up to {worst:.3g}, which the objective "
+            "ignores."
+        )
     errors = Counter((problem, solver, run.message) for problem, solver, run in runs if run.status == ERROR)
     for (problem, solver, message), count in errors.most_common(_MOST_ERRORS):
         notes.append(f"Error in {count} run{'s' * (count > 1)} of {solver} on {problem}: {message}")
     if len(errors) > _MOST_ERRORS:
         notes.append("There are more errors. Each run's row has its message.")
     return notes
-
-
-def _shown(column: str, value: object) -> str:
-    if value is None:
-        return ""
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if not isinstance(value, float):
-        return str(value)
-    if column == "success_rate":  # rounding must not make "all" of "nearly all", or "none" of "a few"
-        return f"{min(max(value, 0.01), 0.99) if 0 < value < 1 else value:.0%}"
-    if column == "elapsed":
-        return f"{value:.4f}" if value < 0.01 else f"{value:.3f}"
-    return format(value, ".1f" if column in COUNTS else ".2e" if column in ("residual", "optimality") else ".6g")
 
 
 def to_csv(rows: Sequence[Row], columns: Sequence[str]) -> str:
@@ -125,14 +145,41 @@ def one_line(text: str) -> str:
     return "".join(c if c.isprintable() else " " if c.isspace() else ascii(c)[1:-1] for c in text)
 
 
-def _markdown(text: str) -> str:
+def _text(cell: Cell) -> str:
+    return f"{'*' * cell.bold}{cell}" if isinstance(cell, Number) else one_line(cell)
+
+
+def _markdown(cell: Cell) -> str:
+    if isinstance(cell, Number):
+        return f"**{cell}**" if cell.bold else str(cell)
+    return _typeset(cell, _markdown_text, _markdown_formula)
+
+
+def _markdown_text(text: str) -> str:
     # An underscore inside a word is not markup.
-    return re.sub(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", one_line(text))
+    return re.sub(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", text)
 
 
-def _html(text: str) -> str:
-    return html.escape(one_line(text))
+def _markdown_formula(formula: str) -> str:
+    """Markdown is read before the mathematics, so its own signs are written as commands."""
+    commands = {r"\|": "Vert", "|": "vert", "<": "lt", ">": "gt", "*": "ast", r"\{": "lbrace", r"\}": "rbrace"}
+    written = re.sub(r"\\.|.", lambda sign: f"\\{commands[sign[0]]}{{}}" if sign[0] in commands else sign[0], formula)
+    return f"${written}$"
 
 
-def _latex(text: str) -> str:
-    return latex.escaped(one_line(text))
+def _html(cell: Cell) -> str:
+    if isinstance(cell, Number):
+        return str(cell)
+    return _typeset(cell, html.escape, _html_formula)
+
+
+def _html_formula(formula: str) -> str:
+    return rf'<span class="tex2jax_process mathjax_process">\({html.escape(formula)}\)</span>'
+
+
+def _latex(cell: Cell) -> str:
+    return latex.number(cell) if isinstance(cell, Number) else _typeset(cell, latex.escaped, latex.formula)
+
+
+def _typeset(cell: str, text: Callable[[str], str], formula: Callable[[str], str]) -> str:
+    return typeset(one_line(cell), text, formula) if isinstance(cell, Name) else text(one_line(cell))

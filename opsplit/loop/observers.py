@@ -101,7 +101,7 @@ class History:
             state = self.shown(step) if any(function for function, _ in self._columns.values()) else None
             for name, (function, _) in self._columns.items():
                 if function is not None:
-                    row.append(_number(name, function(state)))
+                    row.append(one_number(name, function(state)))
                 else:
                     row.append(elapsed if name == "elapsed" else self.built_in[name](step))
         for (_, values), value in zip(self._columns.values(), row, strict=True):
@@ -112,7 +112,8 @@ class History:
         return {name: np.array(values) for name, (_, values) in self._columns.items()}
 
 
-def _number(name: str, value: object) -> float:
+def one_number(name: str, value: object) -> float:
+    """Return what a recorded function gave, if it is a number."""
     number = np.asarray(value)
     if number.size != 1 or number.dtype.kind not in "biuf":
         raise OpsplitTypeError(f"record[{name!r}] must return one real number, but returned {checks.brief(value)}.")

@@ -20,6 +20,7 @@ HOOKS = {
     "accelerator": "opsplit_accelerators",
     "scaling": "opsplit_scalings",
     "method": "opsplit_methods",
+    "baseline": "opsplit_baselines",
 }
 
 
@@ -56,6 +57,11 @@ def opsplit_scalings() -> Factories | None:
 @hookspec
 def opsplit_methods() -> Factories | None:
     """Return factories of `Method`s, by name. The automatic choice takes up each one that applies."""
+
+
+@hookspec
+def opsplit_baselines() -> Factories | None:
+    """Return functions for `Baseline`, by name. A spec may give their arguments after `(problem, x0, report)`."""
 
 
 @hookspec(firstresult=True)

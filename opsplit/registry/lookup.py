@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from difflib import get_close_matches
+from functools import partial
 from inspect import Parameter
 from typing import Any
 
@@ -24,7 +25,7 @@ def names(kind: str) -> list[str]:
     Where plugins share a name, each has its qualified one, such as `opsplit.admm`.
 
     Args:
-        kind: "prox", "scheme", "step", "stop", "accelerator", "scaling" or "method".
+        kind: "prox", "scheme", "step", "stop", "accelerator", "scaling", "method" or "baseline".
     """
     return sorted(name for name in catalogue.CATALOGUE.table(kind) if not prefix_of(name))
 
@@ -55,8 +56,14 @@ def name_of(kind: str, part: object) -> str:
 
 
 def create(kind: str, name: str, /, **arguments: Any) -> Any:
-    """Build a part from its name and its constructor's arguments. A `*args` parameter is given as a list."""
+    """Build a part from its name and its constructor's arguments. A `*args` parameter is given as a list.
+
+    A baseline is its function, with these arguments filled in.
+    """
     entry, what = _entry(kind, name), f"The {kind} {name!r}"
+    if kind == "baseline":
+        check_arguments(what, options_of(entry.factory), arguments)
+        return partial(entry.factory, **arguments)
     check_arguments(what, entry.factory, arguments, placed=True)
     positional = _take_positional(what, parameters(entry.factory), arguments)
     made = entry.factory(*positional, **arguments)
@@ -67,6 +74,11 @@ def create(kind: str, name: str, /, **arguments: Any) -> Any:
     if kind == "method" and not callable(getattr(made, "applies", None)):
         raise OpsplitTypeError(f"{what} of the plugin {entry.owner!r} is {brief(made)}, which lacks `applies`.")
     return made
+
+
+def options_of(baseline: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a function whose parameters are those of a baseline's that follow `(problem, x0, report)`."""
+    return partial(baseline, None, None, None)
 
 
 def _take_positional(what: str, known: Mapping[str, Parameter], arguments: dict[str, Any]) -> list[Any]:

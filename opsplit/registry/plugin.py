@@ -125,11 +125,18 @@ def check_entry(kind: str, name: object, factory: object) -> None:
         )
     try:
         hash(factory)
-        inspect.signature(factory)
+        signature = inspect.signature(factory)
     except (TypeError, ValueError) as error:
         raise OpsplitTypeError(
             f"The arguments of the {kind} {name!r} cannot be read ({error}). Wrap its factory in a function."
         ) from error
+    if kind == "baseline":
+        try:
+            signature.bind_partial("problem", "x0", "report")
+        except TypeError as error:
+            raise OpsplitTypeError(
+                f"The baseline {name!r} must take (problem, x0, report), and then its options. Give it those three."
+            ) from error
 
 
 def described(error: BaseException) -> str:

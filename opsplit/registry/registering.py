@@ -38,7 +38,7 @@ def part(kind: str, name: str | None = None) -> Callable[[Factory], Factory]:
     """Return a decorator that registers a class or function. Running the definition again replaces the first.
 
     Args:
-        kind: "prox", "scheme", "step", "stop", "accelerator", "scaling" or "method".
+        kind: "prox", "scheme", "step", "stop", "accelerator", "scaling", "method" or "baseline".
         name: The default is the name of the class or function, in kebab case.
     """
     if callable(kind):

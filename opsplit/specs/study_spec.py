@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from opsplit.comparison import Family
+from opsplit.assembly import spec
+from opsplit.comparison import Baseline, Family
 from opsplit.comparison.rows import STATISTICS
 from opsplit.core import checks
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
@@ -15,7 +16,8 @@ from opsplit.specs.source import Source, at, choose, table
 
 MAX_WORKERS = 256
 
-_KEYS = ("version", "problems", "solvers", "x0", "success", "record", "workers", "results", "statistic")
+_KEYS = ("version", "problems", "solvers", "x0", "starts", "success", "record", "workers", "results", "statistic")
+LAYOUT = ("columns", "digits", "bold", "solvers_as_columns")
 _PLOT_OPTIONS = {
     "convergence": ("quantity", "against", "problem", "seed", "band"),
     "profile": ("cost",),
@@ -29,6 +31,7 @@ class Table(NamedTuple):
 
     path: Path
     options: dict[str, Any]
+    best: bool = False
 
 
 class Plot(NamedTuple):
@@ -37,6 +40,7 @@ class Plot(NamedTuple):
     path: Path
     kind: str
     options: dict[str, Any]
+    best: bool = False
 
 
 class StudySpec(NamedTuple):
@@ -65,10 +69,13 @@ def read_study(source: Source) -> StudySpec:
     results = source.path("results", given["results"]) if "results" in given else None
     with at("x0"):
         x0 = source.load(given.get("x0"), "x0")
+    with at("starts"):
+        starts = source.load(given.get("starts"), "x0")
     arguments = {
-        "solvers": _named("solvers", source, given, build_solver),
+        "solvers": _named("solvers", source, given, _solver),
         "problems": _named("problems", source, given, _problem),
         "x0": x0,
+        "starts": starts,
         "success": given.get("success"),
         "record": [*_listed("record", given), *(name for plot in plots for name in _recorded_for(plot))],
     }
@@ -90,6 +97,17 @@ def _named(key: str, source: Source, given: dict[str, Any], build: Callable[[Any
             with at(name):
                 built[name] = with_grid(build, data, source)
     return built
+
+
+def _solver(data: object) -> object:
+    if not isinstance(data, dict) or "baseline" not in data:
+        return build_solver(data)
+    given = table(data, ("baseline", "tol"))
+    with at("baseline"):
+        if not isinstance(named := given["baseline"], str | dict):
+            raise OpsplitTypeError(f"Expected the name of a registered baseline, but got {checks.brief(named)}.")
+        function = spec.build("baseline", named)
+    return Baseline(function, tol=given.get("tol"))
 
 
 def _problem(data: object) -> object:
@@ -124,15 +142,19 @@ def _statistic(name: object) -> str:
 
 
 def _table(source: Source, entry: dict[str, Any], statistic: str) -> Table:
-    options = table(entry, ("file", "per_run", "statistic"))
+    options = table(entry, ("file", "per_run", "statistic", "best", *LAYOUT))
     path = source.path("file", options.pop("file", None))
     checks.flag("per_run", options.get("per_run", False))
-    return Table(path, options | {"statistic": _statistic(options.get("statistic", statistic))})
+    if path.suffix.lower() == ".csv" and (unused := [key for key in LAYOUT if key in options]):
+        raise OpsplitValueError(f"A CSV file has every column and digit, so it takes no {unused[0]}. Remove that.")
+    best = checks.flag("best", options.pop("best", False))
+    return Table(path, options | {"statistic": _statistic(options.get("statistic", statistic))}, best)
 
 
 def _plot(source: Source, entry: dict[str, Any]) -> Plot:
-    options = table(entry, ("file", "kind", *choose("kind", entry.get("kind"), _PLOT_OPTIONS)))
-    return Plot(source.path("file", options.pop("file", None)), options.pop("kind"), options)
+    options = table(entry, ("file", "kind", "best", *choose("kind", entry.get("kind"), _PLOT_OPTIONS)))
+    best = checks.flag("best", options.pop("best", False))
+    return Plot(source.path("file", options.pop("file", None)), options.pop("kind"), options, best)
 
 
 def _recorded_for(plot: Plot) -> list[str]:

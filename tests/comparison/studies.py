@@ -34,6 +34,16 @@ def dr(step=1.0, limit=2000):
     return Solver(DouglasRachford(), step, Residual(1e-8) | MaxIterations(limit))
 
 
+def ista(problem, x, report, iterations=1500):
+    """A baseline for `lasso`, in plain NumPy."""
+    A, b = problem.f.A, problem.f.b
+    step = 1 / np.linalg.norm(A, 2) ** 2
+    for _ in range(iterations):
+        x = x - step * A.T @ (A @ x - b)
+        report(x := np.sign(x) * np.maximum(abs(x) - step * problem.g.weight, 0))
+    return x
+
+
 def untimed(rows):
     return [{key: value for key, value in row.items() if key != "elapsed"} for row in rows]
 
