@@ -37,7 +37,10 @@ class Model:
         blocks: All of those in a row.
         nonlinear: The terms behind nonlinear maps, by their indices. Their duals are those of their tangents' blocks.
         flattening: For a problem with named unknowns, how its terms became these. Otherwise None.
+        curved: The model that this one is `linearised` from, if its tangents can vanish at a minimum. Otherwise None.
     """
+
+    curved: "Model | None" = None
 
     def __init__(self, terms: Sequence[ProxOperator], like: Array, flattening: Flattening | None = None) -> None:
         self.terms, self.like, self.flattening = terms, np.empty(0, like.dtype), flattening
@@ -116,6 +119,7 @@ class Model:
         for index, tangent in tangents.items():
             for block, own in zip(model.parts[index], self.around(index), strict=True):
                 block.turn = partial(_turn, tangent, own.K)
+        model.curved = self if self.has_products and not (self.flattening and self.flattening.is_multiaffine) else None
         return model
 
     def enter(self, x: Array) -> Array:
@@ -125,6 +129,10 @@ class Model:
     def leave(self, v: Array) -> Array:
         """Undo `enter`."""
         return v
+
+    def enter_dual(self, gradient: Array) -> Array:
+        """Return a gradient in the user's variable as one in this model's."""
+        return gradient
 
     def restore(self, v: Array) -> Array:
         """Undo `enter`, and return to the user's precision."""

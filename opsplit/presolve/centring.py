@@ -53,6 +53,9 @@ class Centred(Model):
     def leave(self, v: Array) -> Array:
         return self._shifted(v, -self.inverse_weights)
 
+    def enter_dual(self, gradient: Array) -> Array:
+        return self._change.adjoint(gradient)
+
     def cancelled(self, v: Array) -> Array:
         """Return the size of what cancels in each entry of v when it is computed from x."""
         sizes = np.zeros((self.size, self.columns))
@@ -67,10 +70,6 @@ class Centred(Model):
         identity = sparse.eye_array(self.size, format="csc")
         matrix = sparse.csr_array(identity - identity[:, self.pivots] @ sparse.csr_array(self.inverse_weights))
         return Action(as_map("K", matrix), self.space, self.space, self.columns)
-
-    def enter_dual(self, gradient: Array) -> Array:
-        """Return a gradient in x as one in v."""
-        return self._change.adjoint(gradient)
 
     def is_change(self, K: Action) -> bool:
         """Whether a map is U⁻¹, as that of a function of x itself has become."""
