@@ -258,10 +258,14 @@ def problem_of(case):
 
 
 def error(case, x):
-    """Return the larger of the objective's relative error and the violation, both from the formulas."""
+    """Return the largest of the objective's error and the violations, from the formulas.
+
+    Each is relative to its size if that is above 1. A constraint's size is |∇c|·|x|.
+    """
     violations = [np.subtract(case.lower, x), x - case.upper]
-    violations += [np.abs(case.equal(*x))] if case.equal else []
-    violations += [np.negative(case.at_least(*x))] if case.at_least else []
+    for function, violation in ((case.equal, np.abs), (case.at_least, np.negative)):
+        if function is not None:
+            violations.append(violation(function(*x)) / np.maximum(np.abs(derivative(function)(x)) @ np.abs(x), 1))
     return max(abs(case.f(*x) - case.optimum) / max(abs(case.optimum), 1), *map(np.max, violations))
 
 

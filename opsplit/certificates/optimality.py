@@ -15,6 +15,7 @@ import numpy as np
 from opsplit.certificates.conditioning import Conditioning, conditioning, loose_under
 from opsplit.certificates.resolution import hides_the_data
 from opsplit.certificates.scales import FLOOR, LENGTHS, LONG, UNCANCELLED, Scales, worst_ratio
+from opsplit.certificates.turning import Turning, turning
 from opsplit.core.arrays import Array, inner, norm
 from opsplit.core.caching import cached_property
 from opsplit.linalg.graph_system import PICTURE
@@ -223,8 +224,8 @@ class Candidate:
         residual, scale = np.abs(self._total(subgradients)), scales.of_dual
         # Multipliers that are vast beside the scale would hide a residual in their own error.
         np.maximum(residual, scales.subgradient_error * (scales.dual_sizes[0] - scale), out=residual)
-        if (turning := scales.turning) is not None:
-            residual, scale = np.maximum(residual - scales.eps * turning[0], 0), scale + UNCANCELLED * turning[0]
+        if own := self._turning:
+            residual, scale = np.maximum(residual - own.error, 0), scale + own.scale
         acting = {block: s for block, s in zip(self._blocks, subgradients, strict=True) if s.any()}
         if (ratio := worst_ratio(residual, scale)) > scales.eps:
             error = scales.residual_error(acting)
@@ -234,6 +235,10 @@ class Candidate:
             else:
                 ratio = _vanishing(np.maximum(residual - error, 0), scale, scales.before_cancelling(acting))
         return ratio if ratio > enough or not acting else max(ratio, self._along_x(acting, ratio))
+
+    @cached_property
+    def _turning(self) -> Turning | None:
+        return turning(self.scales)
 
     def _along_x(self, subgradients: dict[Block, Array], negligible: float) -> float:
         """Return Σ⟨s, Kx⟩ over Σ⟨|s|, |Kx|⟩ and the objective.
@@ -247,8 +252,8 @@ class Candidate:
             # Of a derivative, only the adjoint need be exact.
             derivative += inner(s, product) if block.turn is None else inner(block.K.adjoint(s), scales.x)
             size += inner(np.abs(s), np.abs(product))
-        if (turning := scales.turning) is not None:
-            derivative, size = max(abs(derivative) - scales.eps * turning[1], 0.0), size + UNCANCELLED * turning[1]
+        if own := self._turning:
+            derivative, size = max(abs(derivative) - own.error_along_x, 0.0), size + own.scale_along_x
         if not (derivative := abs(derivative)) > max(negligible, scales.eps) * size:
             return 0.0
         error = inner(scales.residual_error(subgradients) + scales.eps * scales.dual_sizes[0], np.abs(scales.x))

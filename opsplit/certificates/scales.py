@@ -106,7 +106,7 @@ class Scales:
     def with_duals(self, given: Duals) -> "Scales":
         """Return the scales of the same point with other duals. The two share what depends on the point alone."""
         other = copy(self)
-        for name in ("dual_sizes", "of_dual", "largest_dual", "_steep", "_has_scaled_floor", "turning"):
+        for name in ("dual_sizes", "of_dual", "largest_dual", "_steep", "_has_scaled_floor"):
             vars(other).pop(name, None)
         other.duals = {block: self._dual(block, given.get(block.key)) for block in self.duals}
         return other
@@ -269,27 +269,6 @@ class Scales:
         signs = (1.0, -1.0) if block.facts.separable else [random_weights(u.shape, seed) for seed in range(2)]
         changes = [np.abs(block.gradient(u + nudge * sign * sizes) - gradient) for sign in signs]
         return np.asarray(np.nan_to_num(np.fmax(*changes) / nudge, posinf=0.0))
-
-    @cached_property
-    def turning(self) -> tuple[Array, float] | None:
-        """How far Σ Kᴴy moves for a relative move of x, where K is a derivative: in each entry, and along x.
-
-        At a minimum of F itself K vanishes, and |K|ᴴ|y| with it. A multiplier has no bound, so it counts for nothing.
-        """
-        duals = {block: y for block, y in self.duals.items() if block.turn and not self.is_constraint(block)}
-        if not duals:
-            return None
-        model, x, nudge = self.model, self.model.leave(self.x), max(_NUDGE, math.sqrt(self.eps))
-
-        def change(move: Array) -> Array:
-            own = (h.turn(y if h.in_sets is None else y * ~h.in_sets, nudge * move) for h, y in duals.items() if h.turn)
-            return np.asarray(np.nan_to_num(sum(own, np.zeros_like(x)) / nudge, posinf=0.0, neginf=0.0))
-
-        sizes = np.abs(x) if isinstance(model, Centred) else self.of_x
-        changes = [change(sizes * random_weights(x.shape, seed)) for seed in range(2)]
-        if isinstance(model, Centred):
-            changes = [*map(model.enter_dual, changes)]
-        return np.maximum(*map(np.abs, changes)), float((np.abs(change(x)) * np.abs(x)).sum())
 
     def is_constraint(self, block: Block) -> bool:
         """Whether it is a set, or does not say and has the value of one."""

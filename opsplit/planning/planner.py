@@ -160,7 +160,7 @@ class Planner:
         if isinstance(stepper, Direct) and stepper.eps > Stepper.eps and self.model.is_exact and self.termination:
             found.append(triggers.Rounding(self, stepper))
         if isinstance(stepper, AugmentedLagrangian):
-            found.append(Progress(self, stepper))
+            found.append(Progress(stepper, self.events, self.termination))
         elif stepper.parts is None:
             found.append(triggers.Spent(self, stepper, done))
         elif self.request.is_free:

@@ -42,9 +42,11 @@ class Directions(ABC):
     Attributes:
         sizes: The size of each entry of x.
         inexactness: The share of the gap below which a predicted decrease ends a subproblem.
+        fall: The share of the violation that an update may leave. A stiffer penalty leaves less, and is harder.
     """
 
     inexactness: float
+    fall: float
 
     def __init__(self, function: Lagrangian, sizes: Array, precision: float) -> None:
         self.function, self.sizes, self.nudge = function, sizes, math.sqrt(precision)
@@ -81,7 +83,7 @@ class Directions(ABC):
 class NewtonDirections(Directions):
     """The Hessian takes a gradient for each entry of x. Its eigenvalues are made positive, and it is damped."""
 
-    inexactness = 1.0
+    inexactness, fall = 1.0, 0.02
 
     def __init__(self, function: Lagrangian, sizes: Array, precision: float) -> None:
         super().__init__(function, sizes, precision)
@@ -181,7 +183,7 @@ def _solved(hessian: Array, damping: Array, right: Array) -> Array:
 class QuasiNewtonDirections(Directions):
     """L-BFGS, from an estimate of the Hessian's diagonal."""
 
-    inexactness = 1e-3
+    inexactness, fall = 1e-3, 0.25
 
     def __init__(self, function: Lagrangian, sizes: Array, precision: float) -> None:
         super().__init__(function, sizes, precision)

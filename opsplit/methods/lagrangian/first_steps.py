@@ -10,7 +10,7 @@ from opsplit.linalg.spectrum import random_weights
 from opsplit.methods.lagrangian.function import Lagrangian, Mapped, Piece
 
 _PROBES = 4
-_NUDGE = 1e-3
+_NUDGES = 0.2, 1e-3  # a long move shows a row's size also where its derivative is 0
 _STIFFNESS = 10.0  # a constraint's penalty is so many times as curved as the objective
 
 
@@ -29,19 +29,18 @@ def set_first_steps(function: Lagrangian, start: Mapped, sizes: Array) -> dict[i
 
     A function's step is that size over its slope. A constraint's multiplier is taken to balance the steepest slope.
     """
-    probes = (start.x + _NUDGE * sizes * np.sign(random_weights(sizes.shape, seed)) for seed in range(_PROBES))
-    nearby = [each for each in map(function.defined, probes) if each is not None]
+    nearby, nudge = _nearby(function, start.x, sizes)
     rows, slopes = {}, {}
     for index, piece in function.enveloped:
         u = start.arguments[index]
         squares = sum(((each.arguments[index] - u) ** 2 for each in nearby), np.zeros_like(u))
-        own = np.sqrt(squares / max(len(nearby), 1)) / _NUDGE
+        own = np.sqrt(squares / max(len(nearby), 1)) / nudge
         if piece.block.is_set:
             own = np.maximum(own, np.abs(u - piece.prox(u)))
         rows[index] = own = filled(np.where(own > 0, own, np.abs(u)))
         slopes[index] = np.zeros_like(u) if piece.block.is_set else _slopes(piece, u, own)
     here = function.gradient(start, slopes)
-    changes = [np.abs(function.gradient(each, slopes) - here) / _NUDGE for each in nearby]
+    changes = [np.abs(function.gradient(each, slopes) - here) / nudge for each in nearby]
     steepest = float(np.nan_to_num(np.fmax.reduce([np.abs(here), *changes]) * sizes, posinf=0.0).max())
     if (g := function.kept) is not None and not g.is_set:
         steepest = max(steepest, float(np.abs(_slopes(Piece(g, 0), start.x, sizes) * sizes).max()))
@@ -53,6 +52,18 @@ def set_first_steps(function: Lagrangian, start: Mapped, sizes: Array) -> dict[i
         else:
             piece.set_steps(own * own / (_STIFFNESS * (steepest or 1.0)))
     return rows
+
+
+def _nearby(function: Lagrangian, x: Array, sizes: Array) -> tuple[list[Mapped], float]:
+    """Return some seeded points at which the maps are defined, and their distance relative to the sizes."""
+    moves = [sizes * np.sign(random_weights(sizes.shape, seed)) for seed in range(_PROBES // 2)]
+    for nudge in _NUDGES:
+        probes = [x + sign * nudge * move for move in moves for sign in (1, -1)]
+        if (g := function.kept) is not None and g.is_set and g.facts.convex:
+            probes = [function.prox(each, 1.0) for each in probes]
+        if nearby := [each for each in map(function.defined, probes) if each is not None]:
+            break
+    return nearby, nudge
 
 
 def _slopes(piece: Piece, u: Array, sizes: Array) -> Array:

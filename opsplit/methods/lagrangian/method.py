@@ -25,10 +25,13 @@ from opsplit.model.model import Model
 _FEW, _MOST = 20, 1000  # entries of x up to which Newton directions are taken from the start, and at all
 _ROOM = 20_000_000  # the most entries that their Jacobians may have
 _HESSIANS = 5  # L-BFGS gives way to them when it has taken as many gradients as so many Hessians do
-_FALL, _SHRINK = 0.25, 5.0  # unless an update leaves at most this share of the violation, μ is divided by this
-_STANDING, _LEAP = 0.99, 100.0  # the same for a violation that hardly moves
+_SHRINK = 5.0  # what μ is divided by where an update leaves too much of the violation
+_SLOW = 0.5  # if it leaves this share, the subproblems are also solved more exactly
+_STANDING, _LEAP = 0.01, 100.0  # if it changes the violation by less than this share, μ is divided by this
+_ROUNDINGS = 1e3  # a relative violation within so many rounding errors is none
 _DWARFED = 1e12  # a penalty so many times the objective has the subproblem to itself
 _ASTRAY, _RETURNS = 30.0, 12  # a violation so many times a row's size shows too weak a penalty, at most so often
+_PATIENCE = 30  # updates for which a violation may stand still
 _VAST = 1e130
 
 News = Literal["handover", "restart"]
@@ -40,7 +43,6 @@ class AugmentedLagrangian(Stepper[Step]):
     Attributes:
         news: What has happened since it was last cleared.
         unmet: The term with the worst violation, and that violation, once no move nearby can reduce it.
-        idle: For how many iterations in a row neither x nor the multipliers have changed beyond rounding.
     """
 
     name = "augmented lagrangian"
@@ -53,12 +55,13 @@ class AugmentedLagrangian(Stepper[Step]):
         self.model, self.order, self.function, self._done = model, order, Lagrangian(model), start.done
         self.news: list[tuple[News, str]] = []
         self.unmet: tuple[int, float] | None = None
-        self.idle = self._returns = self._standing = 0
+        self._returns = self._standing = 0
         self._has_jumped, self._first, self._strictness = False, start.done, 1.0
         with np.errstate(all="ignore"):
             mapped = self._first_point(in_double(start.iterate.x))
             sizes = first_sizes(mapped.x)
             self._rows = set_first_steps(self.function, mapped, sizes)
+            self._longest = {index: piece.mu for index, piece in self.function.enveloped}
             self._resume(start)
             kind = NewtonDirections if self._suits_newton(_FEW) else QuasiNewtonDirections
             self.directions: Directions = kind(self.function, sizes, model.eps)
@@ -76,6 +79,19 @@ class AugmentedLagrangian(Stepper[Step]):
     @property
     def may_turn_to_newton(self) -> bool:
         return isinstance(self.directions, QuasiNewtonDirections) and self._suits_newton(_MOST)
+
+    @property
+    def is_tightening(self) -> bool:
+        """Whether the violation stands still, and the penalty is being raised to see if it can be moved."""
+        return 0 < self._standing < _PATIENCE
+
+    def turn_to_newton(self) -> bool:
+        """Take Newton directions from here on. Return False if it does already, or the problem is too large."""
+        if not self.may_turn_to_newton:
+            return False
+        self.directions = NewtonDirections(self.function, self.directions.sizes, self.model.eps)
+        self.news.append(("handover", "L-BFGS is slow, so the subproblems take Newton directions from here on."))
+        return True
 
     def _suits_newton(self, entries: int) -> bool:
         size, rows = self.model.space.size, sum(piece.space.size for piece in self.function.pieces)
@@ -129,9 +145,8 @@ class AugmentedLagrangian(Stepper[Step]):
     def step(self) -> Step:
         function, before = self.function, self.point
         self._done += 1
-        if self._done - self._first > 50 + _HESSIANS * before.x.size and self.may_turn_to_newton:
-            self.directions = NewtonDirections(function, self.directions.sizes, self.model.eps)
-            self.news.append(("handover", "L-BFGS is slow, so the subproblems take Newton directions from here on."))
+        if self._done - self._first > 50 + _HESSIANS * before.x.size:
+            self.turn_to_newton()
         self._direction = direction = self.directions(before)
         found = searched(function, before, direction, self.model.eps)
         self.point = point = before if found is None else found[0]
@@ -140,14 +155,13 @@ class AugmentedLagrangian(Stepper[Step]):
             raise OverflowError
         moved = float((np.abs(point.x - before.x) / self.directions.sizes).max())
         violation, is_at_rest = self._relative_violation(point, every=True), moved <= 100 * self.model.eps
-        self.idle = self.idle + 1 if is_at_rest and violation <= 1e3 * self.model.eps else 0
         self._shown = point
         if self._returns < _RETURNS and self._relative_violation(point) > self._allowed:
             self._return()
         elif point.gap > 0:
             predicted = abs(float(direction.residual @ direction.move))
             if is_at_rest or predicted <= self._strictness * self.directions.inexactness * point.gap:
-                self._update(point)
+                self._update(point, is_at_rest=is_at_rest)
         x = in_precision_of(self.model.like, self.model.space.shaped(self._shown.x))
         return Step(x, max(norm(point.x - before.x), violation * norm(point.x)), iteration=self._done)
 
@@ -171,40 +185,40 @@ class AugmentedLagrangian(Stepper[Step]):
         self._shown = self.point
         self.news.append(("restart", "The iterates ran from the constraints, so they go back, with a higher penalty."))
 
-    def _update(self, point: Point) -> None:
-        """Take new multipliers, and shorten the steps of the rows whose violation is large and falls slowly."""
-        eps, pieces = self.model.eps, self.function.enveloped
+    def _update(self, point: Point, *, is_at_rest: bool) -> None:
+        """Take new multipliers, and shorten the steps of the rows whose violation falls slowly."""
+        pieces, earlier = self.function.enveloped, self._violations
         residuals = {index: np.abs(point.mapped.arguments[index] - point.proxes[index]) for index, _ in pieces}
-        violations = {index: own / self._rows[index] for index, own in residuals.items()}
-        worst, earlier = (
-            max((float(own.max()) for own in each.values()), default=math.inf)
-            for each in (violations, self._violations)
-        )
-        is_rounding = self._relative_violation(point, every=True) <= 1e3 * eps
-        is_slow = worst > _FALL * earlier and not is_rounding
-        is_standing = is_slow and abs(worst / earlier - 1) < 1 - _STANDING
-        self._standing = self._standing + 1 if is_standing else 0
-        self._strictness = max(self._strictness / 10, 1e-14) if is_slow else min(3 * self._strictness, 1.0)
+        self._violations = violations = {index: own / self._rows[index] for index, own in residuals.items()}
+        worst, relative = _largest(violations), self._relative_violation(point, every=True)
+        share = worst / (_largest(earlier) or math.inf) if relative > _ROUNDINGS * self.model.eps else 0.0
+        self._standing = self._standing + 1 if abs(share - 1) < _STANDING else 0
+        self._strictness = max(self._strictness / 10, 1e-14) if share > _SLOW else min(3 * self._strictness, 1.0)
         if self._standing >= 6 and self._strictness < 1e-8 and self._is_least_violation(point):
             self._give_up(residuals, violations)
             return
+        if self.model.only_sets:  # no objective calls for a multiplier
+            return
+        # The rounding error of u, over μ, is that of the multipliers. So μ is kept long near the end.
+        fall = self.directions.fall if relative > math.sqrt(self.model.eps) else _SLOW
+        is_noisy = is_at_rest and relative <= 10 * self.model.eps
         for index, piece in pieces:
-            if not self.model.only_sets:
-                piece.y = point.duals[index]
-            if is_slow and not self.model.only_sets:
+            piece.y = point.duals[index]
+            if share > fall:
+                is_slow = violations[index] > np.maximum(fall * earlier[index], 1e-3 * worst)
                 factor = _LEAP if self._standing > 1 else _SHRINK
-                piece.set_steps(np.maximum(piece.mu / factor, 1e-200))
-        self._violations = violations
-        if not self.model.only_sets:
-            self.directions.changed(steps=is_slow)
-            self._begin_subproblem(point.mapped)
+                piece.set_steps(np.where(is_slow if piece.block.is_set else is_slow.any(), piece.mu / factor, piece.mu))
+            elif is_noisy:
+                piece.set_steps(np.maximum(piece.mu, np.minimum(_SHRINK * piece.mu, self._longest[index])))
+        self.directions.changed(steps=share > fall or is_noisy)
+        self._begin_subproblem(point.mapped)
 
     def _is_least_violation(self, point: Point) -> bool:
         """Whether the subproblem, which has been solved, is that of the penalty alone."""
         g, slope = self.function.kept, 0.0
         if g is not None and not g.is_set:  # the constraints pull on it only as hard as its own slope allows
             slope = float(np.abs(point.gradient) @ self.directions.sizes) * (g.facts.indicator is False)
-        return point.gap > _DWARFED * point.objective and (slope == 0 or self._standing > 15)
+        return point.gap > _DWARFED * point.objective and (slope == 0 or self._standing >= _PATIENCE // 2)
 
     def _give_up(self, residuals: dict[int, Array], violations: dict[int, Array]) -> None:
         """The point may be a saddle or a maximum of the violation, so the run first goes on once from beside it."""
@@ -238,6 +252,9 @@ class AugmentedLagrangian(Stepper[Step]):
         for index, piece in function.enveloped:
             duals[piece.block.key] = piece.space.shaped(point.duals[index])
             points[piece.block.key] = piece.space.shaped(point.proxes[index])
+        for piece, u in zip(function.pieces, point.mapped.arguments, strict=True):
+            if not (piece.is_enveloped or piece.block.has_gradient):
+                duals[piece.block.key] = piece.slope(u)
         if (g := function.kept) is not None:
             # Where g acts, its subgradient cancels the gradient. Elsewhere it is exactly 0.
             steps = 1e-100 if self._direction is None else self._direction.steps
@@ -263,3 +280,7 @@ class AugmentedLagrangian(Stepper[Step]):
 
     def guarantee(self, step: Step, status: Status) -> tuple[str | None, str]:
         return None, "with a nonlinear map, a run may end at any stationary point, or where it cannot meet a constraint"
+
+
+def _largest(arrays: dict[int, Array]) -> float:
+    return max((float(each.max()) for each in arrays.values()), default=0.0)
