@@ -217,9 +217,6 @@ class Candidate:
     def _dual_residual(self, subgradients: list[Array], enough: float) -> float:
         """Return Σ Kᴴs over its scale, in each entry and along x; or some figure above `enough`."""
         scales = self.scales
-        if self.model.curved is not None:
-            pairs = zip(self._blocks, subgradients, strict=True)
-            subgradients = [0 * s if scales.has_vanished(block, s) else s for block, s in pairs]
         residual, scale = np.abs(self._total(subgradients)), scales.of_dual
         # Multipliers that are vast beside the scale would hide a residual in their own error.
         np.maximum(residual, scales.subgradient_error * (scales.dual_sizes[0] - scale), out=residual)

@@ -9,7 +9,6 @@ from copy import copy
 
 import numpy as np
 
-from opsplit.certificates.bending import Bending
 from opsplit.certificates.outliers import Outliers
 from opsplit.core.arrays import Array, norm
 from opsplit.core.caching import cached_property
@@ -418,25 +417,8 @@ class Scales:
         for block in (block for block in blocks if block.has_gradient):
             if block not in self._residual_errors:
                 self._residual_errors[block] = block.K.magnitudes(self.gradient_error(block), adjoint=True)
-                if self.is_bent(block):
-                    bending = self.eps * self._bending.change(block, self._gradients[block])
-                    self._residual_errors[block] = self._residual_errors[block] + bending
             total += self._residual_errors[block]
         return total
-
-    def is_bent(self, block: Block) -> bool:
-        """Whether it has a gradient, and its map is a tangent that can vanish at a minimum."""
-        if (curved := self.model.given.curved) is None or not block.has_gradient:
-            return False
-        return curved.terms[block.term] is not self.model.terms[block.term]
-
-    @cached_property
-    def _bending(self) -> Bending:
-        return Bending(self.model, self.x, self.of_x, max(_NUDGE, self.eps), LONG)
-
-    def has_vanished(self, block: Block, y: Array) -> bool:
-        """Whether a bent block's Kᴴy is no more than rounding error."""
-        return self.is_bent(block) and bool((np.abs(block.K.adjoint(y)) <= self.residual_error([block])).all())
 
     @cached_property
     def _uncancelled(self) -> float:

@@ -33,7 +33,7 @@ def action_on(layout: Layout, expression: Expression, range: Space, factors: Fac
         return total.reshape(-1)
 
     shape, dtype = (expression.size, layout.size), complex if expression.is_complex else float
-    K = Applied(shape, np.dtype(dtype), apply, adjoint, _precision(expression), squares_of(layout, expression, at))
+    K = Applied(shape, np.dtype(dtype), apply, adjoint, precision_of(expression), squares_of(layout, expression, at))
     return Action(K, layout.space, range)
 
 
@@ -54,6 +54,7 @@ def _of_one_map(expression: Expression, domain: Space, range: Space) -> Action |
     return None
 
 
-def _precision(expression: Expression) -> float:
+def precision_of(expression: Expression) -> float:
+    """Return the relative error of its values, which is that of the least precise of its maps."""
     maps = (step.operation.map for step in expression.steps if isinstance(step.operation, ops.Through))
     return max([LinearMap.precision, *(each.precision for each in maps)])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from copy import copy
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -17,33 +18,70 @@ from opsplit.core.terms import gradient_of
 from opsplit.core.workspace import Workspace
 from opsplit.expressions.domains import Restriction, is_inside, restrictions_of
 from opsplit.expressions.evaluation import Factors, add_adjoint, value_of
+from opsplit.expressions.expression import Expression
 from opsplit.expressions.layout import Layout
-from opsplit.expressions.maps import action_on
-from opsplit.linalg.action import Action
+from opsplit.expressions.maps import action_on, precision_of
+from opsplit.linalg.action import Action, Space
 from opsplit.linalg.gram_bound import gram_bound
 from opsplit.prox.base import Rule
 from opsplit.prox.black_box import Smooth
 from opsplit.prox.mapped import value_behind
+from opsplit.prox.nonlinear_maps import NonlinearMap, Pullback
 from opsplit.prox.of_expression import OfExpression
 from opsplit.prox.step_arrays import Step
+
+
+class OnLayout(NonlinearMap):
+    """An expression as a map from the flat variable to some `range`."""
+
+    def __init__(self, expression: Expression, layout: Layout, range: Space) -> None:
+        self.expression, self.layout, self.domain, self.range = expression, layout, layout.space, range
+
+    @cached_property
+    def restrictions(self) -> list[Restriction]:
+        return restrictions_of(self.expression.steps)
+
+    @cached_property
+    def precision(self) -> float:  # type: ignore[override]
+        return precision_of(self.expression)
+
+    def value(self, x: Array, factors: Factors | None = None) -> Array:
+        """Return the value, and fill in the `factors` if they are given."""
+        u = value_of(self.expression.steps, self.layout.views(in_double(x), self.expression.unknowns), factors)
+        return u.reshape(self.range.shape).astype(self.range.dtype, copy=False)
+
+    def adjoint(self, factors: Factors, v: Array) -> Array:
+        """Return the adjoint of the derivative at these `factors`."""
+        total = self.domain.zeros()
+        totals = self.layout.views(total, self.expression.unknowns)
+        add_adjoint(self.expression.steps, np.reshape(v, self.expression.shape), factors, totals)
+        return total
+
+    def at(self, x: Array) -> tuple[Array, Pullback]:
+        factors: Factors = {}
+        u = self.value(x, factors)
+        return u if is_inside(self.restrictions, factors) else u + math.nan, partial(self.adjoint, factors)
+
+    def jacobian(self, x: Array) -> Action:
+        factors: Factors = {}
+        self.value(x, factors)
+        return action_on(self.layout, self.expression, self.range, factors)
+
+    def __repr__(self) -> str:
+        return repr(self.expression)
 
 
 class _Flat(Rule):
     def __init__(self, term: OfExpression, layout: Layout) -> None:
         self.term, self.layout, self.op, self.expression = term, layout, term.op, term.expression
-
-    def argument(self, x: Array, factors: Factors | None = None) -> Array:
-        """Return the value of the expression, as op takes it."""
-        values = self.layout.views(in_double(x), self.expression.unknowns)
-        u, space = value_of(self.expression.steps, values, factors), self.term.range
-        return u.reshape(space.shape).astype(space.dtype, copy=False)
+        self.F = OnLayout(term.expression, layout, term.range)
 
     def __repr__(self) -> str:
         return repr(self.term)
 
 
 class Mapped(_Flat):
-    """op(Kx − b): an affine expression, or one with products that is linearised `at` a point."""
+    """op(Kx − b): an affine expression, or another that is linearised `at` a point."""
 
     def __init__(self, term: OfExpression, layout: Layout, at: Array | None = None) -> None:
         super().__init__(term, layout)
@@ -52,10 +90,16 @@ class Mapped(_Flat):
     @cached_property
     def summand(self) -> Summand:
         factors: Factors = {}
-        u = self.argument(self.layout.space.zeros() if self.at is None else self.at, factors)
+        u = self.F.value(self.layout.space.zeros() if self.at is None else self.at, factors)
         K = action_on(self.layout, self.expression, self.term.range, None if self.at is None else factors)
         b = -u if self.at is None else K.apply(in_double(self.at)) - u
         return Summand(self.op, K, b if b.any() else 0.0, holds_dual=True, joins_maps=True)
+
+    def turn(self, v: Array, move: Array) -> Array:
+        """Return how Kᴴv changes when the point of the tangent makes a small move."""
+        assert self.at is not None
+        change: Array = self.F.at(self.at + move)[1](v) - self.summand.K.adjoint(v)
+        return change
 
     def _summands(self, shape: Shape) -> list[Summand]:
         return [self.summand]
@@ -118,25 +162,18 @@ class WithProducts(_Flat):
         of = Properties(**carried([properties_of(self.op)]))
         return of.replace(convex=False, indicator=False, differentiable=True, black_box=True)
 
-    @cached_property
-    def _restrictions(self) -> list[Restriction]:
-        return restrictions_of(self.expression.steps)
-
     def value_at(self, u: Array, factors: Factors) -> float:
         """Return op(u), or inf if the `factors` that came with u are outside the expression's domain."""
-        return self.op(u) if is_inside(self._restrictions, factors) else math.inf
+        return self.op(u) if is_inside(self.F.restrictions, factors) else math.inf
 
     def _value(self, x: Array) -> float:
         factors: Factors = {}
         with np.errstate(all="ignore"):
-            return self.value_at(self.argument(x, factors), factors)
+            return self.value_at(self.F.value(x, factors), factors)
 
     def _gradient(self, x: Array) -> Array:
         factors: Factors = {}
-        outer = np.reshape(gradient_of(self.op, self.argument(x, factors)), self.expression.shape)
-        total = self.layout.space.zeros()
-        add_adjoint(self.expression.steps, outer, factors, self.layout.views(total, self.expression.unknowns))
-        return total
+        return self.F.adjoint(factors, gradient_of(self.op, self.F.value(x, factors)))
 
     @cached_property
     def _black_box(self) -> Smooth:

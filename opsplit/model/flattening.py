@@ -12,6 +12,7 @@ from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitError, OpsplitValueError
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import ProxOperator
+from opsplit.core.traits import gradient_method
 from opsplit.expressions import operations as ops
 from opsplit.expressions.expression import Variable, concatenated, unknowns_of
 from opsplit.expressions.graph import is_multiaffine, without_constants
@@ -19,11 +20,12 @@ from opsplit.expressions.layout import Layout
 from opsplit.model.blocks import blocks_of, has_map
 from opsplit.model.by_unknown import ByUnknown, Member
 from opsplit.model.clipping import is_box
-from opsplit.model.expression_terms import Mapped, WithProducts
+from opsplit.model.expression_terms import Mapped, OnLayout, WithProducts
 from opsplit.model.joining import Piece, Place, alike, joined, places_of
 from opsplit.prox.calculus import Translate
 from opsplit.prox.merging import MANY
 from opsplit.prox.of_expression import OfExpression
+from opsplit.prox.of_nonlinear import OfNonlinear
 
 
 class _Source(NamedTuple):
@@ -100,8 +102,13 @@ class Flattening:
             turns, expression = [turn, *turns], expression.inputs[0]
         return Member(op, self.layout, expression, turns) if term.range.is_complex == expression.is_complex else None
 
-    def _flat(self, term: OfExpression) -> ProxOperator:
-        return (Mapped if term.expression.is_affine else WithProducts)(term, self.layout)
+    def _flat(self, term: OfExpression, summands: Sequence[OfExpression] = ()) -> ProxOperator:
+        """`summands` are the user's terms, if this one was joined from several."""
+        if term.expression.is_affine:
+            return Mapped(term, self.layout)
+        if properties_of(term.op).differentiable and gradient_method(term.op):
+            return WithProducts(term, self.layout, summands)
+        return OfNonlinear(term.op, OnLayout(term.expression, self.layout, term.range))
 
     def _add_layer(self, layer: dict[int, Member]) -> None:
         position, (index, first) = len(self.terms), next(iter(layer.items()))
@@ -122,11 +129,7 @@ class Flattening:
         pieces = [*group.values()]
         for index, place in zip(group, places_of(pieces), strict=True):
             self.sources[index] = _Source(len(self.terms), place)
-        term = joined(pieces)
-        if term.expression.is_affine:
-            self.terms.append(Mapped(term, self.layout))
-        else:
-            self.terms.append(WithProducts(term, self.layout, [self.given[index] for index in group]))
+        self.terms.append(self._flat(joined(pieces), [self.given[index] for index in group]))
 
     def parted(self, duals: Sequence[Array], *, in_range: bool) -> tuple[Array, ...]:
         """Return the duals of the user's terms, given those of the flat ones.
@@ -164,4 +167,4 @@ class Flattening:
         return found
 
     def _zero_dual(self, term: ProxOperator) -> Array:
-        return (term.term.range if isinstance(term, Mapped | WithProducts) else self.layout.space).zeros()
+        return (term.F.range if isinstance(term, Mapped | WithProducts | OfNonlinear) else self.layout.space).zeros()

@@ -37,10 +37,7 @@ class Model:
         blocks: All of those in a row.
         nonlinear: The terms behind nonlinear maps, by their indices. Their duals are those of their tangents' blocks.
         flattening: For a problem with named unknowns, how its terms became these. Otherwise None.
-        curved: The model that this one is `linearised` from, if its tangents can vanish at a minimum. Otherwise None.
     """
-
-    curved: "Model | None" = None
 
     def __init__(self, terms: Sequence[ProxOperator], like: Array, flattening: Flattening | None = None) -> None:
         self.terms, self.like, self.flattening = terms, np.empty(0, like.dtype), flattening
@@ -119,7 +116,11 @@ class Model:
         for index, tangent in tangents.items():
             for block, own in zip(model.parts[index], self.around(index), strict=True):
                 block.turn = partial(_turn, tangent, own.K)
-        model.curved = self if self.has_products and not (self.flattening and self.flattening.is_multiaffine) else None
+        # The tangent of an expression that is affine in each unknown vanishes at no strict minimum.
+        if self.flattening and not self.flattening.is_multiaffine:
+            for block in model.blocks:
+                if isinstance(term := terms[block.term], Mapped) and term.at is not None and block.inner:
+                    block.turn = partial(_turn, term, block.inner)
         return model
 
     def enter(self, x: Array) -> Array:
@@ -262,7 +263,7 @@ def _named(blocks: list[Block], term: int, kind: str) -> list[Block]:
     return blocks
 
 
-def _turn(tangent: Tangent, inner: Action, y: Array, move: Array) -> Array:
+def _turn(tangent: Tangent | Mapped, inner: Action, y: Array, move: Array) -> Array:
     return tangent.turn(inner.adjoint(y), move)
 
 

@@ -98,6 +98,6 @@ def _matrix_fit(term: WithProducts, unknown: Variable) -> tuple[float, Array, Ex
     for is_left, (own, other) in ((True, product.operands), (False, product.operands[::-1])):
         is_turned = isinstance(own.operation, ops.Transpose)
         if (own.operands[0] if is_turned else own) is unknown and unknown.name not in other.unknowns:
-            at_zero = block.gradient(term.argument(term.layout.space.zeros()) - block.offset)
+            at_zero = block.gradient(term.F.value(term.layout.space.zeros()) - block.offset)
             return block.factor * block.hessian, -sign * in_double(at_zero), other, is_left, is_turned
     return None

@@ -16,6 +16,7 @@ from opsplit.expressions.entrywise import Entrywise
 from opsplit.expressions.evaluation import Factors, value_of
 from opsplit.expressions.expression import Expression, concatenated, unknowns_of
 from opsplit.expressions.layout import Layout
+from opsplit.model.expression_terms import OnLayout
 from opsplit.model.flattening import Flattening
 from opsplit.prox.of_expression import OfExpression
 
@@ -95,11 +96,7 @@ def _confined(flat: Flattening, point: Array, chosen: Array) -> Array:
 
 def _scale(term: OfExpression, layout: Layout, origin: Array, point_at: Callable[[float], Array]) -> float:
     """Return the scale at which the term's expression moves about as far as it is from its data."""
-    expression, space = term.expression, term.range
-
-    def argument(x: Array) -> Array:
-        value = value_of(expression.steps, layout.views(x, expression.unknowns))
-        return value.reshape(space.shape).astype(space.dtype, copy=False)
+    expression, argument = term.expression, OnLayout(term.expression, layout, term.range).value
 
     def misfit(scale: float) -> float:
         return norm(argument(point_at(scale)) - at_origin) / wanted

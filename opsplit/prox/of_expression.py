@@ -12,7 +12,6 @@ from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import as_term
-from opsplit.core.traits import gradient_method
 from opsplit.expressions.evaluation import value_of
 from opsplit.expressions.expression import Expression
 from opsplit.expressions.layout import Layout
@@ -37,12 +36,6 @@ class OfExpression(Operator):
             )
         if of.real and whole.is_complex:
             raise OpsplitTypeError(f"{checks.brief(whole)} is complex, but {checks.brief(self.op)} takes real numbers.")
-        if not whole.is_affine and not (of.differentiable and gradient_method(self.op)):
-            raise OpsplitValueError(
-                f"{checks.brief(whole)} is not affine, so it needs a "
-                f"smooth operator, but {checks.brief(self.op)} is not. Use a smooth one, such as Huber() or "
-                "envelope(op, mu)."
-            )
 
     @property
     def range(self) -> Space:
