@@ -18,6 +18,8 @@ from opsplit.methods.newton.derivatives import differenced_curvatures, differenc
 from opsplit.prox.step_arrays import Step
 
 _SHARE = 0.1  # no entry's size is below this share of the largest, after scaling by the curvatures
+_NEAR, _USES = 1e-3, 2  # differences serve within this relative distance, for so many full steps of one subproblem
+_DAMPING = 0.1  # at the start of a subproblem, at most
 _MEMORY = 20  # the pairs that L-BFGS keeps
 _PROBES = 8  # differences by which a large problem's diagonal is estimated
 
@@ -65,6 +67,10 @@ class Directions(ABC):
     def changed(self, *, steps: bool) -> None:
         """Take note that the multipliers have changed, and perhaps the steps μ."""
 
+    def gain(self, direction: Direction) -> float:
+        """Return an estimate of what the subproblem has left to gain."""
+        return abs(float(direction.residual @ direction.move))
+
     def _forward_backward(self, point: Point, curvatures: Array) -> tuple[Step, Array, Array]:
         """Return the steps for these curvatures, and the argument and the result of the prox."""
         if self.concavity:
@@ -80,36 +86,63 @@ class Directions(ABC):
         self.sizes = np.maximum(np.maximum(own, _SHARE * floors), np.maximum(self.sizes / 3, 1e-140))
 
 
+class _Differences(NamedTuple):
+    """What the nudge of each entry of x does, in a row for each.
+
+    Attributes:
+        curvatures: To the Lagrangian's gradient, times the nudges.
+        moves: To the argument of each enveloped piece.
+    """
+
+    x: Array
+    nudges: Array
+    curvatures: Array
+    moves: dict[int, Array]
+
+
 class NewtonDirections(Directions):
     """The Hessian takes a gradient for each entry of x. Its eigenvalues are made positive, and it is damped."""
 
-    inexactness, fall = 1.0, 0.02
+    inexactness, fall = 0.03, 0.02
 
     def __init__(self, function: Lagrangian, sizes: Array, precision: float) -> None:
         super().__init__(function, sizes, precision)
-        self.damping = 0.1
+        self.damping = _DAMPING
         """A step is at most about the sizes of x over this."""
+        self._known: _Differences | None = None
+        self._uses = 0
 
     def moved(self, before: Point, after: Point, length: float) -> None:
+        self._uses = self._uses + 1 if length == 1 and self._uses < _USES else 0
+        if not self._uses:
+            self._known = None
         if length == 1:
-            self.damping = max(self.damping / 10, 1e-12)
+            self.damping = max(self.damping / (10 if self.damping <= 1 else 100), 1e-12)
         elif length < 0.3:
             reach = float((np.abs(after.x - before.x) / self.sizes).max())
-            self.damping = min(max(10 * self.damping, 0.01 / (reach or math.inf)), 1e12)
+            self.damping = min(max(10 * self.damping, min(0.01 / (reach or math.inf), 1.0)), 1e12)
 
     def changed(self, *, steps: bool) -> None:
-        """Nothing that it keeps depends on them."""
+        self._uses, self.damping = 0, min(self.damping, _DAMPING)
+
+    def gain(self, direction: Direction) -> float:
+        """Strong damping hides it."""
+        return super().gain(direction) * max(self.damping, 1.0) ** 2
+
+    def _differences(self, point: Point) -> _Differences:
+        function, nudges = self.function, (point.x + self.nudge * self.sizes) - point.x
+        still = [np.zeros_like(u) for u in point.mapped.arguments], np.zeros_like(point.x)
+        arguments, gradients = zip(*[function.nudged(point, move) or still for move in np.diag(nudges)], strict=True)
+        moves = {index: np.array([each[index] for each in arguments]) for index, _ in function.enveloped}
+        return _Differences(point.x, nudges, np.array(gradients) * nudges, moves)
 
     def _hessian(self, point: Point) -> Array:
         """Return that of the Lagrangian, plus KᵀDK for the second derivative D of each envelope."""
-        function, nudges = self.function, self.nudge * self.sizes
-        nudges = (point.x + nudges) - point.x
-        still = [np.zeros_like(u) for u in point.mapped.arguments], np.zeros_like(point.x)
-        arguments, gradients = zip(*[function.nudged(point, move) or still for move in np.diag(nudges)], strict=True)
-        total = np.array(gradients) * nudges
-        for index, piece in function.enveloped:
-            moves = np.array([each[index] for each in arguments])
-            total += self._dual_changes(point, index, piece, moves) @ moves.T
+        if self._known is None or (np.abs(point.x - self._known.x) > _NEAR * self.sizes).any():
+            self._known = self._differences(point)
+        _, nudges, total, moves = self._known
+        for index, piece in self.function.enveloped:
+            total = total + self._dual_changes(point, index, piece, moves[index]) @ moves[index].T
         hessian: Array = (total + total.T) / nudges / (2 * nudges[:, None])
         return hessian
 

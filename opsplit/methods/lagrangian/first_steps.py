@@ -1,6 +1,7 @@
 """The first steps μ, from the sizes of the start, so that the units of x, of each row and of the objective drop out."""
 
 import math
+from itertools import cycle
 
 import numpy as np
 
@@ -37,7 +38,7 @@ def set_first_steps(function: Lagrangian, start: Mapped, sizes: Array) -> dict[i
         own = np.sqrt(squares / max(len(nearby), 1)) / nudge
         if piece.block.is_set:
             own = np.maximum(own, np.abs(u - piece.prox(u)))
-        rows[index] = own = filled(np.where(own > 0, own, np.abs(u)))
+        rows[index] = own = _evened(filled(np.where(own > 0, own, np.abs(u))))
         slopes[index] = np.zeros_like(u) if piece.block.is_set else _slopes(piece, u, own)
     here = function.gradient(start, slopes)
     changes = [np.abs(function.gradient(each, slopes) - here) / nudge for each in nearby]
@@ -54,11 +55,20 @@ def set_first_steps(function: Lagrangian, start: Mapped, sizes: Array) -> dict[i
     return rows
 
 
+def _evened(sizes: Array) -> Array:
+    """Return the sizes of many rows with their median for those that differ from it only as a few probes may."""
+    if sizes.size <= 2 * _PROBES:
+        return sizes
+    typical = np.median(sizes)
+    return np.asarray(np.where((typical / 20 < sizes) & (sizes < 4 * typical), typical, sizes))
+
+
 def _nearby(function: Lagrangian, x: Array, sizes: Array) -> tuple[list[Mapped], float]:
     """Return some seeded points at which the maps are defined, and their distance relative to the sizes."""
-    moves = [sizes * np.sign(random_weights(sizes.shape, seed)) for seed in range(_PROBES // 2)]
+    weights = (random_weights(sizes.shape, seed) for seed in range(_PROBES))
+    moves = [sizes * (each + np.copysign(0.5, each)) for each in weights]
     for nudge in _NUDGES:
-        probes = [x + sign * nudge * move for move in moves for sign in (1, -1)]
+        probes = [x + sign * nudge * move for move, sign in zip(moves, cycle((1, -1)))]
         if (g := function.kept) is not None and g.is_set and g.facts.convex:
             probes = [function.prox(each, 1.0) for each in probes]
         if nearby := [each for each in map(function.defined, probes) if each is not None]:

@@ -1,4 +1,4 @@
-"""The augmented Lagrangian method. One iteration is one step on its subproblem, and may end with new multipliers."""
+"""The augmented Lagrangian method. One iteration is one step on its subproblem, and may begin with new multipliers."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -12,7 +12,7 @@ from opsplit.core.errors import OpsplitValueError
 from opsplit.core.probes import domain_point
 from opsplit.core.state import State, Status
 from opsplit.linalg.spectrum import random_weights
-from opsplit.methods.lagrangian.directions import Direction, Directions, NewtonDirections, QuasiNewtonDirections
+from opsplit.methods.lagrangian.directions import Directions, NewtonDirections, QuasiNewtonDirections
 from opsplit.methods.lagrangian.first_steps import first_sizes, set_first_steps
 from opsplit.methods.lagrangian.function import Lagrangian, Mapped, Point
 from opsplit.methods.lagrangian.search import searched
@@ -24,7 +24,7 @@ from opsplit.model.model import Model
 
 _FEW, _MOST = 20, 1000  # entries of x up to which Newton directions are taken from the start, and at all
 _ROOM = 20_000_000  # the most entries that their Jacobians may have
-_HESSIANS = 5  # L-BFGS gives way to them when it has taken as many gradients as so many Hessians do
+_HESSIANS = 2  # L-BFGS gives way to them when it has taken as many gradients as so many Hessians do
 _SHRINK = 5.0  # what μ is divided by where an update leaves too much of the violation
 _SLOW = 0.5  # if it leaves this share, the subproblems are also solved more exactly
 _STANDING, _LEAP = 0.01, 100.0  # if it changes the violation by less than this share, μ is divided by this
@@ -32,6 +32,8 @@ _ROUNDINGS = 1e3  # a relative violation within so many rounding errors is none
 _DWARFED = 1e12  # a penalty so many times the objective has the subproblem to itself
 _ASTRAY, _RETURNS = 30.0, 12  # a violation so many times a row's size shows too weak a penalty, at most so often
 _PATIENCE = 30  # updates for which a violation may stand still
+_SPAN = 60  # iterations before a run is first reviewed
+_STALE = 1e3  # a row whose size has changed by this factor loses its multiplier
 _VAST = 1e130
 
 News = Literal["handover", "restart"]
@@ -67,7 +69,9 @@ class AugmentedLagrangian(Stepper[Step]):
             self.directions: Directions = kind(self.function, sizes, model.eps)
             self._begin_subproblem(mapped)
         self._violations: dict[int, Array] = {}
-        self._direction: Direction | None = None
+        self._steps: Array | float = 1.0
+        self._is_at_rest, self._span = False, _SPAN
+        self._review = start.done + _SPAN + (0 if kind is NewtonDirections else _HESSIANS * mapped.x.size)
         self.linear_solver = "dense, with a Hessian from differences" if kind is NewtonDirections else "none: L-BFGS"
 
     @property
@@ -143,27 +147,46 @@ class AugmentedLagrangian(Stepper[Step]):
     # An iteration
 
     def step(self) -> Step:
-        function, before = self.function, self.point
         self._done += 1
-        if self._done - self._first > 50 + _HESSIANS * before.x.size:
-            self.turn_to_newton()
-        self._direction = direction = self.directions(before)
-        found = searched(function, before, direction, self.model.eps)
-        self.point = point = before if found is None else found[0]
-        self.directions.moved(before, point, 0.0 if found is None else found[1])
+        if self._done >= self._review:
+            self._reviewed()
+        before, direction = self.point, self.directions(self.point)
+        is_solved = self.directions.gain(direction) <= self._strictness * self.directions.inexactness * before.gap
+        if before.gap > 0 and (is_solved or self._is_at_rest):
+            self._update(before)
+            before, direction = self.point, self.directions(self.point)
+        found = searched(self.function, before, direction, self.model.eps)
+        point, length = found or (before, 0.0)
+        self.directions.moved(before, point, length)
+        self.point, self._steps = point, direction.steps
         if point.value < -_VAST * _VAST or norm(point.x) > _VAST:
             raise OverflowError
-        moved = float((np.abs(point.x - before.x) / self.directions.sizes).max())
-        violation, is_at_rest = self._relative_violation(point, every=True), moved <= 100 * self.model.eps
-        self._shown = point
+        self._is_at_rest = bool((np.abs(move := point.x - before.x) <= 100 * self.model.eps * self.directions.sizes).all())
+        violation = self._relative_violation(point, every=True)
         if self._returns < _RETURNS and self._relative_violation(point) > self._allowed:
             self._return()
-        elif point.gap > 0:
-            predicted = abs(float(direction.residual @ direction.move))
-            if is_at_rest or predicted <= self._strictness * self.directions.inexactness * point.gap:
-                self._update(point, is_at_rest=is_at_rest)
-        x = in_precision_of(self.model.like, self.model.space.shaped(self._shown.x))
-        return Step(x, max(norm(point.x - before.x), violation * norm(point.x)), iteration=self._done)
+        x = in_precision_of(self.model.like, self.model.space.shaped(self.point.x))
+        return Step(x, max(norm(move), violation * norm(x)), iteration=self._done)
+
+    def _reviewed(self) -> None:
+        """A run that is long may need better directions, or its steps μ may no longer suit its point."""
+        self._review, self._span = self._done + self._span, 2 * self._span
+        if self.turn_to_newton() or self.is_tightening or isinstance(self.directions, QuasiNewtonDirections):
+            return
+        if self.function.enveloped:
+            self._afresh(self.point.mapped, self.directions.sizes, keeps_multipliers=True)
+            self.news.append(("restart", "The run is slow, so its penalties are set afresh from its point."))
+
+    def _afresh(self, mapped: Mapped, sizes: Array, *, keeps_multipliers: bool) -> None:
+        function, earlier = self.function, self._rows
+        self._rows = set_first_steps(function, mapped, sizes)
+        self._longest = {index: piece.mu for index, piece in function.enveloped}
+        for index, piece in function.enveloped:
+            is_stale = np.abs(np.log(self._rows[index] / earlier[index])) > math.log(_STALE)
+            piece.y = np.where(is_stale | (not keeps_multipliers), 0.0, piece.y)
+        self.directions = type(self.directions)(function, sizes, self.model.eps)
+        self._standing, self._strictness, self._violations = 0, 1.0, {}
+        self._begin_subproblem(mapped)
 
     def _relative_violation(self, point: Point, *, every: bool = False) -> float:
         """Return the largest |u − p| over the size of its row: of the sets, or of `every` enveloped piece."""
@@ -182,10 +205,9 @@ class AugmentedLagrangian(Stepper[Step]):
             piece.set_steps(piece.mu / _LEAP if piece.block.is_set else piece.mu)
         self.directions.changed(steps=True)
         self._begin_subproblem(self._anchor.mapped)
-        self._shown = self.point
         self.news.append(("restart", "The iterates ran from the constraints, so they go back, with a higher penalty."))
 
-    def _update(self, point: Point, *, is_at_rest: bool) -> None:
+    def _update(self, point: Point) -> None:
         """Take new multipliers, and shorten the steps of the rows whose violation falls slowly."""
         pieces, earlier = self.function.enveloped, self._violations
         residuals = {index: np.abs(point.mapped.arguments[index] - point.proxes[index]) for index, _ in pieces}
@@ -201,7 +223,7 @@ class AugmentedLagrangian(Stepper[Step]):
             return
         # The rounding error of u, over μ, is that of the multipliers. So μ is kept long near the end.
         fall = self.directions.fall if relative > math.sqrt(self.model.eps) else _SLOW
-        is_noisy = is_at_rest and relative <= 10 * self.model.eps
+        is_noisy = self._is_at_rest and relative <= 10 * self.model.eps
         for index, piece in pieces:
             piece.y = point.duals[index]
             if share > fall:
@@ -224,15 +246,10 @@ class AugmentedLagrangian(Stepper[Step]):
         """The point may be a saddle or a maximum of the violation, so the run first goes on once from beside it."""
         function, point = self.function, self.point
         if not self._has_jumped:
-            self._has_jumped, self._standing, self._strictness, self._violations = True, 0, 1.0, {}
-            sizes = np.maximum(self.directions.sizes, first_sizes(point.x))
+            self._has_jumped, sizes = True, np.maximum(self.directions.sizes, first_sizes(point.x))
             beside = function.prox(point.x + 0.1 * sizes * random_weights(sizes.shape, 5), 1e-100)
-            if (mapped := function.defined(beside)) is not None and function.trial(beside) is not None:
-                self.directions = type(self.directions)(function, sizes, self.model.eps)
-                self._rows = set_first_steps(function, mapped, sizes)
-                for _, piece in function.enveloped:
-                    piece.y = np.zeros_like(piece.y)
-                self._begin_subproblem(mapped)
+            if (trial := function.trial(beside)) is not None and function.completed(trial):
+                self._afresh(trial.mapped, sizes, keeps_multipliers=False)
                 self.news.append(
                     ("restart", "The violation has stopped falling, so the run goes on from a point nearby.")
                 )
@@ -246,7 +263,7 @@ class AugmentedLagrangian(Stepper[Step]):
         return step.x
 
     def iterate(self, step: Step) -> Iterate:
-        function, point, space = self.function, self._shown, self.model.space
+        function, point, space = self.function, self.point, self.model.space
         duals: dict[Hashable, Array] = {}
         points: dict[Hashable, Array] = {}
         for index, piece in function.enveloped:
@@ -257,7 +274,7 @@ class AugmentedLagrangian(Stepper[Step]):
                 duals[piece.block.key] = piece.slope(u)
         if (g := function.kept) is not None:
             # Where g acts, its subgradient cancels the gradient. Elsewhere it is exactly 0.
-            steps = 1e-100 if self._direction is None else self._direction.steps
+            steps = self._steps
             acts = function.prox(z := point.x - steps * point.gradient, steps) != z
             duals[g.key] = space.shaped(np.where(acts, -point.gradient, 0.0))
             points[g.key] = g.argument(space.shaped(point.x))
@@ -276,7 +293,7 @@ class AugmentedLagrangian(Stepper[Step]):
         return OwnMemory(self.name, None if self.unmet else [piece.mu for _, piece in self.function.enveloped])
 
     def merit(self, step: Step) -> float:
-        return self._shown.value
+        return self.point.value
 
     def guarantee(self, step: Step, status: Status) -> tuple[str | None, str]:
         return None, "with a nonlinear map, a run may end at any stationary point, or where it cannot meet a constraint"
