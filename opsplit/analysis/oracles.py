@@ -49,11 +49,14 @@ class Tape:
         self.random, self.size = np.random.default_rng(seed), size
         self.calls: list[Call] = []
 
+    def draw(self) -> Array:
+        return self.size * self.random.standard_normal(DIMENSION)
+
     def answer(self, term: int, step: float, argument: Array) -> Array:
         """Record a call, and return its subgradient."""
         if np.shape(argument) != (DIMENSION,) or np.iscomplexobj(argument):
             refuse(self.scheme, "it gives a term something other than a real vector of the variable's shape")
-        self.calls.append(Call(term, step, np.array(argument), self.size * self.random.standard_normal(DIMENSION)))
+        self.calls.append(Call(term, step, np.array(argument), self.draw()))
         return self.calls[-1].subgradient.copy()
 
 
@@ -62,10 +65,10 @@ class Oracle:
 
     plain, norm = True, 1.0
 
-    def __init__(self, index: int, kind: FunctionClass, tape: Tape) -> None:
+    def __init__(self, index: int, kind: FunctionClass, tape: Tape, dual: Array) -> None:
         self.index, self.tape, self.properties = index, tape, kind.declared
         self.smooth, self.lipschitz = math.inf > kind.L, kind.L
-        self.dual: Array = np.zeros(DIMENSION)
+        self.dual = dual
 
     def __call__(self, x: Array, /) -> float:
         refuse(self.tape.scheme, "it is not linear, since it reads the values of the terms. Analyse it without that")
@@ -120,10 +123,15 @@ class _Total:
         return self.terms[0].prox(x, step) if self.terms else x.copy()
 
 
-def run_on(classes: Sequence[FunctionClass], tape: Tape) -> Run:
-    """Return the run that the tape's scheme would be bound to, on one function of each class."""
-    scheme, x0 = tape.scheme, tape.random.standard_normal(DIMENSION)
-    terms = [Oracle(index, kind, tape) for index, kind in enumerate(classes)]
+def run_on(classes: Sequence[FunctionClass], tape: Tape, start: Array | None = None) -> Run:
+    """Return the run that the tape's scheme would be bound to, on one function of each class.
+
+    The rows of `start` are x0 and then each term's dual.
+    """
+    if start is None:
+        start = np.vstack([tape.random.standard_normal(DIMENSION), np.zeros((len(classes), DIMENSION))])
+    scheme, (x0, *duals) = tape.scheme, start.copy()
+    terms = [Oracle(index, kind, tape, duals[index]) for index, kind in enumerate(classes)]
     if traits.takes_own_terms(scheme):
         return Run(_Total(terms, smooth=True), _Total(terms, smooth=False), scheme, x0, terms=terms)
     if len(terms) != 2:

@@ -1,11 +1,13 @@
-"""`worst_case`: the rate at a step, and the step with the best rate."""
+"""`worst_case`: the rate or the bound at a step, and the step at which it is least."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple, get_args, overload
 
 import numpy as np
 
+from opsplit.analysis.bounds import BOUND_ACCURACY, Measure, bound_after
 from opsplit.analysis.classes import FunctionClass, classes_of, step_scales
 from opsplit.analysis.estimation import contraction
 from opsplit.analysis.oracles import NoRateError
@@ -13,6 +15,7 @@ from opsplit.analysis.semidefinite import StalledError
 from opsplit.analysis.tracing import traced
 from opsplit.core import checks
 from opsplit.core.arrays import Array
+from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties
 from opsplit.core.protocols import SplittingScheme
 
@@ -20,6 +23,7 @@ ACCURACY = 1e-8
 """Two rates that are closer than this cannot be told apart."""
 _BEYOND = 1e3  # how far outside 1/L and 1/σ the best step is sought
 _PER_DECADE = 4
+_STEP_OF_A_BOUND = 1e-5  # the relative accuracy of the step with the least bound
 
 
 class WorstCase(NamedTuple):
@@ -37,24 +41,77 @@ class WorstCase(NamedTuple):
         return f"WorstCase(rate={self.rate:.8g}, step={self.step:.6g}{'' if self.contracts else ': no contraction'})"
 
 
-def worst_case(scheme: SplittingScheme, *terms: Properties, step: float | None = None) -> WorstCase:
-    """Return the factor by which one iteration is sure to shrink the distance to a fixed point, and the step.
+class Bound(NamedTuple):
+    """After so many iterations from ‖x⁰ − x*‖ = 1 at this step, the measure is at most `bound`, and can be that."""
 
-    The factor holds in any dimension, for all functions that have the declared properties, and some of them attain it.
-    One of 1 or more is no contraction, and the scheme may converge all the same. It needs the `cvxpy` extra.
+    bound: float
+    step: float
+    iterations: int
+    measure: str
+
+    def __repr__(self) -> str:
+        bound = f"bound={self.bound:.6g}" if self.bound < math.inf else "unbounded"
+        return f"Bound({bound}, step={self.step:.6g}, iterations={self.iterations}, measure={self.measure!r})"
+
+
+@overload
+def worst_case(scheme: SplittingScheme, *terms: Properties, step: float | None = None) -> WorstCase: ...
+@overload
+def worst_case(
+    scheme: SplittingScheme,
+    *terms: Properties,
+    step: float | None = None,
+    iterations: int,
+    measure: Measure = "objective",
+) -> Bound: ...
+def worst_case(
+    scheme: SplittingScheme,
+    *terms: Properties,
+    step: float | None = None,
+    iterations: int | None = None,
+    measure: Measure = "objective",
+) -> WorstCase | Bound:
+    """Return the `rate` by which each iteration nears a fixed point x*, or the `bound` after so many `iterations`.
+
+    Either holds in any dimension, for all functions that have the declared properties, and no smaller number does.
+    A rate of 1 or more is no contraction, and the scheme may converge all the same. A bound is inf where there is none.
+    It needs the `cvxpy` extra.
 
     Args:
-        scheme: One that only adds and scales vectors, and keeps no state outside its x. Any other is refused. Where x
-            is several vectors, the distance is that of all their entries together.
+        scheme: One that only adds and scales vectors. For a rate, it may keep no state outside its x. Any other is
+            refused. Where x is several vectors, the distance is that of all their entries together.
         terms: A `Properties` for each term, in the order of the problem. `convex`, `curvature` and `lipschitz` count.
         step: By default the best one, from a thousandth of 1/L to a thousand times 1/σ.
+        iterations: How many to take from ‖x⁰ − x*‖ = 1. The scheme may then keep state, but a restart that depends on
+            the iterates has to be off, as in `FISTA(restart=False)` and `Halpern(restart=0)`.
+        measure: What is bounded after them: the `"objective"` at the solution that the run would report, less its
+            value at the fixed point, or the `"residual"` ‖z − y‖ of the last iteration.
     """
     check_scheme_argument("scheme", scheme)
     classes = classes_of(terms)
+    if step is not None:
+        step = checks.number("step", step, above=0)
+    if measure not in get_args(Measure):
+        raise OpsplitValueError(f"measure must be 'objective' or 'residual', but got {checks.brief(measure)}.")
+    if iterations is not None:
+        return _bound(scheme, classes, step, checks.integer("iterations", iterations, at_least=1), measure)
+    if measure != "objective":
+        raise OpsplitValueError(f"measure={measure!r} is for a bound, and a rate has none. Pass iterations=N too.")
+    return best_of(scheme, classes) if step is None else WorstCase(rate_at(scheme, classes, step), step)
+
+
+def _bound(
+    scheme: SplittingScheme, classes: Sequence[FunctionClass], step: float | None, iterations: int, measure: Measure
+) -> Bound:
+    def bound_at(step: float) -> float:
+        return bound_after(scheme, classes, step, iterations, measure)
+
+    def logarithm(step: float) -> float:
+        return math.log(bound_at(step))
+
     if step is None:
-        return best_of(scheme, classes)
-    step = checks.number("step", step, above=0)
-    return WorstCase(rate_at(scheme, classes, step), step)
+        _, step = _least(logarithm, classes, tie=BOUND_ACCURACY, within=_STEP_OF_A_BOUND)
+    return Bound(bound_at(step), step, iterations, measure)
 
 
 def check_scheme_argument(name: str, scheme: object) -> None:
@@ -67,41 +124,54 @@ def rate_at(scheme: SplittingScheme, classes: Sequence[FunctionClass], step: flo
     return 1.0 if abs(rate - 1) < ACCURACY else rate
 
 
-def _rate_or_inf(scheme: SplittingScheme, classes: Sequence[FunctionClass], step: float) -> float:
+def _or_inf(function: Callable[[float], float], step: float) -> float:
     try:
-        return rate_at(scheme, classes, step)
+        return function(step)
     except NoRateError:
         raise
     except (ValueError, StalledError):  # the scheme refuses this step, or nothing could be proven of it
         return math.inf
 
 
+def _on_grid(function: Callable[[float], float], steps: Array) -> Array:
+    """Return the values, with inf at the steps that have none. If none has one, the reason is raised."""
+    values = np.array([_or_inf(function, float(step)) for step in steps])
+    if np.isinf(values).all():
+        function(float(steps.min()))
+    return values
+
+
 def rates_at(scheme: SplittingScheme, classes: Sequence[FunctionClass], steps: Array) -> Array:
-    """Return the rates, with inf at the steps that have none. If none has one, the reason is raised."""
-    rates = np.array([_rate_or_inf(scheme, classes, float(step)) for step in steps])
-    if np.isinf(rates).all():
-        rate_at(scheme, classes, float(steps.min()))
-    return rates
+    return _on_grid(partial(rate_at, scheme, classes), steps)
 
 
 def best_of(scheme: SplittingScheme, classes: Sequence[FunctionClass]) -> WorstCase:
-    """Search a grid of steps, since the rate need not be unimodal, and then around its best point."""
+    return WorstCase(*_least(partial(rate_at, scheme, classes), classes, tie=ACCURACY, within=ACCURACY))
+
+
+def _least(
+    function: Callable[[float], float], classes: Sequence[FunctionClass], *, tie: float, within: float
+) -> tuple[float, float]:
+    """Return the least value and its step. Search a grid, since there may be several minima, and then near its best.
+
+    Values that differ by less than `tie` are equal, and the step is found `within` that share of itself.
+    """
     from scipy.optimize import minimize_scalar
 
     short, long = step_scales(classes)
     decades = math.log10(_BEYOND**2 * long / short)
     steps = np.geomspace(short / _BEYOND, long * _BEYOND, math.ceil(_PER_DECADE * decades) + 1)
-    rates = rates_at(scheme, classes, steps)
-    ties = np.flatnonzero(rates <= rates.min() + ACCURACY)
+    values = _on_grid(function, steps)
+    ties = np.flatnonzero(values <= values.min() + tie)
     k = ties[np.abs(np.log(steps[ties] / math.sqrt(short * long))).argmin()]
-    best = WorstCase(float(rates[k]), float(steps[k]))
+    best_value, best_step = float(values[k]), float(steps[k])
     tried = []
 
-    def bounded_rate(change: float) -> float:
-        step = best.step * math.exp(change)
-        tried.append(WorstCase(_rate_or_inf(scheme, classes, step), step))
-        return math.atan(tried[-1].rate)
+    def bounded_value(change: float) -> float:
+        step = best_step * math.exp(change)
+        tried.append((_or_inf(function, step), step))
+        return math.atan(tried[-1][0])
 
-    around = np.log(steps[[max(k - 1, 0), min(k + 1, len(steps) - 1)]] / best.step)
-    minimize_scalar(bounded_rate, bounds=tuple(around), method="bounded", options={"xatol": ACCURACY})
-    return min(tried) if min(tried).rate < best.rate - ACCURACY else best
+    around = np.log(steps[[max(k - 1, 0), min(k + 1, len(steps) - 1)]] / best_step)
+    minimize_scalar(bounded_value, bounds=tuple(around), method="bounded", options={"xatol": within})
+    return min(tried) if min(tried)[0] < best_value - tie else (best_value, best_step)

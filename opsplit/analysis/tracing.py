@@ -15,7 +15,7 @@ _SIZES = (1.0, 1e-9, 1e9)  # of the vectors, so that a threshold shows wherever 
 _SPARE = 12  # iterations beyond those that the coefficients need, in which a branch or a count may show
 _ROUNDING = 1e-9
 
-_STATEFUL = "it keeps state between iterations. Analyse the scheme without that, or hold the state in its x"
+_STATEFUL = "it keeps state between iterations. Pass iterations=N for a bound, or hold the state in its x"
 _NONLINEAR = (
     "it is not linear. Its update may only add the vectors of this iteration, times factors that the step fixes"
 )
@@ -62,8 +62,8 @@ def traced(scheme: SplittingScheme, classes: Sequence[FunctionClass], step: floa
         following = update(x.copy(), step)[0]
         if np.shape(following) != shape:
             refuse(scheme, "its update changes the shape of x. Give the first x its shape in `initial`")
-        given = np.vstack([_vectors(x), *(step * call.subgradient for call in tape.calls)])
-        found = np.vstack([*(call.argument for call in tape.calls), _vectors(following)])
+        given = np.vstack([vectors_of(x), *(step * call.subgradient for call in tape.calls)])
+        found = np.vstack([*(call.argument for call in tape.calls), vectors_of(following)])
         return _Sample([(call.term, call.step) for call in tape.calls], given / size, found / size)
 
     with np.errstate(all="ignore"):
@@ -83,7 +83,7 @@ def traced(scheme: SplittingScheme, classes: Sequence[FunctionClass], step: floa
     return Iteration([term for term, _ in first.calls], steps, rows[:count], rows[count:])
 
 
-def _vectors(state: Array) -> Array:
+def vectors_of(state: Array) -> Array:
     """Return a state's vectors as rows, whether they were stacked, joined end to end, or set side by side."""
     by_columns = state.shape[0] == DIMENSION != state.shape[-1]
     return (state.T if by_columns else state).reshape(-1, DIMENSION)
