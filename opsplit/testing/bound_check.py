@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 
 import numpy as np
 
@@ -26,32 +25,41 @@ _EXPANDS = 1 + 1e-6
 _DRAWS, _KINK = 200, 1e4  # quadratics to try, and γ times the curvature that stands for a kink
 
 
-def check_bounds(scheme: SplittingScheme, name: str, seed: int) -> None:
-    """Raise `AssertionError` if an iteration expands at a step that a theorem covers. Without Clarabel, do nothing."""
+def check_bounds(scheme: SplittingScheme, name: str, seed: int) -> tuple[int, str]:
+    """Raise `AssertionError` if an iteration expands at a step that a theorem covers.
+
+    Return the number of classes of terms on which that was tried, and why the first of the others was not.
+    """
     __tracebackhide__ = True
-    with suppress(MissingExtraError):
-        for terms in _CLASSES:
-            # The scheme may refuse the class, or be of a kind that has no rate.
-            with suppress(ValueError, TypeError, ArithmeticError):
-                for step, evidence in _expansions(scheme, classes_of(terms), np.random.default_rng(seed)):
-                    raise AssertionError(
-                        f"{name} breaks a rule: on convex terms, no iteration may move away from a fixed point at a "
-                        f"step below the bound of its theorems.\n"
-                        f"Counterexample: worst_case(scheme, {', '.join(map(repr, terms))}, step={step!r})\n"
-                        f"Found: {evidence}."
-                    )
+    reasons = []
+    for terms in _CLASSES:
+        classes = classes_of(terms)
+        try:
+            if not (bound := proven_bound(run_on(classes, Tape(scheme)))):
+                reasons.append("it has no theorem for convex terms of these classes")
+                continue
+            fault = next(_expansions(scheme, classes, bound, np.random.default_rng(seed)), None)
+        except (MissingExtraError, ValueError, TypeError, ArithmeticError) as error:  # a refusal, or it has no rate
+            reasons.append(str(error))
+            continue
+        if fault is not None:
+            raise AssertionError(
+                f"{name} breaks a rule: on convex terms, no iteration may move away from a fixed point at a "
+                f"step below the bound of its theorems.\n"
+                f"Counterexample: worst_case(scheme, {', '.join(map(repr, terms))}, step={fault[0]!r})\n"
+                f"Found: {fault[1]}."
+            )
+    return len(_CLASSES) - len(reasons), reasons[0] if reasons else ""
 
 
 def _expansions(
-    scheme: SplittingScheme, classes: Sequence[FunctionClass], random: np.random.Generator
+    scheme: SplittingScheme, classes: Sequence[FunctionClass], bound: float, random: np.random.Generator
 ) -> Iterator[tuple[float, str]]:
     """Yield each step at which the rate is above 1, with the evidence.
 
     A state of several vectors may contract in a norm of its own, and a theorem that needs no convexity rests on a
     merit. There only a run that diverges is evidence.
     """
-    if not (bound := proven_bound(run_on(classes, Tape(scheme)))):
-        return
     nonconvex = [*classes[:-1], classes[-1]._replace(declared=Properties(convex=False))]
     without_convexity = proven_bound(run_on(nonconvex, Tape(scheme)))
     unit, factors = (bound, _OF_BOUND) if bound < math.inf else (step_scales(classes)[0], _OF_ANY)

@@ -7,25 +7,27 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from opsplit.assembly.problem import Problem
 from opsplit.assembly.solver import Solver
-from opsplit.core import checks
+from opsplit.core import checks, traits
 from opsplit.core.errors import OpsplitTypeError
 from opsplit.core.proofs import proven_bound
-from opsplit.core.properties import properties_of
 from opsplit.core.protocols import NextStep, Run, SplittingScheme
-from opsplit.steps.scale import natural_step
+from opsplit.steps.scale import natural_step, usable_step
 from opsplit.testing.bound_check import check_bounds
+from opsplit.testing.given_trial import GivenTrial, Problems, given_problems
 from opsplit.testing.known_problems import Known, known_problems
+from opsplit.testing.known_trial import KnownTrial
+from opsplit.testing.scheme_report import SchemeReport, listed
 from opsplit.testing.subject import Broken
-from opsplit.testing.trial import Trial
+from opsplit.testing.trial import Case, Trial, is_convex
 
 _OF_BOUND = (0.5, 0.98)  # the steps to try, as fractions of a finite bound
 _OF_ANY = (0.5, 5.0)  # the same as multiples of 1/L, where any step is claimed. A gradient step survives only the first
-_UNCLAIMED = 0.5
+_UNPROVEN = 0.5
+_WORST_CASE = "worst case"
 
 
-def check_scheme(scheme: SplittingScheme, *, seed: int = 0) -> None:
+def check_scheme(scheme: SplittingScheme, problems: Problems | None = None, *, seed: int = 0) -> SchemeReport:
     """Raise `AssertionError`, with the smallest problem that shows it, if a scheme does not do what it claims.
 
     On small problems with known answers, it checks that fixed points are solutions; that the scheme converges at steps
@@ -34,76 +36,121 @@ def check_scheme(scheme: SplittingScheme, *, seed: int = 0) -> None:
 
     With the `cvxpy` extra, it also holds the bound of a theorem for convex terms against `analysis.worst_case`.
 
-    A problem is passed over if `bind` refuses it with a `ValueError` or a `TypeError`, or if no theorem applies to it.
-    A scheme with no theorem for any of them is tried on the convex ones, and has to solve at least one.
+    Where no theorem applies, the scheme need not converge, but it may not rest with y = z at a wrong point. It has to
+    solve at least one problem, and at least one of `problems`.
 
     Args:
         scheme: Anything with `bind(run)`.
-        seed: Chooses the problems' data.
+        problems: Small problems of your own, to try as well: a list, or a mapping by name. Each is a `Problem` or a
+            pair (problem, x0). The certificate judges the runs on them.
+        seed: Chooses the data of the known problems.
+
+    Returns:
+        What `ran`, and what was `skipped` and why, such as a problem that `bind` refuses with a `ValueError` or a
+        `TypeError`. Print it.
     """
     __tracebackhide__ = True  # pytest shows the caller's line
     checks.implements("scheme", scheme, "bind", "a scheme, such as DouglasRachford()")
     name = type(scheme).__name__ if " at 0x" in repr(scheme) else checks.brief(scheme)
-    seed = checks.integer("seed", seed)
-    problems, solved = list(known_problems(seed)), False
-    refusals: list[Exception] = []
+    given, seed = given_problems(problems), checks.integer("seed", seed)
+    cases: list[Case] = [*known_problems(seed), *given]
+    ran: dict[str, str] = {}
+    skipped: dict[str, str] = {}
     with np.errstate(all="ignore"):
-        accepted = [(known, run) for known in problems if (run := _run_of(scheme, known, refusals)) is not None]
-        for trial, is_first in _trials(scheme, accepted):
+        accepted = _accepted(scheme, cases, skipped)
+        for trial, rules in _trials(scheme, accepted):
             try:
-                _keep_rules(trial, Trial.RULES if is_first else Trial.OF_THE_BOUND)
+                _keep_rules(trial, rules)
             except Broken as fault:
                 raise AssertionError(
                     f"{name} breaks a rule: {fault.args[0]}.\n"
-                    f"Counterexample: {trial.known}, step = {trial.step!r}\nFound: {fault.args[1]}."
+                    f"Counterexample: {trial.case}, step = {trial.step!r}\nFound: {fault.args[1]}."
                 ) from fault.__cause__
-            solved |= trial.solved_in is not None
-    if not accepted:
-        raise AssertionError(f"{name} refuses every problem, such as {problems[0]}: {refusals[0]!r}") from refusals[0]
-    if not solved:
-        raise AssertionError(f"{name} solves none of the problems that it takes, such as {accepted[0][0]}.")
-    check_bounds(scheme, name, seed)
+            notes = ran if trial.unsolved is None else skipped
+            notes.setdefault(trial.case.name, _note(trial))
+    if not ran:
+        fault_is = "solves none of the problems that it takes" if accepted else "refuses every problem"
+        advice = "Pass some that it is meant for, as problems=[...]."
+        raise AssertionError("\n".join([f"{name} {fault_is}. {advice}", *listed(skipped)]))
+    if given and not any(each.name in ran for each in given):
+        reasons = listed({each.name: skipped[each.name] for each in given})
+        raise AssertionError("\n".join([f"{name} solves none of the problems that were given.", *reasons]))
+    tried, reason = check_bounds(scheme, name, seed)
+    if tried:
+        ran[_WORST_CASE] = f"no iteration expands below the bound, on {tried} class{'es' * (tried > 1)} of convex terms"
+    else:
+        skipped[_WORST_CASE] = reason
+    return SchemeReport(name, ran, skipped)
 
 
 class _Listener:
     """A step policy that only keeps the run that it is bound to."""
 
-    run: Run
+    run: Run | None = None
 
     def bind(self, run: Run, /) -> NextStep:
         self.run = run
         return lambda _: 1.0
 
 
-def _run_of(scheme: SplittingScheme, known: Known, refusals: list[Exception]) -> Run | None:
-    listener = _Listener()
-    solver = Solver(scheme, listener)
-    try:
-        solver.iterate(Problem(*(each.term for each in known.terms)), known.x0)
-    except (ValueError, TypeError) as refusal:
-        refusals.append(refusal)
-        return None
-    return listener.run
+def _accepted(scheme: SplittingScheme, cases: Sequence[Case], skipped: dict[str, str]) -> list[tuple[Case, Run]]:
+    """Return the problems that the scheme takes, each with its run, and note why it does not take the others."""
+    accepted = []
+    for case in cases:
+        listener = _Listener()
+        try:
+            Solver(scheme, listener).iterate(case.problem, case.x0)
+        except (ValueError, TypeError) as refusal:
+            skipped.setdefault(case.name, _refused(refusal))
+            continue
+        if listener.run is None:
+            skipped.setdefault(case.name, "its run does not start with the scheme")
+        else:
+            accepted.append((case, listener.run))
+    return accepted
 
 
-def _trials(scheme: SplittingScheme, accepted: list[tuple[Known, Run]]) -> Iterator[tuple[Trial, bool]]:
-    """Yield each trial, and whether it is the first on its problem."""
+def _refused(error: Exception) -> str:
+    """Leave out the advice after the first sentence, which is for someone who wants to solve the problem."""
+    return f"refused: {str(error).partition('. ')[0].removesuffix('.') or type(error).__name__}"
+
+
+def _trials(
+    scheme: SplittingScheme, accepted: Sequence[tuple[Case, Run]]
+) -> Iterator[tuple[Trial, Sequence[Callable[[], None]]]]:
+    """Yield each trial with its rules. Those that do not depend on the step are tried once on a problem."""
     bounds = [proven_bound(run) for _, run in accepted]
-    for (known, run), bound in zip(accepted, bounds, strict=True):
+    for (case, run), bound in zip(accepted, bounds, strict=True):
+        kind: type[Trial] = KnownTrial if isinstance(case, Known) else GivenTrial
         if bound:
             unit, factors = (bound, _OF_BOUND) if bound < math.inf else (natural_step(run), _OF_ANY)
-            yield from ((Trial(scheme, known, run, k * unit, proven=True), k == factors[0]) for k in factors)
-        elif not any(bounds) and all(properties_of(each.term).convex for each in known.terms):
-            yield Trial(scheme, known, run, _UNCLAIMED * natural_step(run), proven=False), True
+            short, long = (kind(scheme, case, run, k * unit, proven=True, claimed=True) for k in factors)
+            yield short, short.rules()
+            yield long, [long.convergence, long.merit]
+        else:
+            step = usable_step(run, _UNPROVEN * natural_step(run))
+            trial = kind(scheme, case, run, step, proven=False, claimed=not any(bounds) and is_convex(case))
+            yield trial, [trial.convergence] if any(bounds) else trial.rules()
 
 
-def _keep_rules(trial: Trial, rules: Sequence[Callable[[Trial], None]]) -> None:
+def _keep_rules(trial: Trial, rules: Sequence[Callable[[], None]]) -> None:
     for rule in rules:
         try:
-            rule(trial)
+            rule()
         except Broken:
             raise
         except Exception as error:
-            if isinstance(error, OpsplitTypeError) and not trial.first:  # a term lacks what the scheme asks of it
+            lacking = isinstance(error, OpsplitTypeError) and not trial.first  # a term lacks what the scheme asks of it
+            if lacking or (not trial.claimed and isinstance(error, ValueError | TypeError | ArithmeticError)):
+                trial.unsolved = _refused(error)
                 return
             raise Broken("it must not raise on a problem that `bind` takes", f"it raised {error!r}") from error
+
+
+def _note(trial: Trial) -> str:
+    if trial.unsolved is None:
+        return "solved, within its theorems" if trial.proven else "solved, with no theorem"
+    if trial.proven:
+        return trial.unsolved
+    missing = next((theorem.missing for theorem in traits.theorems_of(trial.run) if theorem.missing), None)
+    return f"{trial.unsolved}, and " + (f"its theorem needs {missing}" if missing else "no theorem covers it")
