@@ -14,7 +14,7 @@ import numpy as np
 from opsplit.analysis.classes import FunctionClass
 from opsplit.analysis.estimation import from_pair, has_proxes, interpolation, rests_at_a_solution
 from opsplit.analysis.oracles import refuse
-from opsplit.analysis.semidefinite import Form, maximum
+from opsplit.analysis.semidefinite import Form, maximum_by_duality
 from opsplit.analysis.tracing import Iteration
 from opsplit.analysis.unrolling import Unrolled, unrolled
 from opsplit.core.arrays import Array, norm
@@ -24,7 +24,7 @@ Measure: TypeAlias = Literal["objective", "residual"]
 
 BOUND_ACCURACY = 1e-6
 """The relative error of a bound. One that cannot be had to this accuracy is not returned."""
-_ROUNDING = 1e-11  # of the coefficients
+_ROUNDING = 1e-13  # of the coefficients
 _SMALLEST = 1e-8  # of the distances to x* that the coefficients resolve to that accuracy
 _DRAWS = 50  # quadratics that show how large the iterates get
 
@@ -61,8 +61,8 @@ def bound_after(
         )
     if measure == "residual":
         direction = point / norm(point)
-        square = maximum(np.outer(direction, direction), start, groups, relative=2 * BOUND_ACCURACY)
-        return norm(point) * math.sqrt(square)
+        square = Form(np.outer(direction, direction), np.zeros(sum(len(graph) - 1 for graph in graphs)))
+        return norm(point) * math.sqrt(maximum_by_duality(square, start, groups, BOUND_ACCURACY))
 
     values = []
     for graph, condition, (sigma, L) in zip(graphs, conditions, bounds, strict=True):
@@ -71,7 +71,7 @@ def bound_after(
         values.append(value)
     matrix, of_values = sum(each.matrix for each in values), np.concatenate([each.values for each in values])
     size = math.hypot(norm(matrix), norm(of_values))
-    return size / step * maximum(matrix / size, start, groups, of_values=of_values / size, relative=BOUND_ACCURACY)
+    return size / step * maximum_by_duality(Form(matrix / size, of_values / size), start, groups, BOUND_ACCURACY)
 
 
 def _with_gradients(run: Unrolled, terms: Sequence[int]) -> Unrolled:
@@ -87,8 +87,8 @@ def _with_gradients(run: Unrolled, terms: Sequence[int]) -> Unrolled:
 
 
 def _rests(run: Unrolled, classes: Sequence[FunctionClass]) -> bool:
-    """Whether each solution has a fixed point, at which y = z and the run reports it, as a gradient's argument would."""
-    reporting = _with_gradients(run, [0])
+    """Whether each solution has a fixed point, at which y = z and the run reports it."""
+    reporting = _with_gradients(run, [0])  # at rest, the argument of a gradient is the solution
     return rests_at_a_solution(reporting.calls, classes, np.vstack([reporting.drift, reporting.residual]))
 
 
@@ -106,7 +106,7 @@ def _in_unknowns(calls: Iteration, bounds: Sequence[tuple[float, float]]) -> _Un
         column = total - count + k
         w = calls.arguments[k, :column] @ basis[:column]
         pair = min(graphs[term], key=lambda earlier: norm(w - of_argument @ earlier))
-        if norm(w - of_argument @ pair) > _ROUNDING * max(norm(w), 1e-3):
+        if norm(w - of_argument @ pair) > _ROUNDING * (1 + norm(w)):  # or else it repeats a call
             e = max(sizes[k], _SMALLEST) * np.eye(total)[column]
             pair = np.array([(w + e) / (2 * alpha), (w - e) / (2 * beta)])
             graphs[term] = np.vstack([graphs[term], [pair]])
@@ -134,7 +134,7 @@ def _sizes(calls: Iteration, bounds: Sequence[tuple[float, float]]) -> Array:
 def _value(point: Array, graph: Array, psi: Sequence[Form], sigma: float, L: float) -> Form | None:
     """Return the largest value that γh can have at a point, or None if the point may lie outside its domain.
 
-    For a smooth h the point is one of the calls'. For another, ψ can be as large as the convex hull of its pairs allows.
+    A smooth h has been called there. For another, ψ can be as large as the convex hull of its pairs allows.
     """
     matrix, (b, u) = sigma / 2 * np.outer(point, point), graph[1:].swapaxes(0, 1)
     if math.inf > L:

@@ -1,7 +1,7 @@
 """A small semidefinite programme, in the form that Clarabel takes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,58 +25,74 @@ class Form(NamedTuple):
     values: Array
 
 
-def maximum(
-    objective: Array,
-    unit: Array,
-    groups: Sequence[Sequence[Form]],
-    *,
-    of_values: Array | float = 0.0,
-    relative: float | None = None,
-) -> float:
-    """Return the largest ⟨objective, G⟩ + ⟨of_values, v⟩ with G ⪰ 0, ⟨unit, G⟩ ≤ 1 and no form negative.
-
-    Each group has its own part of v. With `relative`, the error has to be below that share of the result.
-    """
+def maximum(objective: Array, unit: Array, groups: Sequence[Sequence[Form]]) -> float:
+    """Return the largest ⟨objective, G⟩ with G ⪰ 0, ⟨unit, G⟩ ≤ 1 and no form negative. Each group has its own v."""
     from scipy import sparse
-    from scipy.linalg import block_diag
 
     clarabel = require("clarabel", "cvxpy")
+    cost, rows = _coefficients(objective, 0.0, unit, groups)
+    entries = math.comb(len(unit) + 1, 2)
+    A = sparse.vstack([sparse.csc_matrix(rows), -sparse.eye(entries, len(cost), format="csc")], format="csc")
+    cones = [clarabel.NonnegativeConeT(len(rows)), clarabel.PSDTriangleConeT(len(unit))]
+    for solution in _attempts(cost, A, np.eye(1, A.shape[0])[0], cones, equilibrate=True):
+        if str(solution.status) in ("Solved", "AlmostSolved"):
+            return max(-float(solution.obj_val), 0.0)
+    raise StalledError(
+        f"Clarabel could not solve the semidefinite programme of the rate: it ended as {solution.status}. "
+        "Try a less extreme step or condition number."
+    )
+
+
+def maximum_by_duality(objective: Form, unit: Array, groups: Sequence[Sequence[Form]], accuracy: float) -> float:
+    """Return the same for an objective in G and all the v, to a relative accuracy that is checked.
+
+    It finds the multipliers of the forms that prove the least bound. On the degenerate programme of a long run,
+    Clarabel is more accurate that way.
+    """
+    from scipy import sparse
+
+    clarabel = require("clarabel", "cvxpy")
+    cost, rows = _coefficients(*objective, unit, groups)
+    count, entries = len(rows), math.comb(len(unit) + 1, 2)
+    A = sparse.vstack([sparse.csc_matrix(-rows.T), -sparse.eye(count, format="csc")], format="csc")
+    b, first = np.pad(cost, (0, count)), np.eye(1, count)[0]
+    cones = [clarabel.PSDTriangleConeT(len(unit)), clarabel.ZeroConeT(len(cost) - entries)]
+    for solution in _attempts(first, A, b, [*cones, clarabel.NonnegativeConeT(count)], equilibrate=False):
+        x, s, z = (np.array(each) for each in (solution.x, solution.s, solution.z))
+        # The duality gap, and what the residuals of the two programmes can do to their objectives.
+        error = abs(x[0] + b @ z) + np.abs(A @ x + s - b) @ np.abs(z) + np.abs(A.T @ z + first) @ np.abs(x)
+        if "Infeasible" not in str(solution.status) and error < accuracy * x[0]:
+            return float(x[0])
+    raise StalledError(
+        f"Clarabel could not solve the semidefinite programme of the bound to a relative error of {accuracy:g}: it "
+        f"ended as {solution.status}. Try a less extreme step or condition number, or fewer iterations."
+    )
+
+
+def _coefficients(
+    objective: Array, of_values: Array | float, unit: Array, groups: Sequence[Sequence[Form]]
+) -> tuple[Array, Array]:
+    """Return the cost to minimise, and rows that are at most 1, 0, 0, …. The unknowns are G's triangle and the v."""
+    from scipy.linalg import block_diag
+
     i, j = np.tril_indices(len(unit))
     matrices = np.array([-objective, unit, *(-form.matrix for group in groups for form in group)])
     triangles = (matrices[:, i, j] + matrices[:, j, i]) * np.where(i == j, 0.5, math.sqrt(0.5))
     values = block_diag(np.zeros((2, 0)), *(-np.array([form.values for form in group]) for group in groups if group))
-    values[0] = -of_values
+    values[0] -= of_values
     rows = np.hstack([triangles, values])
     rows[2:] /= np.linalg.norm(rows[2:], axis=1, keepdims=True)
-    cost, size = rows[0], rows.shape[1]
-    A = sparse.vstack([sparse.csc_matrix(rows[1:]), -sparse.eye(len(i), size, format="csc")], format="csc")
-    cones = [clarabel.NonnegativeConeT(len(rows) - 1), clarabel.PSDTriangleConeT(len(unit))]
+    return rows[0], rows[1:]
 
+
+def _attempts(cost: Array, A: Any, b: Array, cones: list[Any], *, equilibrate: bool) -> Iterator[Any]:
+    """Yield Clarabel's results for the least ⟨cost, x⟩ with b − Ax in the cones, from ever shorter steps."""
+    from scipy import sparse
+
+    clarabel = require("clarabel", "cvxpy")
     settings = clarabel.DefaultSettings()
-    settings.verbose = False
+    settings.verbose, settings.equilibrate_enable = False, equilibrate
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _AIM
     settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = _ENOUGH
-    if relative is not None:  # the worst case of a long run is degenerate, and either of these costs it two digits
-        settings.equilibrate_enable = settings.dynamic_regularization_enable = False
     for settings.max_step_fraction in _STEP_FRACTIONS:
-        solver = clarabel.DefaultSolver(
-            sparse.csc_matrix((size, size)), cost, A, np.eye(1, A.shape[0])[0], cones, settings
-        )
-        solution = solver.solve()
-        status, value = str(solution.status), max(-float(solution.obj_val), 0.0)
-        if relative is None and status in ("Solved", "AlmostSolved"):
-            return value
-        if relative is not None and _error(solution, cost, A) <= relative * value:
-            return value
-    ending = "short of the accuracy that a bound needs" if status.endswith("Solved") else f"as {status}"
-    raise StalledError(
-        f"Clarabel could not solve the semidefinite programme of the worst case: it ended {ending}. "
-        f"Try a less extreme step or condition number{', or fewer iterations' * (relative is not None)}."
-    )
-
-
-def _error(solution: Any, cost: Array, A: Any) -> float:
-    """Return the duality gap, plus what the residuals of the primal and the dual can do to the objective."""
-    x, s, z = (np.array(each) for each in (solution.x, solution.s, solution.z))
-    primal, dual = A @ x + s - np.eye(1, len(s))[0], A.T @ z + cost
-    return float(abs(cost @ x + z[0]) + np.abs(primal) @ np.abs(z) + np.abs(dual) @ np.abs(x))
+        yield clarabel.DefaultSolver(sparse.csc_matrix((len(cost), len(cost))), cost, A, b, cones, settings).solve()

@@ -69,8 +69,12 @@ def _given(name: str, entry: object) -> Given:
     return Given(name, problem, x0)
 
 
+def _rounding(a: Array) -> float:
+    return 100 * epsilon(a) * norm(a)
+
+
 def _same(a: Array, b: Array) -> bool:
-    return a.shape == b.shape and distance(a, b) <= 100 * epsilon(a) * norm(a)
+    return a.shape == b.shape and distance(a, b) <= _rounding(a)
 
 
 class GivenTrial(Trial):
@@ -101,7 +105,8 @@ class GivenTrial(Trial):
         found += f", where the optimality is {result.optimality:.3g}"
         repeats = [_same(state.x, each.x) and _same(state.y, each.y) for each in last[:-1]]
         rests = bool(repeats) and repeats[-1]
-        if rests and (_same(state.y, state.z) or (self.claimed and is_convex(self.case))):
+        together = state.residual <= _rounding(state.z)
+        if rests and (together or (self.claimed and is_convex(self.case))):
             raise Broken(FIXED_POINTS, f"it rests at {found}")
         blew_up = result.status is Status.DIVERGED or residuals[-1] > _BLOWN_UP * residuals[:SHORT].max()
         if self.proven and (blew_up or (any(repeats) and not rests)):

@@ -53,7 +53,7 @@ class KnownTrial(Trial):
         if errors[-1] <= SOLVED:
             self.solved_in = state.iteration
         elif ended and not any(differ(points[-1], x) for x in (points[-2], points[_BUDGET // 2])):
-            if self.claimed or not differ(state.y, state.z):
+            if self.claimed or state.residual <= ROUNDING:
                 raise Broken(FIXED_POINTS, f"it rests at {found}")
             self.unsolved = "it rests with y and z apart"
         elif ended and max(errors[_BUDGET // 2 :]) < _FALLING * max(errors[_BUDGET // 4 : _BUDGET // 2]):

@@ -19,12 +19,13 @@ from opsplit.testing.known_problems import Known, known_problems
 from opsplit.testing.known_trial import KnownTrial
 from opsplit.testing.scheme_report import SchemeReport, listed
 from opsplit.testing.subject import Broken
-from opsplit.testing.trial import Case, Trial, is_convex
+from opsplit.testing.trial import Case, Trial, has_concave_term, is_convex
 
 _OF_BOUND = (0.5, 0.98)  # the steps to try, as fractions of a finite bound
 _OF_ANY = (0.5, 5.0)  # the same as multiples of 1/L, where any step is claimed. A gradient step survives only the first
 _UNPROVEN = 0.5
 _WORST_CASE = "worst case"
+_PASS_SOME = "If it is meant for others, pass those as problems=[...]."
 
 
 def check_scheme(scheme: SplittingScheme, problems: Problems | None = None, *, seed: int = 0) -> SchemeReport:
@@ -37,7 +38,7 @@ def check_scheme(scheme: SplittingScheme, problems: Problems | None = None, *, s
     With the `cvxpy` extra, it also holds the bound of a theorem for convex terms against `analysis.worst_case`.
 
     Where no theorem applies, the scheme need not converge, but it may not rest with y = z at a wrong point. It has to
-    solve at least one problem, and at least one of `problems`.
+    solve at least one problem, one of `problems`, and one with a concave term if it declares `takes_concave`.
 
     Args:
         scheme: Anything with `bind(run)`.
@@ -68,13 +69,20 @@ def check_scheme(scheme: SplittingScheme, problems: Problems | None = None, *, s
                 ) from fault.__cause__
             notes = ran if trial.unsolved is None else skipped
             notes.setdefault(trial.case.name, _note(trial))
-    if not ran:
-        fault_is = "solves none of the problems that it takes" if accepted else "refuses every problem"
-        advice = "Pass some that it is meant for, as problems=[...]."
-        raise AssertionError("\n".join([f"{name} {fault_is}. {advice}", *listed(skipped)]))
-    if given and not any(each.name in ran for each in given):
-        reasons = listed({each.name: skipped[each.name] for each in given})
-        raise AssertionError("\n".join([f"{name} solves none of the problems that were given.", *reasons]))
+
+    def require_one_of(group: Sequence[Case], failure: str) -> None:
+        __tracebackhide__ = True
+        if not any(each.name in ran for each in group):
+            reasons = listed({each.name: skipped[each.name] for each in group})
+            raise AssertionError("\n".join([f"{name} {failure}", *reasons]))
+
+    none = "solves none of the problems that it takes" if accepted else "refuses every problem"
+    require_one_of(cases, f"{none}. {_PASS_SOME}")
+    if given:
+        require_one_of(given, "solves none of the problems that were given.")
+    if traits.takes_concave(scheme):
+        concave = [case for case in cases if has_concave_term(case)]
+        require_one_of(concave, f"declares takes_concave, but solves no problem with a concave term. {_PASS_SOME}")
     tried, reason = check_bounds(scheme, name, seed)
     if tried:
         ran[_WORST_CASE] = f"no iteration expands below the bound, on {tried} class{'es' * (tried > 1)} of convex terms"
@@ -98,8 +106,9 @@ def _accepted(scheme: SplittingScheme, cases: Sequence[Case], skipped: dict[str,
     accepted = []
     for case in cases:
         listener = _Listener()
+        solver = Solver(scheme, listener)
         try:
-            Solver(scheme, listener).iterate(case.problem, case.x0)
+            solver.iterate(case.problem, case.x0)
         except (ValueError, TypeError) as refusal:
             skipped.setdefault(case.name, _refused(refusal))
             continue

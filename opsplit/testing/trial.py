@@ -12,6 +12,7 @@ from opsplit.assembly.problem import Point, Problem
 from opsplit.assembly.result import Result
 from opsplit.assembly.solve import solve
 from opsplit.assembly.solver import Solver
+from opsplit.assembly.start import presolve
 from opsplit.core import traits
 from opsplit.core.arrays import Array, distance, epsilon, norm
 from opsplit.core.errors import ConvergenceWarning
@@ -118,6 +119,10 @@ class Trial(ABC):
 
 def is_convex(case: Case) -> bool:
     return all(properties_of(term).convex for term in case.problem.terms)
+
+
+def has_concave_term(case: Case) -> bool:
+    return bool(presolve(case.problem, case.x0).model.concave)
 
 
 class _Repeated:

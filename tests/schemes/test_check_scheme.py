@@ -241,7 +241,7 @@ class TestTheWorstCase:
 
     def test_without_the_extra_it_is_left_out(self, monkeypatch):
         monkeypatch.setitem(sys.modules, "clarabel", None)
-        assert check_scheme(self.JustTooLong()) is None
+        assert "opsplit[cvxpy]" in check_scheme(self.JustTooLong()).skipped["worst case"]
 
     def test_a_state_of_several_vectors_fails_only_where_it_diverges(self):
         pytest.importorskip("clarabel")
