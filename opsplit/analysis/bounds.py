@@ -69,7 +69,8 @@ def bound_after(
         if (value := _value(point, graph, condition.values, sigma, L)) is None:
             return math.inf
         values.append(value)
-    matrix, of_values = sum(each.matrix for each in values), np.concatenate([each.values for each in values])
+    matrix = np.sum([each.matrix for each in values], axis=0)
+    of_values = np.concatenate([each.values for each in values])
     size = math.hypot(norm(matrix), norm(of_values))
     return size / step * maximum_by_duality(Form(matrix / size, of_values / size), start, groups, BOUND_ACCURACY)
 
