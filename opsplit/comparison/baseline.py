@@ -100,7 +100,8 @@ def run(
     elapsed = reports.elapsed()
 
     x = grader.point(answer, "The baseline's answer")
-    grade, counts = grader.grade(x), _counts(answer, reports.count)
+    offered = answer.certificate.duals if isinstance(answer, Result) and answer.certificate else None
+    grade, counts = grader.grade(x, offered), _counts(answer, reports.count)
     reports.record(state := reports.state_at(x), elapsed)
     history = {name: np.array(values) for name, values in reports.history.items()}
     optimality = math.nan if grade.certificate is None else grade.certificate.optimality

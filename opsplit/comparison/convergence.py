@@ -27,6 +27,7 @@ _PREFERRED = ("residual", "optimality", "objective", "merit", "step")
 _VANISHING = ("residual", "optimality")
 _QUARTILES = 0.5
 _MOST_POINTS = 2000  # more than a figure is wide, in pixels
+_MOST_TICKS = 8
 _LOG_SPAN = 100  # a logarithmic axis needs two decades to have readable ticks
 
 
@@ -185,6 +186,7 @@ def _scale(panel: "Axes", lines: "Sequence[Line2D]", edges: Array) -> None:
         least, most = np.log10([every[every > 0].min(), np.nanmax(every)])
         room = max(1, (most - least) / 10)  # decades, so that the label of 0 stands clear
         panel.set_yscale("symlog", linthresh=10 ** np.floor(least), linscale=room)
+        panel.locator_params(axis="y", numticks=_MOST_TICKS)
         log = False
     elif log:
         panel.set_yscale("log", nonpositive="mask")

@@ -1,9 +1,9 @@
 """What the points of a baseline are worth on the study's problem. Nothing that it says of them is believed."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueErro
 from opsplit.core.state import State, Status
 from opsplit.model.iterate import Iterate
 
+Duals: TypeAlias = tuple[Array, ...]
+
+_WORTH_A_SEARCH = 0.1  # the optimality below which better duals are sought than those that follow from x
 _SHARPER = 0.01  # duals are sought to this share of the tolerance, so that their error is not laid at the door of x
 
 
@@ -47,7 +50,7 @@ class Grader:
         self._tolerances = tolerances_for(self._model, tol)
         self.x0 = presolved.start.iterate.x.reshape(presolved.shape)
         self.layout = None if self._model.flattening is None else self._model.flattening.layout
-        self._optimal_duals: tuple[Array, ...] | None = None
+        self._optimal_duals: Duals | None = None
 
     def point(self, given: Any, name: str) -> Array:
         """Return a copy of a baseline's point, shaped as the start."""
@@ -80,35 +83,31 @@ class Grader:
         with np.errstate(all="ignore"):
             return objective(self._model, x, Iterate(x) if converged or not self._model.only_sets else None)
 
-    def grade(self, x: Array) -> Grade:
-        """Return the verdict on an answer."""
+    def grade(self, x: Array, offered: Duals | None) -> Grade:
+        """Return the verdict on an answer, which may come with duals."""
         if not np.isfinite(x).all():
             return Grade(Status.DIVERGED, "The baseline's answer is not finite.", math.nan)
         if not self._model.is_exact:  # `certify` would take that term's dual on trust
             reason = inexact_reason(self._model) or "a prox is not exact"
             return self._not_converged(x, f"The baseline's answer cannot be certified, since {reason}.")
         try:
-            certificate, source = self._certificate(x)
+            certificate = self._certificate(x, offered, self._duals_near)
         except OpsplitError as error:
             return self._not_converged(x, f"The baseline's answer cannot be certified. {error}")
-        tolerance = self._tolerances.gap if certificate.test == "gap" else self._tolerances.kkt
-        figure = f"optimality {certificate.optimality:.3g} by the {certificate.test} test{source}"
-        if not certificate.optimality <= tolerance:
-            message = f"The baseline stopped with {figure}, above the tolerance of {tolerance:.3g}."
+        figure = f"optimality {certificate.optimality:.3g} by the {certificate.test} test"
+        if not self._passes(certificate):
+            message = f"The baseline stopped with {figure}, above the tolerance of {self._tolerance(certificate):.3g}."
             return self._not_converged(x, message)._replace(certificate=certificate)
         value = self.objective(x, converged=True)[0]
         return Grade(Status.CONVERGED, f"The baseline's answer has {figure}.", value, certificate=certificate)
 
     def optimality_on_the_way(self, x: Array) -> float:
         """Return the optimality of an iterate, or NaN where that would take a solve for each."""
-        if not (self._model.is_exact and np.isfinite(x).all()):
-            return math.nan
-        with suppress(OpsplitError):
-            if (certificate := self._without_duals(x)) is not None:
-                return certificate.optimality
-            if self._model.is_convex:  # the duals of one solution serve for all
-                self._optimal_duals = self._optimal_duals or self._duals_near(x)
-                return certify(self._problem, x, self._optimal_duals).optimality
+        if self._model.is_exact and np.isfinite(x).all():
+            with suppress(OpsplitError):
+                if self._model.is_convex:
+                    return self._certificate(x, None, self._duals_of_any_solution).optimality
+                return certify(self._problem, x).optimality
         return math.nan
 
     def _not_converged(self, x: Array, message: str) -> Grade:
@@ -117,21 +116,34 @@ class Grader:
             message += f" Constraints are violated by up to {violation:.3g}, which the objective ignores."
         return Grade(Status.STOPPED, message, value, violation)
 
-    def _certificate(self, x: Array) -> tuple[Certificate, str]:
-        """Whatever duals pass the test prove x optimal, so it does not matter who found them."""
-        if (certificate := self._without_duals(x)) is not None:
-            return certificate, ""
-        return certify(self._problem, x, self._duals_near(x)), ", with the duals of a solve from there"
+    def _tolerance(self, certificate: Certificate) -> float:
+        return self._tolerances.gap if certificate.test == "gap" else self._tolerances.kkt
 
-    def _without_duals(self, x: Array) -> Certificate | None:
-        try:
-            return certify(self._problem, x)
-        except OpsplitValueError:  # x has been checked, so it is the duals that it asks for
-            return None
+    def _passes(self, certificate: Certificate) -> bool:
+        return certificate.optimality <= self._tolerance(certificate)
 
-    def _duals_near(self, x: Array) -> tuple[Array, ...]:
+    def _certificate(self, x: Array, offered: Duals | None, search: Callable[[Array], Duals]) -> Certificate:
+        """Return the best that can be shown of x. Any duals that pass the test prove it optimal, whoever found them."""
+        found: list[Certificate] = []
+        for duals in [None] if offered is None else [offered, None]:
+            with suppress(OpsplitError):  # some are needed, or these are of other terms
+                found.append(certify(self._problem, x, duals))
+        if not found:
+            return certify(self._problem, x, search(x))
+        if not any(map(self._passes, found)) and min(each.optimality for each in found) < _WORTH_A_SEARCH:
+            with suppress(OpsplitError):
+                found.append(certify(self._problem, x, search(x)))
+        return min(found, key=lambda each: (not self._passes(each), each.optimality))
+
+    def _duals_near(self, x: Array) -> Duals:
         tolerance = max(_SHARPER * self._tolerances.kkt, 100 * self._model.eps)
         result = solve(self._problem, x0=x, tol=tolerance)
         if result.certificate is None:
             raise OpsplitValueError(f"The search for its duals failed: {result.message}")
         return result.certificate.duals
+
+    def _duals_of_any_solution(self, x: Array) -> Duals:
+        """In a convex problem, those of one solution serve for all."""
+        if self._optimal_duals is None:
+            self._optimal_duals = self._duals_near(x)
+        return self._optimal_duals

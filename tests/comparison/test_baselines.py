@@ -7,7 +7,7 @@ import pytest
 from comparison.studies import dr, ista, lasso, shrink, untimed
 from numpy.testing import assert_allclose
 
-from opsplit import Baseline, Comparison, Family, Grid, OpsplitError, Problem, Variable, certify, compare, solve
+from opsplit import Baseline, Comparison, Family, Grid, OpsplitError, Problem, Solver, Variable, certify, compare, solve
 from opsplit.comparison import baseline
 from opsplit.prox import L1, Box, LeastSquares, Point, Sparse, SquaredNorm, compose, from_denoiser
 
@@ -81,6 +81,16 @@ def test_duals_are_found_where_the_certificate_needs_them(x, status):
         certify(median, [x])
     row = row_of(median, returning([x]))
     assert (row["status"], row["objective"]) == (status, pytest.approx(median([x])))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_what_solve_certifies_is_converged_as_a_baseline_too(seed):
+    fit = lasso(seed, m=30, n=20).f
+    splitting = Solver(methods=["splitting"])
+    for problem in (Problem(fit, Box(0, math.inf)), Problem(fit, L1(0.5), Box(-0.2, 0.2))):
+        assert row_of(problem, returning(solve(problem, splitting, tol=1e-6)), 1e-6)["status"] == "converged"
+        assert row_of(problem, returning(solve(problem, splitting, tol=1e-7).solution), 1e-6)["status"] == "converged"
+        assert row_of(problem, returning(solve(problem).solution * 1.001), 1e-6)["status"] == "stopped"
 
 
 def test_the_optimality_of_a_convex_problem_has_a_history_where_it_needs_duals():
