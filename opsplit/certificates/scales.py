@@ -9,6 +9,7 @@ from copy import copy
 
 import numpy as np
 
+from opsplit.certificates.bending import Bending
 from opsplit.certificates.outliers import Outliers
 from opsplit.core.arrays import Array, norm
 from opsplit.core.caching import cached_property
@@ -105,7 +106,7 @@ class Scales:
     def with_duals(self, given: Duals) -> "Scales":
         """Return the scales of the same point with other duals. The two share what depends on the point alone."""
         other = copy(self)
-        for name in ("dual_sizes", "of_dual", "largest_dual", "_steep", "_has_scaled_floor"):
+        for name in ("dual_sizes", "of_dual", "largest_dual", "_steep", "_has_scaled_floor", "turning"):
             vars(other).pop(name, None)
         other.duals = {block: self._dual(block, given.get(block.key)) for block in self.duals}
         return other
@@ -269,6 +270,27 @@ class Scales:
         changes = [np.abs(block.gradient(u + nudge * sign * sizes) - gradient) for sign in signs]
         return np.asarray(np.nan_to_num(np.fmax(*changes) / nudge, posinf=0.0))
 
+    @cached_property
+    def turning(self) -> tuple[Array, float] | None:
+        """How far Σ Kᴴy moves for a relative move of x, where K is a derivative: in each entry, and along x.
+
+        At a minimum of F itself K vanishes, and |K|ᴴ|y| with it. A multiplier has no bound, so it counts for nothing.
+        """
+        duals = {block: y for block, y in self.duals.items() if block.turn and not self.is_constraint(block)}
+        if not duals:
+            return None
+        model, x, nudge = self.model, self.model.leave(self.x), max(_NUDGE, math.sqrt(self.eps))
+
+        def change(move: Array) -> Array:
+            own = (h.turn(y if h.in_sets is None else y * ~h.in_sets, nudge * move) for h, y in duals.items() if h.turn)
+            return np.asarray(np.nan_to_num(sum(own, np.zeros_like(x)) / nudge, posinf=0.0, neginf=0.0))
+
+        sizes = np.abs(x) if isinstance(model, Centred) else self.of_x
+        changes = [change(sizes * random_weights(x.shape, seed)) for seed in range(2)]
+        if isinstance(model, Centred):
+            changes = [*map(model.enter_dual, changes)]
+        return np.maximum(*map(np.abs, changes)), float((np.abs(change(x)) * np.abs(x)).sum())
+
     def is_constraint(self, block: Block) -> bool:
         """Whether it is a set, or does not say and has the value of one."""
         return block.is_set or (
@@ -396,8 +418,25 @@ class Scales:
         for block in (block for block in blocks if block.has_gradient):
             if block not in self._residual_errors:
                 self._residual_errors[block] = block.K.magnitudes(self.gradient_error(block), adjoint=True)
+                if self.is_bent(block):
+                    bending = self.eps * self._bending.change(block, self._gradients[block])
+                    self._residual_errors[block] = self._residual_errors[block] + bending
             total += self._residual_errors[block]
         return total
+
+    def is_bent(self, block: Block) -> bool:
+        """Whether it has a gradient, and its map is a tangent that can vanish at a minimum."""
+        if (curved := self.model.given.curved) is None or not block.has_gradient:
+            return False
+        return curved.terms[block.term] is not self.model.terms[block.term]
+
+    @cached_property
+    def _bending(self) -> Bending:
+        return Bending(self.model, self.x, self.of_x, max(_NUDGE, self.eps), LONG)
+
+    def has_vanished(self, block: Block, y: Array) -> bool:
+        """Whether a bent block's Kᴴy is no more than rounding error."""
+        return self.is_bent(block) and bool((np.abs(block.K.adjoint(y)) <= self.residual_error([block])).all())
 
     @cached_property
     def _uncancelled(self) -> float:
