@@ -29,7 +29,6 @@ from opsplit.expressions.expression import Expression
 from opsplit.expressions.graph import is_sum
 from opsplit.expressions.operations import Add
 from opsplit.methods.memory import FitMemory, GraphMemory, Memory, Resume, TermsMemory
-from opsplit.planning.built_in import BUILT_IN
 from opsplit.planning.request import KINDS
 from opsplit.prox.base import Scaled
 from opsplit.prox.l1_ball import L1Ball, LInf
@@ -146,6 +145,9 @@ _AUTOMATIC = {
 }
 """The parts that 0.3.0 took for its own choice, under `reform`. It took any step and any scaling for that."""
 
+_REFORMED = ("working sets", "splitting", "newton")
+"""The methods that `reform` stood for."""
+
 
 def _without_reform(table: Table, part_of: Callable[[str], object]) -> None:
     if not table.pop("reform", False):
@@ -154,7 +156,7 @@ def _without_reform(table: Table, part_of: Callable[[str], object]) -> None:
     chosen = tuple(kind for kind in kinds if kind not in _AUTOMATIC or part_of(kind) in _AUTOMATIC[kind])
     table["chosen"] = chosen or None
     if "scheme" in kinds and "scheme" not in chosen:
-        table["methods"] = tuple(BUILT_IN)
+        table["methods"] = _REFORMED
 
 
 @migration(_SOLVER)
@@ -269,7 +271,7 @@ class SecondEdition(Digester):
         given = super().arguments(part)
         if _SOLVER in kinds_of(part):
             chosen, methods = given.pop("chosen", None), given.pop("methods", None)
-            if chosen or set(methods or ()) == BUILT_IN.keys():
+            if chosen or set(methods or ()) == set(_REFORMED):
                 given["reform"] = True
             elif methods:
                 given["methods"] = methods
