@@ -21,6 +21,7 @@ from opsplit.methods.stepper import AnyStepper, Stepped
 from opsplit.methods.working.method import WorkingSets, first_point
 from opsplit.methods.working.sparse_fit import SparseFit, sparse_fit
 from opsplit.planning import rules
+from opsplit.planning.on_terms import suits_multipliers
 from opsplit.planning.request import SPLITTING
 from opsplit.planning.splittings import Splittings
 
@@ -66,10 +67,10 @@ class BySplitting:
 
 
 class ByMultipliers:
-    """The augmented Lagrangian method, for a problem with a nonlinear map."""
+    """The augmented Lagrangian method, for a nonlinear map, or a nonlinear expression beside several proxes."""
 
     def applies(self, task: PlannedTask, /) -> bool:
-        return bool(task.model.nonlinear)
+        return bool(task.model.nonlinear) or suits_multipliers(task.model)
 
     def bind(self, task: PlannedTask, /) -> AnyStepper:
         return AugmentedLagrangian(task.model, task.splittings.order, task.start)

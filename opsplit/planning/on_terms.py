@@ -76,6 +76,13 @@ def picks_on_terms(model: Model, picks: Picks, *, is_free: bool) -> Picks | None
     return picks.choose("accelerator", LineSearch(), "the merit is a safeguard for a gradient step")
 
 
+def suits_multipliers(model: Model) -> bool:
+    """Whether a smooth term has a nonlinear expression, beside convex terms that do not have one prox between them."""
+    if not (model.has_products and model.is_exact) or model.is_remote or _suits_gradients(model):
+        return False
+    return all(block.has_gradient or block.facts.convex for block in model.blocks)
+
+
 def _suits_gradients(model: Model) -> bool:
     """Whether a smooth term's prox would be an inner iteration, and the terms without a gradient have one prox."""
     if not any(map(is_black_box, model.blocks)):

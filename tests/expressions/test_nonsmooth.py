@@ -112,3 +112,18 @@ def test_many_small_terms_are_joined_and_keep_their_duals():
     lengths = np.linalg.norm(targets, axis=1)
     assert_allclose([result[p] for p in points], targets / lengths[:, None], atol=1e-6)
     assert_allclose(result.duals[40:], (lengths - 1) / 2, atol=1e-6)
+
+
+def test_a_smooth_term_beside_a_linear_constraint_gets_multipliers():
+    result = solve(Problem(compose(Linear(1), u * np.log(u) + b * u), compose(Point(1), u.sum())))
+    assert result.methods == ("augmented lagrangian",)
+    assert_allclose(result[u], special.softmax(-b), rtol=1e-6)
+    assert result.duals[1] == pytest.approx(special.logsumexp(-b) - 1)
+
+
+def test_factors_whose_columns_sum_to_one_fit_as_well_as_any():
+    V = np.random.default_rng(0).random((8, 6))
+    W, H = Variable("W", (8, 2)), Variable("H", (2, 6))
+    result = solve(Problem(compose(SquaredNorm(), W @ H - V), compose(Point(1), W.sum(axis=0))))
+    assert_allclose(result[W].sum(axis=0), 1)
+    assert result.objective == pytest.approx(np.sum(np.linalg.svd(V)[1][2:] ** 2) / 2)
