@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 from opsplit.accelerators.forward_search import ForwardSearch
+from opsplit.accelerators.merit_search import MeritSearch
 from opsplit.accelerators.secants import Secants, require_fixed_map
 from opsplit.core import checks
 from opsplit.core.arrays import Array, epsilon
@@ -14,7 +15,7 @@ from opsplit.core.part import Part
 from opsplit.core.properties import both_convex, properties_of
 from opsplit.core.protocols import Run, Update
 from opsplit.core.terms import lipschitz_of, shifted_prox
-from opsplit.core.traits import initial_method, relaxation_of, shift_of, takes_gradients
+from opsplit.core.traits import initial_method, relaxation_of, shift_of, takes_concave, takes_gradients
 
 _HALVINGS = 3
 _GAIN, _LARGE_GAIN = 0.9, 0.1  # the shares of the best residual that excuse a jump for being too short, and too long
@@ -34,6 +35,8 @@ class LineSearch(Part):
 
     With `ForwardBackward` it is PANOC: the steps are those of L-BFGS, and the merit is the forward-backward envelope.
     Above 1/L that is raised to the objective at z, which a plain step on convex terms lowers up to 2/L.
+
+    With a scheme that takes concave terms it searches on that scheme's `merit`, and only within the proven bound.
     """
 
     def __init__(self, memory: int = 30) -> None:
@@ -41,6 +44,8 @@ class LineSearch(Part):
 
     def bind(self, run: Run, update: Update, /) -> Update:
         require_fixed_map(run, self)
+        if takes_concave(run.scheme):
+            return MeritSearch(run, update, self.memory)
         if takes_gradients(run.scheme) and initial_method(run.scheme) is None:
             return ForwardSearch(run, update, self.memory)
         relaxation = relaxation_of(run.scheme)

@@ -151,6 +151,8 @@ def outcome_of(driver: Driver, ending: Ending, x0: Array, residual: float, *, ha
             f"{checks.brief(model.terms[found.term])} declares lipschitz={found.declared:.4g}, but its own gradients "
             f"contradict that: they need at least {found.ratio:.4g}. Raise it, or leave it out"
         )
+    if model.concave and not method.model.concave:
+        missing = missing or "the problems with tangents in place of the concave terms are solved only approximately"
     if not missing and ending.status is not Status.DIVERGED:
         theorem, missing = method.guarantee(state, ending.status)
     if ending.status in (Status.DIVERGED, Status.CYCLING):

@@ -29,10 +29,11 @@ from opsplit.methods.pair import Direct, spread
 from opsplit.methods.stepper import Stepped
 from opsplit.model.iterate import Iterate
 from opsplit.model.model import Model
+from opsplit.planning.concave_planner import planner_for
 from opsplit.planning.describing import plan_of
-from opsplit.planning.planner import Planner
 from opsplit.planning.request import Request
 from opsplit.planning.setup import Setup
+from opsplit.planning.splittings import Splittings
 from opsplit.stopping import AnyOf, TimeLimit
 
 
@@ -55,7 +56,7 @@ class Running:
         self.termination = Termination(
             self.model, polishes=request.arranges, expired=lambda: costs.elapsed() >= allowed
         )
-        self.planner = Planner(
+        self.planner = planner_for(self.model)(
             self.model,
             request,
             presolved.start,
@@ -120,6 +121,8 @@ class Running:
     def _check(self) -> Callable[[Stepped], Status | None]:
         """Bind the criterion. One that reads no points gets a splitting's state as it is, which saves unscaling it."""
         driver, splittings = self.driver, self.planner.splittings
+        if self.model.concave:  # the methods may see tangents in their place
+            splittings = Splittings(self.model, self.planner.request, self.planner.setup)
         run, terms = splittings.outline(self.presolved.start.iterate.x), len(splittings.terms)
         scheme = run.scheme if driver.parts is None else driver.parts.scheme
         check = self.stop.bind(replace(run, scheme=scheme, is_optimal=self.termination.is_optimal, costs=self.costs))
@@ -134,7 +137,7 @@ class Running:
 
     def _objective(self, step: Stepped) -> float:
         stepper = self.driver.stepper
-        if not stepper.model.needs_graph and self.planner.twin is None:
+        if not stepper.model.needs_graph and self.termination.way_back is None:
             return objective(self.model, stepper.solution(step), None)[0]
         iterate = self.termination.iterate(step)
         return objective(self.model, iterate.x, iterate)[0]

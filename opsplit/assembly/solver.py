@@ -19,7 +19,7 @@ from opsplit.core.protocols import Accelerator, Scaling, SplittingScheme, StepPo
 from opsplit.core.state import State
 from opsplit.core.traits import warn_of_near_misses
 from opsplit.loop.drive import states
-from opsplit.planning.planner import Planner
+from opsplit.planning.concave_planner import planner_for
 from opsplit.planning.request import KINDS, Request, is_free
 from opsplit.planning.setup import Setup
 from opsplit.steps.fixed import as_policy
@@ -116,7 +116,7 @@ class Solver(Part):
         """Yield states without end. `stop` plays no part."""
         with charged_to(costs := Costs()):
             model, start, *_ = presolve(problem, x0, may_choose=self.scheme is None or is_free(self))
-            planner = Planner(model, Request(self, methods_for(self)), start, Setup(model))
+            planner = planner_for(model)(model, Request(self, methods_for(self)), start, Setup(model))
         return (with_flat_solution(model, state) for state in states(planner.first, planner, costs))
 
 

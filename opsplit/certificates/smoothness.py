@@ -42,7 +42,7 @@ def _lipschitz_lower_bound(block: Block, u: Array, direction: Array) -> float:
         move = (u + _NUDGE * size / norm(move) * move) - u
         change = block.gradient(u + move) - gradient
         # What rounding does to the gradient is not held against it.
-        noise = _ROUNDING * (norm(gradient) + norm(change) * norm(u) / (norm(move) or math.inf))
+        noise = _ROUNDING * (norm(gradient) + norm(change) * (1 + norm(u) / (norm(move) or math.inf)))
         if most < (ratio := (norm(change) - noise) / (norm(move) or math.inf)) < math.inf:
             most = ratio
         move = change

@@ -41,8 +41,8 @@ class Strategy(Protocol):
     def after_breakdown(self, stepper: AnyStepper, best: Array | None, done: int) -> AnyStepper | None:
         """Return a method that goes on after an overflow or a failed prox. `best` is the best point that is known."""
 
-    def after_ending(self, ending: Ending, done: int) -> AnyStepper | None:
-        """Return a method that goes on, if this ending says nothing of the problem as it was given."""
+    def after_ending(self, ending: Ending, done: int) -> AnyStepper | Ending | None:
+        """Return a method that goes on, or another ending, if this one is not the last word on the given problem."""
 
 
 class Driver:
@@ -88,7 +88,8 @@ class Driver:
                     ending = failed_prox(self.done + 1, error) if isinstance(error, ProxError) else OVERFLOW
                     following = self.strategy.after_breakdown(self.stepper, self.stalls.best, self.done) or ending
                 if isinstance(following, Ending) and (other := self.strategy.after_ending(following, self.done)):
-                    following = other if self.done < limit else by_criterion(Status.MAX_ITERATIONS, self.done)
+                    goes_on = self.done < limit or isinstance(other, Ending)
+                    following = other if goes_on else by_criterion(Status.MAX_ITERATIONS, self.done)
         return following
 
     def _take_over(self, stepper: AnyStepper) -> None:

@@ -31,8 +31,7 @@ def _presolve(planner: Planner) -> Iterator[str]:
     model, first, order = planner.model, planner.first, planner.splittings.order
     if model.flattening is not None:
         yield f"The unknowns become one flat variable of {model.space.entries} entries"
-    if planner.twin is not None:
-        yield f"A few huge data are brought down to {planner.twin.margin:g} times the others, in a tame twin"
+    yield from planner.changes
     if first.model.given is not first.model:
         yield "Nearly dependent columns are centred, by a change of variable"
     if order != sorted(order) and min(order) >= 0:

@@ -29,7 +29,7 @@ from opsplit.core.traits import (
     wants_balancing,
 )
 from opsplit.methods.memory import Start
-from opsplit.methods.terms.groups import UNEVEN, Groups, suitable_step
+from opsplit.methods.terms.groups import UNEVEN, Groups, suitable_step, tangent_step
 from opsplit.methods.terms.method import OnTerms, run_on
 from opsplit.methods.terms.views import View, tracked_blocks
 from opsplit.model.black_boxes import is_black_box
@@ -57,7 +57,7 @@ def picks_on_terms(model: Model, picks: Picks, *, is_free: bool) -> Picks | None
     searched = "a smooth term has no Lipschitz constant"
     if model.concave:
         picks = differences.picks_on_terms(model, picks)
-        scheme = picks.scheme
+        scheme, step, accelerator = picks[:3]
     if scheme is not None and step is None and accelerator is None:
         picks = picks._replace(scheme=tuned(scheme))
     if scheme is not None:
@@ -113,7 +113,8 @@ def on_terms(model: Model, order: Sequence[int], picks: Picks, start: Start) -> 
         if not (run.f.properties.smooth or math.isfinite(run.f(run.x0))):
             run = replace(run, x0=_inside(run))
     if not (is_constant(step) or backtracks(step)):
-        run = replace(run, typical_step=suitable_step(cast(Sequence[View], run.terms), run.x0))
+        views = cast(Sequence[View], run.terms)
+        run = replace(run, typical_step=tangent_step(run, views) or suitable_step(views, run.x0))
     if step is None:
         picks = picks.choose("step", *_step(run, model, picks.scaling))
     return OnTerms(groups, order, run, picks.parts, next_factors, factors, start)

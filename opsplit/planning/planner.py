@@ -87,13 +87,16 @@ class Planner:
         if self.termination is not None:
             self.termination.way_back = None if twin is None else twin.way_back
         model, start = (self.model, start) if twin is None else (twin.model, twin.start(start))
-        self.splittings = Splittings(model, self.request, self.setup)
+        return self._first_method(model, self.request, self.setup, start)
+
+    def _first_method(self, model: Model, request: Request, setup: Setup, start: Start) -> AnyStepper:
+        self.splittings = Splittings(model, request, setup)
         if self.request.is_free and model.is_convex and not (start.warm or start.iterate.x.any()):
             start = start._replace(iterate=Iterate(in_place_of_zero(model, start.iterate.x)))
         methods = self.request.methods
         self.finishers = [name for name in methods if finishes(methods[name]) and self._applies(name, start)]
         # Only splitting can use a part, so one that was given, or that suits a given scheme, puts it first.
-        first = self.request.first
+        first = request.first
         needs_splitting = self.request.given or (first.scheme is not None and self.splittings.on_own_terms is not None)
         for name in (name for name in methods if not finishes(methods[name])):
             if name != SPLITTING and (needs_splitting or first.scaling is not None):
@@ -130,6 +133,13 @@ class Planner:
         if steps is None or isinstance(steps, Stepper):
             return steps
         return Yielded(task, steps, self.splittings.order, guarantee_of(method))
+
+    @property
+    def changes(self) -> Sequence[str]:
+        """In words, how the terms that the methods see differ from the model's."""
+        if self.twin is None:
+            return ()
+        return (f"A few huge data are brought down to {self.twin.margin:g} times the others, in a tame twin",)
 
     # What the triggers ask
 
@@ -215,7 +225,7 @@ class Planner:
                 return splitting
         return None
 
-    def after_ending(self, ending: Ending, done: int) -> AnyStepper | None:
+    def after_ending(self, ending: Ending, done: int) -> AnyStepper | Ending | None:
         """What a twin ends in, other than the tolerance or a budget, says nothing of the model."""
         if self.twin is None or ending.status not in _NO_ANSWER:
             return None

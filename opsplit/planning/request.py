@@ -1,6 +1,7 @@
 """What a user has asked for, and the parts that are picked for a splitting, each with its reason."""
 
 from collections.abc import Mapping
+from copy import copy
 from typing import Any, NamedTuple, Protocol
 
 from opsplit.core.errors import OpsplitValueError
@@ -84,3 +85,9 @@ class Request:
                 f"methods leaves out {SPLITTING!r}, which alone can use the {self.given[0]} that was given. Add it, "
                 f"or leave the {self.given[0]} out."
             )
+
+    def afresh(self) -> "Request":
+        """Return it without the parts that an earlier run chose."""
+        other = copy(self)
+        other.first = self.own
+        return other

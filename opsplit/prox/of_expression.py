@@ -18,6 +18,7 @@ from opsplit.expressions.expression import Expression
 from opsplit.expressions.layout import Layout
 from opsplit.linalg.action import Space
 from opsplit.prox.base import Operator, Scaled
+from opsplit.prox.concave import Minus
 from opsplit.prox.step_arrays import Step
 
 
@@ -81,9 +82,11 @@ class OfExpression(Operator):
 
 
 def with_expression(term: ProxOperator) -> OfExpression | None:
-    """Return a term on named unknowns with any factor moved into its operator, or None for another term."""
+    """Return a term on named unknowns with any factor or sign moved into its operator, or None for another term."""
     if isinstance(term, Scaled) and (inner := with_expression(term.op)):
         return OfExpression(Scaled(inner.op, term.factor), inner.expression)
+    if isinstance(term, Minus) and (inner := with_expression(term.op)):
+        return OfExpression(Minus(inner.op), inner.expression)
     return term if isinstance(term, OfExpression) else None
 
 

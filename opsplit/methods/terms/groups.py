@@ -2,19 +2,24 @@
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
 from opsplit.core.arrays import Array, norm
 from opsplit.core.caching import cached_property
+from opsplit.core.protocols import Run
 from opsplit.linalg.action import Space
 from opsplit.linalg.equilibration import filled
 from opsplit.linalg.graph_system import PICTURE
+from opsplit.linalg.spectrum import random_weights
+from opsplit.methods.terms.sums import Concave
 from opsplit.methods.terms.views import Tracked, View
 from opsplit.model.model import Model
 from opsplit.steps.scale import moving_step, settled_point
 
 UNEVEN = 100  # scaling pays for its passes over the vectors once squared row or column scales differ by this ratio
+_FAR, _ACROSS = 1e30, 10  # a point whose projection shows the size of a bounded set, and a long move in those sizes
 
 
 def _labels(space: Space, tracked: Sequence[Tracked]) -> Array:
@@ -116,3 +121,18 @@ def suitable_step(views: Sequence[View], x0: Array) -> float:
             if not h.properties.indicator and (step := moving_step(h, u + radius * size * signs)):
                 steps.append(step / size**2)
     return min((step for step in steps if 0 < step < math.inf), default=1.0)
+
+
+def tangent_step(run: Run, views: Sequence[View]) -> float | None:
+    """Beside concave terms and no curvature, return the step at which their slope moves a point well across its set."""
+    if not run.p or any(view.smooth and view.lipschitz for view in views):
+        return None
+    x = run.x0 + _FAR * random_weights(run.x0.shape)
+    with np.errstate(all="ignore"):
+        for view in (view for view in views if view.plain and view.properties.indicator):
+            x = View(Tracked(view.block, view), view.columns, view.rows).prox(x, 1.0)
+        if not norm(x) < math.sqrt(_FAR):
+            return None
+        concave = (View(Tracked(h.block, h), h.columns, h.rows) for h in cast(Concave, run.p).views)
+        step = _ACROSS * norm(x) / (norm(Concave([*concave]).subgradient(x)) or math.inf)
+    return step if 0 < step < math.inf else None
