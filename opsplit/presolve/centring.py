@@ -30,6 +30,7 @@ class Centred(Model):
 
         self.terms, self.like, self.flattening = given.terms, given.like, given.flattening
         self.space, self.only_sets, self._given = given.space, given.only_sets, given
+        self.nonlinear = given.nonlinear
         self.pivots, self.weights, self.is_resolved = combinations
         self.columns, self.size = K.columns, self.weights.shape[1]
         self.inverse_weights = solve_triangular(self.weights[:, self.pivots], self.weights, unit_diagonal=True)
@@ -51,6 +52,9 @@ class Centred(Model):
 
     def leave(self, v: Array) -> Array:
         return self._shifted(v, -self.inverse_weights)
+
+    def enter_dual(self, gradient: Array) -> Array:
+        return self._change.adjoint(gradient)
 
     def cancelled(self, v: Array) -> Array:
         """Return the size of what cancels in each entry of v when it is computed from x."""
@@ -93,7 +97,7 @@ class Centred(Model):
 
 def centred(model: Model) -> Model:
     """Return the model in a variable in which its nearly dependent columns are centred, or as it is if it has none."""
-    if model.given is not model or model.has_products:
+    if model.given is not model or model.has_products or model.nonlinear:
         return model
     return model.once("centred", lambda: _centred(model)) or model
 
