@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import cast
-
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape
 from opsplit.core.blocks import Summand
@@ -25,7 +23,7 @@ class Minus(Rule):
 
     def __init__(self, op: ProxOperator) -> None:
         needs_no_prox = callable(op) and not isinstance(op, type) and subgradient_method(op) and not hasattr(op, "prox")
-        self.op = cast(ProxOperator, op) if needs_no_prox else as_term("op", op)
+        self.op = op if needs_no_prox else as_term("op", op)
         of = properties_of(self.op)
         if of.indicator:
             raise OpsplitValueError(

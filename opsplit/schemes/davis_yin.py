@@ -65,7 +65,7 @@ class DavisYin(Part):
         y, z = state.y, state.z
         if (g := _first(run)) is None or not g.properties.smooth:
             return run.f(z) + run.g(z)
-        h, gradient = requirements.nonsmooth_terms(run, 2)[1], run.f.gradient(y) + g.dual
+        h, gradient = requirements.nonsmooth_terms(run, 2)[1], run.f.gradient(y) + (state.x_before - y) / state.step
         return run.f(y) + g(y) + h(z) + inner(gradient + (z - y) / (2 * state.step), z - y)
 
 

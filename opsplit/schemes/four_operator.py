@@ -54,7 +54,9 @@ class FourOperator(Part):
 
     def merit(self, run: Run, state: State, /) -> float:
         split, y, z = _Split(run), state.y, state.z
-        gradient = split.gradient_h(y) + (0.0 if split.f is None else split.f.dual)
+        gradient = run.f.gradient(y)
+        if split.f is not None and not split.f.smooth:  # its prox has shown a subgradient
+            gradient = gradient + (state.x[0] - self.relaxation * (z - y) - y) / state.step
         at_y = sum(h(h.apply(y)) for h in (split.f, *split.h) if h is not None)
         at_z = sum(g(z) for g in split.g) - run.p(z)
         return at_y + at_z + inner(gradient + (z - y) / (2 * state.step), z - y)

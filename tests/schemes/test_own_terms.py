@@ -252,9 +252,10 @@ def test_a_refusal_names_schemes_that_take_the_problem(scheme, problem):
 
 
 @pytest.mark.parametrize("scheme", [*OWN, Inertial(schemes.ShiftedPeacemanRachford(), 0.1)], ids=repr)
-def test_a_nonconvex_term_runs_without_a_theorem(scheme):
+def test_a_nonconvex_term_runs_without_a_theorem_but_for_davis_yin(scheme):
     result = solve(Problem(FIT, prox.Sparse(2)), Solver(scheme))
-    assert (result.converged, result.guarantee, np.count_nonzero(result.solution)) == (True, None, 2)
+    assert (result.converged, np.count_nonzero(result.solution)) == (True, 2)
+    assert (result.guarantee is None) != isinstance(scheme, schemes.DavisYin)
     assert_allclose(FIT.gradient(result.solution)[result.solution != 0], 0, atol=1e-6)
 
 
