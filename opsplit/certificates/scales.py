@@ -130,8 +130,11 @@ class Scales:
 
     @cached_property
     def objective(self) -> float:
-        """The size of the objective."""
-        return sum(map(self.of_value, self.model.blocks))
+        """The size of the objective. A derivative's vanishing columns may make all of it look like outliers."""
+        size = sum(map(self.of_value, self.model.blocks))
+        if size or not self.model.has_derivatives:
+            return size
+        return sum(own for block in self.model.blocks if (own := abs(self.value(block))) < math.inf)
 
     def of_value(self, block: Block) -> float:
         """Return the magnitude of a block's value without the summands that are outliers, or 0 if it is infinite."""
@@ -241,7 +244,9 @@ class Scales:
     @property
     def subgradient_error(self) -> float:
         """The relative error in a dual that those two excuse. A short step magnifies that of the prox."""
-        return self.eps if self.model.is_convex else max(self.eps, LONG * _PROX_ROUNDINGS * _EPS)
+        model = self.model
+        is_long = model.has_derivatives and all(h.facts.convex or h.has_gradient for h in model.blocks)
+        return self.eps if model.is_convex or is_long else max(self.eps, LONG * _PROX_ROUNDINGS * _EPS)
 
     def gradient_error(self, block: Block) -> Array:
         """Return what that does to the gradient: ε|∇²h|(|K||x| + |b|).

@@ -96,6 +96,11 @@ class Model:
     def has_products(self) -> bool:
         return any(isinstance(term, WithProducts) for term in self.terms)
 
+    @property
+    def has_derivatives(self) -> bool:
+        """Whether it was `linearised` from a model with nonlinear maps."""
+        return any(block.turn for block in self.blocks)
+
     def around(self, term: int) -> list[Block]:
         """Return the blocks of the op around a nonlinear map, on its range, with the keys of the tangent's."""
         op, space = self.nonlinear[term].op, self.nonlinear[term].range

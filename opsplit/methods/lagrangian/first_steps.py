@@ -22,7 +22,7 @@ def first_sizes(x: Array) -> Array:
         return np.ones_like(sizes)
     typical = float(np.median(sizes[sizes > 0]))
     is_even = sizes.max() < 30 * typical and (x.size > 8 or sizes[sizes > 0].min() > typical / 300)
-    return np.asarray(np.maximum(sizes, typical) if is_even else np.where(sizes > 0, sizes, typical))
+    return np.asarray(np.maximum(sizes, typical) if is_even else np.where(sizes > 0, sizes, sizes[sizes > 0].min()))
 
 
 def set_first_steps(function: Lagrangian, start: Mapped, sizes: Array) -> dict[int, Array]:

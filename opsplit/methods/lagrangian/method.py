@@ -21,6 +21,7 @@ from opsplit.methods.method import Step
 from opsplit.methods.stepper import Stepper
 from opsplit.model.iterate import Iterate, duals_on
 from opsplit.model.model import Model
+from opsplit.stopping.residual import default_tolerance
 
 _FEW, _MOST = 20, 1000  # entries of x up to which Newton directions are taken from the start, and at all
 _ROOM = 20_000_000  # the most entries that their Jacobians may have
@@ -34,6 +35,7 @@ _ASTRAY, _RETURNS = 30.0, 12  # a violation so many times a row's size shows too
 _PATIENCE = 30  # updates for which a violation may stand still
 _SPAN = 60  # iterations before a run is first reviewed
 _STALE = 1e3  # a row whose size has changed by this factor loses its multiplier
+_QUIET = 0.03  # the share of the default tolerance that a multiplier's rounding error may be
 _VAST = 1e130
 
 News = Literal["handover", "restart"]
@@ -58,7 +60,8 @@ class AugmentedLagrangian(Stepper[Step]):
         self.news: list[tuple[News, str]] = []
         self.unmet: tuple[int, float] | None = None
         self._returns = self._standing = 0
-        self._has_jumped, self._first, self._strictness = False, start.done, 1.0
+        self._has_jumped, self._strictness = False, 1.0
+        self._first = self._updated = start.done
         with np.errstate(all="ignore"):
             mapped = self._first_point(in_double(start.iterate.x))
             sizes = first_sizes(mapped.x)
@@ -87,7 +90,7 @@ class AugmentedLagrangian(Stepper[Step]):
     @property
     def is_tightening(self) -> bool:
         """Whether the violation stands still, and the penalty is being raised to see if it can be moved."""
-        return 0 < self._standing < _PATIENCE
+        return 0 < self._standing < _PATIENCE and self._done - self._updated < _PATIENCE
 
     def turn_to_newton(self) -> bool:
         """Take Newton directions from here on. Return False if it does already, or the problem is too large."""
@@ -209,7 +212,7 @@ class AugmentedLagrangian(Stepper[Step]):
 
     def _update(self, point: Point) -> None:
         """Take new multipliers, and shorten the steps of the rows whose violation falls slowly."""
-        pieces, earlier = self.function.enveloped, self._violations
+        pieces, earlier, self._updated = self.function.enveloped, self._violations, self._done
         residuals = {index: np.abs(point.mapped.arguments[index] - point.proxes[index]) for index, _ in pieces}
         self._violations = violations = {index: own / self._rows[index] for index, own in residuals.items()}
         worst, relative = _largest(violations), self._relative_violation(point, every=True)
@@ -231,7 +234,9 @@ class AugmentedLagrangian(Stepper[Step]):
                 factor = _LEAP if self._standing > 1 else _SHRINK
                 piece.set_steps(np.where(is_slow if piece.block.is_set else is_slow.any(), piece.mu / factor, piece.mu))
             elif is_noisy:
-                piece.set_steps(np.maximum(piece.mu, np.minimum(_SHRINK * piece.mu, self._longest[index])))
+                quiet = self._rows[index] * self.model.eps / (_QUIET * default_tolerance(self.model.eps))
+                longest = np.fmin(quiet / np.abs(piece.y), self._longest[index])
+                piece.set_steps(np.maximum(piece.mu, np.minimum(_SHRINK * piece.mu, longest)))
         self.directions.changed(steps=share > fall or is_noisy)
         self._begin_subproblem(point.mapped)
 
