@@ -62,6 +62,8 @@ def presolve(problem: Problem, x0: Point | Earlier | State | None, *, may_choose
         x = near_zero(model, x, may_choose=may_choose)
     elif problem._picture and checks.array("x0", given_point).shape == (x.size,):
         shape = (x.size,)  # the run is on the picture, and the answer is as flat as its start
+    for term in model.nonlinear.values():
+        term.F.check(x)
     if isinstance(x0, State):
         return Presolved(model, Start(Iterate(x), state=x0, warm=True), shape)
     # A run with no solution leaves a dual point that has drifted without bound.

@@ -86,7 +86,7 @@ class Flattening:
             blocks = blocks_of(op, term.range)
         except OpsplitError as error:
             raise OpsplitValueError(f"In {checks.brief(term)}: {error}") from error
-        is_mapped = facts.mapped or (facts.differentiable and any(map(has_map, blocks)))
+        is_mapped = facts.mapped or isinstance(op, OfNonlinear) or (facts.differentiable and any(map(has_map, blocks)))
         if is_mapped and (len(self.layout.unknowns) > 1 or not isinstance(expression, Variable)):
             return None
         sign, expression, constants = without_constants(expression)
@@ -104,6 +104,8 @@ class Flattening:
 
     def _flat(self, term: OfExpression, summands: Sequence[OfExpression] = ()) -> ProxOperator:
         """`summands` are the user's terms, if this one was joined from several."""
+        if isinstance(term.op, OfNonlinear):
+            return OfNonlinear(term.op, OnLayout(term.expression, self.layout, term.range))
         if term.expression.is_affine:
             return Mapped(term, self.layout)
         if properties_of(term.op).differentiable and gradient_method(term.op):

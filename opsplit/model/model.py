@@ -112,6 +112,10 @@ class Model:
         """Return the model with each product or nonlinear map replaced by its tangent at x, for the same gradients."""
         if not (self.has_products or self.nonlinear):
             return self
+        with np.errstate(all="ignore"):  # x may be outside the domain of a map
+            return self._linearised(x)
+
+    def _linearised(self, x: Array) -> "Model":
         tangents = {index: term.tangent(x) for index, term in self.nonlinear.items()}
         terms = [Mapped(h.term, h.layout, x) if isinstance(h, WithProducts) else h for h in self.terms]
         terms = [tangents.get(index, term) for index, term in enumerate(terms)]

@@ -12,7 +12,6 @@ from opsplit.core.probes import domain_point
 from opsplit.linalg.spectrum import random_vector, random_weights
 from opsplit.model.blocks import Block
 from opsplit.model.model import Model
-from opsplit.prox.nonlinear_maps import FromVjp
 from opsplit.prox.of_nonlinear import OfNonlinear
 from opsplit.prox.vjp_check import UNDEFINED
 
@@ -52,7 +51,7 @@ def _for_nonlinear_maps(model: Model, zero: Array) -> Array:
     """Return zero if every map is defined there and moves with x. Otherwise a `like`, or a seeded point."""
     space, terms = model.space, model.nonlinear.values()
     direction = space.shaped(random_vector(space.size, np.dtype(float), seed=1))
-    likes = [term.F.like.reshape(space.shape) for term in terms if isinstance(term.F, FromVjp)]
+    likes = [term.F.like.reshape(space.shape) for term in terms if term.F.like is not None]
     for x in (zero, *likes, direction, np.abs(direction) / (1 + np.abs(direction))):
         x = x.astype(zero.dtype) if space.is_complex else x.real.astype(zero.dtype)
         if all(_moves_at(term, x) for term in terms):

@@ -21,6 +21,7 @@ from opsplit.linalg import as_map
 from opsplit.linalg.action import Action, Space
 from opsplit.linalg.interface import EPS
 from opsplit.linalg.products import Applied
+from opsplit.linalg.spectrum import random_weights
 from opsplit.prox.vjp_check import UNDEFINED, mismatch
 
 Pullback: TypeAlias = Callable[[Array], Array]
@@ -35,6 +36,11 @@ class NonlinearMap(ABC):
     domain: Space
     range: Space
     precision = EPS
+    like: Array | None = None
+    """An array with the type of x, at which F may be defined."""
+
+    def check(self, start: Array | None = None) -> None:  # noqa: B027
+        """Raise if its derivative is found wrong. A run gives its `start`, in case F is defined nowhere else."""
 
     @abstractmethod
     def at(self, x: Array) -> tuple[Array, Pullback]:
@@ -89,6 +95,8 @@ class FromVjp(Part, NonlinearMap):
         vjp: (x, v) ↦ F′(x)ᴴv, the gradient of Re⟨v, F(x)⟩ in x. It is checked against differences of `forward`.
         like: An array with the shape and type of x. If F is not defined everywhere, let it be a point where it is.
     """
+
+    like: Array
 
     def __init__(
         self,
@@ -154,12 +162,15 @@ class FromVjp(Part, NonlinearMap):
         count_products()
         return _returned("forward", self.forward(self._given(x)), self.range), pullback
 
-    @cached_property
-    def is_checked(self) -> bool:
-        """Whether differences have confirmed the vjp somewhere. It raises if they contradict it."""
-        return bool([*islice(filter(self.check_at, self._samples()), 2)])
+    def check(self, start: Array | None = None) -> None:
+        if not self._is_confirmed and start is not None:
+            self._is_confirmed_at(_in(self.domain, start) * (1 + 1e-3 * random_weights(self.domain.shape)))
 
-    def check_at(self, x: Array) -> bool:
+    @cached_property
+    def _is_confirmed(self) -> bool:
+        return bool([*islice(filter(self._is_confirmed_at, self._samples()), 2)])
+
+    def _is_confirmed_at(self, x: Array) -> bool:
         """Raise if differences contradict the vjp at x. Return whether they could tell."""
         try:
             with np.errstate(all="ignore"):

@@ -22,10 +22,11 @@ from opsplit.linalg.action import Action, Space
 from opsplit.linalg.spectrum import random_weights
 from opsplit.prox.base import Operator, Rule, Scaled
 from opsplit.prox.black_box import Smooth
-from opsplit.prox.nonlinear_maps import FromVjp, NonlinearMap, Pullback
+from opsplit.prox.nonlinear_maps import NonlinearMap, Pullback
 from opsplit.prox.of_expression import without_expression
 from opsplit.prox.rule import value_near
 from opsplit.prox.shrinkage import without_rounding_error
+from opsplit.prox.smooth import Zero
 from opsplit.prox.step_arrays import Step
 
 _ROUNDINGS = 100  # an entry within so many rounding errors of zero is zero, which matters to a count of nonzeros
@@ -38,9 +39,9 @@ class OfNonlinear(Rule):
     """
 
     def __init__(self, op: ProxOperator, F: NonlinearMap, b: ArrayLike | None = None) -> None:
+        if isinstance(op, OfNonlinear):
+            op, F, b = op.op, _Chain(op, OfNonlinear(Zero(), F, b)), None
         self.op, self.F = without_expression("op", op), F
-        if isinstance(self.op, OfNonlinear):
-            raise OpsplitTypeError(f"op is {checks.brief(op)}, which has a nonlinear map. Join the two maps into one.")
         data: Any = None if b is None else checks.entries("b", b)
         self.b = data[..., 0] if np.shape(data) == (*F.range.shape, 1) else data
         of, shape = properties_of(self.op), F.range.shape
@@ -52,8 +53,7 @@ class OfNonlinear(Rule):
             )
         if of.real and self.range.is_complex:
             raise OpsplitTypeError(f"F(x) - b is complex, but {checks.brief(self.op)} takes real numbers.")
-        if isinstance(F, FromVjp):
-            _ = F.is_checked
+        F.check()
 
     @cached_property
     def range(self) -> Space:
@@ -68,7 +68,7 @@ class OfNonlinear(Rule):
             convex=False,
             indicator=of.indicator,
             shape=F.domain.shape,
-            dtype=F.like.dtype if isinstance(F, FromVjp) else None,
+            dtype=None if F.like is None else F.like.dtype,
             real=not F.domain.is_complex or None,
             mapped=not is_smooth or None,
             differentiable=is_smooth or None,
@@ -146,6 +146,29 @@ class OfNonlinear(Rule):
     def __repr__(self) -> str:
         b = "" if self.b is None else f", {checks.brief(self.b)}"
         return f"compose({checks.brief(self.op)}, {checks.brief(self.F)}{b})"
+
+
+class _Chain(NonlinearMap):
+    """The argument of one term, at that of another."""
+
+    def __init__(self, outer: OfNonlinear, inner: OfNonlinear) -> None:
+        if inner.range != outer.F.domain:
+            raise OpsplitValueError(
+                f"{checks.brief(inner.F)} is {np.dtype(inner.range.dtype)} with shape {inner.range.shape}, but "
+                f"{checks.brief(outer.F)} takes {np.dtype(outer.F.domain.dtype)} with shape {outer.F.domain.shape}. "
+                "Give them the same type and shape."
+            )
+        self.outer, self.inner, self.like = outer, inner, inner.F.like
+        self.domain, self.range = inner.F.domain, outer.range
+        self.precision = max(outer.F.precision, inner.F.precision)
+
+    def at(self, x: Array) -> tuple[Array, Pullback]:
+        middle, first = self.inner.at(x)
+        value, second = self.outer.at(middle)
+        return value, lambda v: first(second(v))
+
+    def __repr__(self) -> str:
+        return f"{checks.brief(self.outer.F)} of {checks.brief(self.inner.F)}"
 
 
 class Tangent(Rule):

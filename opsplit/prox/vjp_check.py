@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opsplit.core.arrays import Array, inner, norm
+from opsplit.core.errors import OpsplitError, OpsplitValueError
 from opsplit.linalg.spectrum import random_weights
 
 UNDEFINED = ArithmeticError, ValueError
@@ -27,11 +28,12 @@ class Comparison(NamedTuple):
 
 
 class _Difference(NamedTuple):
-    """A central difference. `error` is half the disagreement of its two sides, which shows a kink, plus `rounding`."""
+    """A central difference. `size` is that of its entries, and `bend` half the disagreement of its two sides."""
 
     length: float
     slope: float
-    error: float
+    size: float
+    bend: float
     rounding: float
 
 
@@ -49,7 +51,15 @@ def mismatch(
     # Each entry of F may be in its own units, and none may drown the others.
     sizes = np.abs(first - value) / _LENGTHS[0] + math.sqrt(precision) * np.abs(value)
     v = _weights(value, 1) / np.where((sizes > 0) & (sizes < math.inf), sizes, np.nanmax(sizes, initial=0) or 1.0)
-    gradient = pullback(v)
+    try:
+        gradient = pullback(v)
+    except OpsplitError:
+        raise
+    except (ValueError, TypeError, IndexError) as error:
+        raise OpsplitValueError(
+            f"vjp failed for an x of shape {x.shape} and a v of shape {v.shape}: {error}. It has to take (x, v), with "
+            "v in the shape of F(x)."
+        ) from error
     claimed, size = inner(gradient, direction), max(norm(gradient * direction), norm(v * sizes))
     if not math.isfinite(claimed + size):
         return None
@@ -58,13 +68,15 @@ def mismatch(
     for length in _LENGTHS:
         try:
             ahead = first if length == _LENGTHS[0] else at(x + length * direction)[0]
-            right, left = inner(v, ahead - value) / length, inner(v, value - at(x - length * direction)[0]) / length
+            behind = at(x - length * direction)[0]
         except UNDEFINED:
             continue
+        right, left = inner(v, ahead - value) / length, inner(v, value - behind) / length
         if abs((slope := (right + left) / 2) - claimed) <= _AGREES * size:
             return Comparison(claimed, slope, is_wrong=False)
         if math.isfinite(slope):
-            found.append(_Difference(length, slope, abs(right - left) / 2 + noise / length, noise / length))
+            own_size = norm(v * (ahead - behind)) / (2 * length)
+            found.append(_Difference(length, slope, own_size, abs(right - left) / 2, noise / length))
     return _settled(sorted(found), claimed)
 
 
@@ -72,8 +84,8 @@ def _settled(found: list[_Difference], claimed: float) -> Comparison | None:
     """Return a mismatch if the differences have a limit, on which all the shorter ones agree, away from the claim."""
     for index in range(len(found) - 1):
         own, longer = found[index], found[index + 1]
-        uncertainty = own.error + abs(own.slope - longer.slope)
-        if _MARGIN * uncertainty < abs(own.slope - claimed):
+        doubt = own.bend + abs(own.slope - longer.slope)
+        if _MARGIN * doubt <= own.size and _MARGIN * (doubt + own.rounding) < abs(own.slope - claimed):
             if own.slope == 0 and any(each.slope for each in found):
                 return None  # F may only be rounded to a few digits
             limit = abs(own.slope - claimed) / _MARGIN

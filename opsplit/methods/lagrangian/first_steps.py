@@ -12,6 +12,7 @@ from opsplit.methods.lagrangian.function import Lagrangian, Mapped, Piece
 
 _PROBES = 4
 _NUDGES = 0.2, 1e-3  # a long move shows a row's size also where its derivative is 0
+_RESOLVED = 1e-3  # a function's row is no smaller than this share of its value, or rounding would hide its step
 _STIFFNESS = 10.0  # a constraint's penalty is so many times as curved as the objective
 
 
@@ -38,6 +39,8 @@ def set_first_steps(function: Lagrangian, start: Mapped, sizes: Array) -> dict[i
         own = np.sqrt(squares / max(len(nearby), 1)) / nudge
         if piece.block.is_set:
             own = np.maximum(own, np.abs(u - piece.prox(u)))
+        else:
+            own = np.maximum(own, _RESOLVED * np.abs(u))
         rows[index] = own = _evened(filled(np.where(own > 0, own, np.abs(u))))
         slopes[index] = np.zeros_like(u) if piece.block.is_set else _slopes(piece, u, own)
     here = function.gradient(start, slopes)

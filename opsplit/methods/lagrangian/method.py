@@ -164,7 +164,9 @@ class AugmentedLagrangian(Stepper[Step]):
         self.point, self._steps = point, direction.steps
         if point.value < -_VAST * _VAST or norm(point.x) > _VAST:
             raise OverflowError
-        self._is_at_rest = bool((np.abs(move := point.x - before.x) <= 100 * self.model.eps * self.directions.sizes).all())
+        self._is_at_rest = bool(
+            (np.abs(move := point.x - before.x) <= 100 * self.model.eps * self.directions.sizes).all()
+        )
         violation = self._relative_violation(point, every=True)
         if self._returns < _RETURNS and self._relative_violation(point) > self._allowed:
             self._return()
