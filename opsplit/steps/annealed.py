@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from opsplit.core import checks
-from opsplit.core.arrays import norm
+from opsplit.core.arrays import Array, inner, norm
 from opsplit.core.part import Part
 from opsplit.core.protocols import NextStep, Run, StepPolicy
 from opsplit.core.state import State
 from opsplit.steps.fixed import InverseLipschitz, Safe, as_policy
 from opsplit.steps.scale import usable_step
 
+_OVERSHOT = 0.5  # the factor on a step that has turned z round
+
 
 class Annealed(Part):
     """Shrink the step from `start` to a tenth of it over `iterations` iterations, then take `end` for good.
 
     A short step stops at the first stationary point; a long one passes over poor ones. It moves on to `end` early if
-    the run comes to rest, and a run that goes on from a result takes up at that result's step. Every change keeps the
-    dual point. `start` defaults to 40/L and `end` to `Safe()`.
+    the run comes to rest. A step that turns z by more than a right angle is halved, since on a sphere that is the power
+    method, which leads away from the minimum. A run that goes on from a result takes up at that result's step. Every
+    change keeps the dual point. `start` defaults to 40/L and `end` to `Safe()`.
     """
 
     adaptive = True
@@ -35,11 +38,16 @@ class Annealed(Part):
     def bind(self, run: Run, /) -> NextStep:
         start, end = (usable_step(run, policy.bind(run)(None)) for policy in (self.start, self.end))
         shrink = 0.1 ** (1 / self.iterations)
+        last: Array | None = None
 
         def next_step(state: State | None) -> float:
+            nonlocal last
             if state is None:
                 return max(min(start, run.resumed_step or start), end)
-            step = state.step * shrink
+            if state.step <= end:
+                return end
+            before, last = last, state.z
+            step = state.step * (_OVERSHOT if before is not None and inner(before, last) < 0 else shrink)
             done = step <= max(end, start / 10) or state.iteration >= self.iterations
             return end if done or state.residual <= 1e-3 * norm(state.z) else step
 

@@ -250,3 +250,12 @@ def test_long_steps_stop_short_of_where_a_prox_ceases_to_exist():
     result = solve(Problem(prox.add_quadratic(f, shift), prox.add_quadratic(prox.Sparse(4), -shift)))
     assert result.converged
     assert np.abs(f.gradient(result.solution)[result.solution != 0]).max() < 1e-5
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_long_steps_do_not_lead_to_a_saddle_on_a_sphere(seed):
+    rng = np.random.default_rng(seed)
+    basis = np.linalg.qr(rng.standard_normal((5, 5)))[0]
+    for Q in (np.diag([3.0, 2, 1]), basis * rng.uniform(0.3, 1, 5) @ basis.T):
+        result = solve(Problem(Quadratic(Q), Sphere()), x0=rng.standard_normal(len(Q)))
+        assert result.objective == pytest.approx(np.linalg.eigvalsh(Q)[0] / 2)
