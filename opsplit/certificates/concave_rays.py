@@ -1,6 +1,7 @@
 """A search for a ray from a critical point. Beside a concave term, that point says nothing of what lies far away."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 from opsplit.certificates.no_solution import proven_ray
 from opsplit.core.arrays import Array, in_double, norm
@@ -17,7 +18,9 @@ _LEFT = 1e-6  # the share of a direction below which its part in a null space is
 def ray_from(model: Model, iterate: Iterate) -> Array | None:
     """Return a proven ray, if one of a few directions is one. Floating-point warnings have to be off."""
     rays = (proven_ray(model, iterate, direction) for direction in _directions(model, in_double(iterate.x)))
-    return next((ray for ray in rays if ray is not None), None)
+    with suppress(ArithmeticError, ValueError):  # a user's function need not be defined so far out
+        return next((ray for ray in rays if ray is not None), None)
+    return None
 
 
 def _directions(model: Model, x: Array) -> Iterator[Array]:

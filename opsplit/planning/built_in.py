@@ -70,9 +70,15 @@ class ByMultipliers:
     """The augmented Lagrangian method, for a nonlinear map, or a nonlinear expression beside several proxes."""
 
     def applies(self, task: PlannedTask, /) -> bool:
-        return bool(task.model.nonlinear) or suits_multipliers(task.model)
+        return not task.model.concave and (bool(task.model.nonlinear) or suits_multipliers(task.model))
 
     def bind(self, task: PlannedTask, /) -> AnyStepper:
+        for index, term in task.model.nonlinear.items():
+            if any(block.subtracted and not block.has_gradient for block in task.model.around(index)):
+                raise OpsplitValueError(
+                    f"{checks.brief(term)} is concave and nonsmooth, which no method takes behind a nonlinear map. "
+                    "Use minus(envelope(op, mu)), or subtract op of a new unknown and tie that to the map with Point."
+                )
         return AugmentedLagrangian(task.model, task.splittings.order, task.start)
 
 

@@ -26,6 +26,7 @@ from opsplit.model.model import Model
 from opsplit.model.tangents import Tangents
 from opsplit.planning import differences
 from opsplit.planning.planner import Planner
+from opsplit.planning.request import SPLITTING
 from opsplit.planning.setup import Setup
 from opsplit.presolve.kinks import beside_a_kink
 
@@ -56,6 +57,8 @@ class ConcavePlanner(Planner):
     def _against_a_scheme(self, start: Start) -> str | None:
         if not differences.suits_a_scheme(self.model):
             return "the nonsmooth ones have no prox together"
+        if SPLITTING not in self.request.methods:
+            return "only splitting can take them"
         if (scheme := self.request.first.scheme) is not None and not takes_concave(scheme):
             return "an earlier run chose a scheme that cannot take them"
         if self._may_hand_over and start.iterate.duals and not isinstance(start.memory, TermsMemory):
@@ -88,7 +91,8 @@ class ConcavePlanner(Planner):
     def triggers(self, stepper: AnyStepper, done: int) -> Sequence[Trigger]:
         if self.tangents is not None:
             return [_Renewal(stepper, done, self._renewed), *super().triggers(stepper, done)]
-        return [_Slow(stepper, done, self._handed_over)] if self._may_hand_over else []
+        slow = [_Slow(stepper, done, self._handed_over)] if self._may_hand_over else []
+        return [*super().triggers(stepper, done), *slow]
 
     def _handed_over(self, stepper: AnyStepper, step: Stepped) -> AnyStepper:
         following = self._on_tangents(Start(stepper.iterate(step), done=step.iteration))

@@ -25,7 +25,7 @@ def _others(model: Model) -> list[Block]:
 def suits_a_scheme(model: Model) -> bool:
     """Whether the terms that are neither smooth nor concave have one prox."""
     nonsmooth = [block for block in _others(model) if not block.has_gradient]
-    return all(block.K.is_identity for block in nonsmooth) and in_turn(nonsmooth) is not None
+    return all(h.K.is_identity and not h.needs_map for h in nonsmooth) and in_turn(nonsmooth) is not None
 
 
 def is_otherwise_convex(model: Model) -> bool:

@@ -26,6 +26,8 @@ def beside_a_kink(model: Model, x: Array, duals: Duals, objective: float) -> Ite
         if not 0 < (length := np.abs(direction).max()) < np.inf:
             continue
         near = point + _NEAR * size / length * direction
+        if not all(np.isfinite(h.value(h.argument(near))) for h in model.blocks if h.has_gradient):
+            continue
         slopes = [block.tangent(block.argument(near)) for block in model.concave]
         if all(any(map(_differ, slopes, others)) for others in known):
             known.append(slopes)

@@ -257,5 +257,5 @@ def test_long_steps_do_not_lead_to_a_saddle_on_a_sphere(seed):
     rng = np.random.default_rng(seed)
     basis = np.linalg.qr(rng.standard_normal((5, 5)))[0]
     for Q in (np.diag([3.0, 2, 1]), basis * rng.uniform(0.3, 1, 5) @ basis.T):
-        result = solve(Problem(Quadratic(Q), Sphere()), x0=rng.standard_normal(len(Q)))
+        result = solve(Problem(prox.Quadratic(Q), prox.Sphere()), x0=rng.standard_normal(len(Q)))
         assert result.objective == pytest.approx(np.linalg.eigvalsh(Q)[0] / 2)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from opsplit import OpsplitError, Problem, Solver, Status, Variable, certify, explain, solve
+from opsplit import OpsplitError, Problem, Solver, Status, Variable, certify, explain, nonlinear_map, solve
 from opsplit import prox as P
 from opsplit.core.subgradients import subgradient_at
 from opsplit.prox import L1, Box, L2Norm, LeastSquares, minus
@@ -241,6 +241,17 @@ def test_a_wrong_subgradient_is_not_called_converged():
 
     with pytest.warns(UserWarning, match="limit"):
         assert not solve(Problem(LOSS, PENALTY, minus(Halved(W))), max_iterations=700).converged
+
+
+def test_beside_nonlinear_maps():
+    u, centre = Variable("u", 4), np.array([0.5, -0.3, 0.2, 0.4])
+    on_the_sphere = solve(Problem(P.compose(P.Point(1.0), (u**2).sum()), P.compose(minus(L1()), u)), x0={u: centre})
+    assert_allclose(on_the_sphere.solution, np.sign(centre) / 2, atol=1e-6)
+    F = nonlinear_map(np.sinh, lambda x, v: np.cosh(x) * v, like=ZERO)
+    x = solve(Problem(P.compose(P.SquaredNorm(), F, centre), minus(L1(W))), x0=centre).solution
+    assert_allclose((np.sinh(x) - centre) * np.cosh(x), W * np.sign(x), atol=1e-7)
+    with pytest.raises(OpsplitError, match="concave and nonsmooth"):
+        solve(Problem(P.SquaredNorm(), P.compose(CONCAVE, F)), x0=centre)
 
 
 def test_what_cannot_be_subtracted_is_refused():
