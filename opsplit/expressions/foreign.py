@@ -93,6 +93,7 @@ class Modulus:
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = __neg__ = refuse
     __matmul__ = __rmatmul__ = __rpow__ = __lt__ = __le__ = __gt__ = __ge__ = __getitem__ = refuse
     __array__ = __array_function__ = sum = reshape = through = refuse
+    T = property(refuse)
 
     def __repr__(self) -> str:
         return f"abs({self.operand!r})"
