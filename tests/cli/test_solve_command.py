@@ -34,6 +34,12 @@ def test_a_complex_solution(run):
     assert solution == {"real": pytest.approx([2.4]), "imag": pytest.approx([3.2])}
 
 
+@pytest.mark.parametrize("scheme", ["proximal-dca", "four-operator"])
+def test_a_concave_term(run, scheme):
+    spec = SPEC.replace('"l1"', '{ name = "minus", op = "l1" }') + f'[solver]\nscheme = "{scheme}"\n'
+    assert run("solve spec.toml --json", spec).json["solution"] == pytest.approx([4, -1.5], abs=1e-6)
+
+
 def test_a_sparse_matrix(run):
     scipy.sparse.save_npz("A.npz", scipy.sparse.eye_array(2, format="csr"))
     spec = SPEC.replace('"squared-norm", center', '"least-squares", A = { file = "A.npz" }, b')
