@@ -1,7 +1,7 @@
 """Constrained problems of Hock and Schittkowski (1981), from their standard starts, beside SciPy's SLSQP.
 
-Both solvers get the same functions, with exact derivatives. Those are written out here by the complex step, from the
-formulas alone. Run it as `python examples/benchmarks/hock_schittkowski.py`.
+Both solvers get the same functions, with exact derivatives. Those come from the formulas alone, by the complex
+step. Run it as `python examples/benchmarks/hock_schittkowski.py`.
 """
 
 import math
@@ -313,8 +313,7 @@ def main():
             f"{theirs.nit:12}{errors[1]:9.0e}{their_time:7.1f}{ratios[-1]:7.1f}"
         )
     print(f"Within 1e-6 of the optimum, of {len(CASES)}: opsplit {solved[0]}, SLSQP {solved[1]}.")
-    mean = np.exp(np.log(ratios).mean())
-    print(f"The ratio of the times has the geometric mean {mean:.1f}, and is at most {max(ratios):.1f}.")
+    print(f"The ratio of the times has the median {np.median(ratios):.1f}, and is at most {max(ratios):.1f}.")
 
 
 if __name__ == "__main__":

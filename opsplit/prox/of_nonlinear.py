@@ -40,7 +40,8 @@ class OfNonlinear(Rule):
 
     def __init__(self, op: ProxOperator, F: NonlinearMap, b: ArrayLike | None = None) -> None:
         if isinstance(op, OfNonlinear):
-            op, F, b = op.op, _Chain(op, OfNonlinear(Zero(), F, b)), None
+            F, b = _Chain(op, OfNonlinear(Zero(), F, b)), None
+            op = op.op
         self.op, self.F = without_expression("op", op), F
         data: Any = None if b is None else checks.entries("b", b)
         self.b = data[..., 0] if np.shape(data) == (*F.range.shape, 1) else data
