@@ -164,7 +164,8 @@ class WithProducts(_Flat):
 
     def value_at(self, u: Array, factors: Factors) -> float:
         """Return op(u), or inf if the `factors` that came with u are outside the expression's domain."""
-        return self.op(u) if is_inside(self.F.restrictions, factors) else math.inf
+        restrictions = self.F.restrictions
+        return math.inf if restrictions and not is_inside(restrictions, factors) else self.op(u)
 
     def _value(self, x: Array) -> float:
         factors: Factors = {}
