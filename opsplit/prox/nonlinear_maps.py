@@ -117,7 +117,7 @@ class FromVjp(Part, NonlinearMap):
         value = self._first_value()
         self._value_shape = value.shape
         self.range = Space(value.shape or (1,), is_complex=value.dtype.kind == "c")
-        self.precision = max(epsilon(self.like), epsilon(value))
+        self.precision = max(epsilon(self.like), _precision_of(value))
 
     def _samples(self) -> Iterator[Array]:
         """Yield seeded points: near `like`, with entries between 0 and 1, and of both signs."""
@@ -130,7 +130,7 @@ class FromVjp(Part, NonlinearMap):
 
     def _first_value(self) -> Array:
         failure = None
-        for x in (self.like, *self._samples()):
+        for x in (*self._samples(), self.like):
             try:
                 with np.errstate(all="ignore"):
                     value = self.forward(self._given(x))
@@ -189,6 +189,13 @@ class FromVjp(Part, NonlinearMap):
 
     def __repr__(self) -> str:
         return f"nonlinear_map({checks.brief(self.forward)}, like={checks.brief(self.like)})"
+
+
+def _precision_of(value: Array) -> float:
+    """Return that of 32 bits if a value at a random point has their digits and no more, whatever its type."""
+    fractions = np.frexp(value.real[np.isfinite(value)])[0]
+    is_single = (fractions * 2**16 % 1).any() and not (fractions * 2**24 % 1).any()
+    return float(np.finfo(np.float32).eps) if is_single else epsilon(value)
 
 
 def _returned(name: str, result: object, space: Space, *, takes_real_part: bool = False) -> Array:

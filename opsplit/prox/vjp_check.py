@@ -16,7 +16,6 @@ UNDEFINED = ArithmeticError, ValueError
 _LENGTHS = 1e-5, 1e-2, 1e-3, 1e-4, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11  # relative to x, with the likeliest first
 _AGREES = 1e-4  # a share of the derivative's size that is no mismatch. It allows for a vjp in 32 bits
 _MARGIN = 30  # a mismatch has to exceed the uncertainty of the differences by this factor
-_SINGLE = float(np.finfo(np.float32).eps)
 
 
 class Comparison(NamedTuple):
@@ -46,8 +45,6 @@ def mismatch(
         return None
     direction = np.abs(x) * _weights(x, 0)
     first = at(x + _LENGTHS[0] * direction)[0]
-    if _has_single_digits(first):
-        precision = max(precision, _SINGLE)
     # Each entry of F may be in its own units, and none may drown the others.
     sizes = np.abs(first - value) / _LENGTHS[0] + math.sqrt(precision) * np.abs(value)
     v = _weights(value, 1) / np.where((sizes > 0) & (sizes < math.inf), sizes, np.nanmax(sizes, initial=0) or 1.0)
@@ -99,8 +96,3 @@ def _weights(like: Array, seed: int) -> Array:
     parts = [random_weights(like.shape, 2 * seed + part) for part in range(1 + (like.dtype.kind == "c"))]
     real, *imaginary = (each + np.copysign(0.5, each) for each in parts)
     return real + 1j * imaginary[0] if imaginary else real
-
-
-def _has_single_digits(value: Array) -> bool:
-    """Whether it was computed in 32 bits, whatever its type."""
-    return bool((value.real.astype(np.float32) == value.real).all())

@@ -219,7 +219,8 @@ class AugmentedLagrangian(Stepper[Step]):
         self._violations = violations = {index: own / self._rows[index] for index, own in residuals.items()}
         worst, relative = _largest(violations), self._relative_violation(point, every=True)
         share = worst / (_largest(earlier) or math.inf) if relative > _ROUNDINGS * self.model.eps else 0.0
-        self._standing = self._standing + 1 if abs(share - 1) < _STANDING else 0
+        is_standing = abs(share - 1) < _STANDING and relative > math.sqrt(self.model.eps)  # less may be a map's noise
+        self._standing = self._standing + 1 if is_standing else 0
         self._strictness = max(self._strictness / 10, 1e-14) if share > _SLOW else min(3 * self._strictness, 1.0)
         if self._standing >= 6 and self._strictness < 1e-8 and self._is_least_violation(point):
             self._give_up(residuals, violations)
@@ -243,11 +244,13 @@ class AugmentedLagrangian(Stepper[Step]):
         self._begin_subproblem(point.mapped)
 
     def _is_least_violation(self, point: Point) -> bool:
-        """Whether the subproblem, which has been solved, is that of the penalty alone."""
-        g, slope = self.function.kept, 0.0
-        if g is not None and not g.is_set:  # the constraints pull on it only as hard as its own slope allows
-            slope = float(np.abs(point.gradient) @ self.directions.sizes) * (g.facts.indicator is False)
-        return point.gap > _DWARFED * point.objective and (slope == 0 or self._standing >= _PATIENCE // 2)
+        """Whether some term is infinite, and the subproblem that has been solved is that of the penalty alone."""
+        g, arguments = self.function.kept, point.mapped.arguments
+        if all(own.block.value(own.space.shaped(arguments[i])) < math.inf for i, own in self.function.enveloped):
+            return False
+        # A function that is 0 at x may still hold it there, by a slope that only a far higher penalty overcomes.
+        may_be_held = g is not None and not g.is_set and point.gradient.any() and self._standing < _PATIENCE // 2
+        return point.gap > _DWARFED * point.objective and not may_be_held
 
     def _give_up(self, residuals: dict[int, Array], violations: dict[int, Array]) -> None:
         """The point may be a saddle or a maximum of the violation, so the run first goes on once from beside it."""
