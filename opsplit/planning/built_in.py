@@ -56,21 +56,30 @@ class BySplitting:
     def bind(self, task: PlannedTask, /) -> AnyStepper:
         for term in task.model.nonlinear.values():
             if not properties_of(term).differentiable:
-                given = " and ".join(task.splittings.request.given)
-                fix = f"Leave the {given} out of the solver" if given else "Leave the solver's methods out"
-                raise OpsplitValueError(
-                    f"No splitting scheme can take {checks.brief(term)}, which is a nonsmooth function of a nonlinear "
-                    f"map. {fix}, so that the method {AugmentedLagrangian.name!r} runs, or put a smooth operator "
-                    "around the map, such as envelope(op, mu)."
-                )
+                raise _no_splitting(term, task)
         return task.splittings.first(task.start)
+
+
+def _no_splitting(term: object, task: PlannedTask) -> OpsplitValueError:
+    if not task.model.is_exact:
+        fix = "Take out the denoiser or the inexact prox"
+    elif given := " and ".join(task.splittings.request.given):
+        fix = f"Leave the {given} out of the solver"
+    else:
+        fix = "Leave the solver's methods out"
+    return OpsplitValueError(
+        f"No splitting scheme can take {checks.brief(term)}, which is a nonsmooth function of a nonlinear map. {fix}, "
+        f"so that the method {AugmentedLagrangian.name!r} runs, or put a smooth operator around the map, such as "
+        "envelope(op, mu)."
+    )
 
 
 class ByMultipliers:
     """The augmented Lagrangian method, for a nonlinear map, or a nonlinear expression beside several proxes."""
 
     def applies(self, task: PlannedTask, /) -> bool:
-        return not task.model.concave and (bool(task.model.nonlinear) or suits_multipliers(task.model))
+        model = task.model
+        return model.is_exact and not model.concave and (bool(model.nonlinear) or suits_multipliers(model))
 
     def bind(self, task: PlannedTask, /) -> AnyStepper:
         for index, term in task.model.nonlinear.items():

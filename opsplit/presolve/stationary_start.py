@@ -52,7 +52,7 @@ def _for_nonlinear_maps(model: Model, zero: Array) -> Array:
     space, terms = model.space, model.nonlinear.values()
     direction = space.shaped(random_vector(space.size, np.dtype(float), seed=1))
     likes = [term.F.like.reshape(space.shape) for term in terms if term.F.like is not None]
-    for x in (zero, *likes, direction, np.abs(direction) / (1 + np.abs(direction))):
+    for x in (zero, *likes, np.abs(direction) / (1 + np.abs(direction)), direction):
         x = x.astype(zero.dtype) if space.is_complex else x.real.astype(zero.dtype)
         if all(_moves_at(term, x) for term in terms):
             return x

@@ -326,3 +326,18 @@ class TestAsAnyRun:
         squares = nonlinear_map(np.square, twice, like=np.zeros(2))
         problem = Problem(P.compose(P.SquaredNorm(), squares, [4.0, 0.25]), P.Box(0.1, 1.0))
         assert solve(problem, solver, x0=np.full(2, 0.8)).solution == pytest.approx([1, 0.5], abs=1e-6)
+
+    def test_a_denoiser_is_left_to_splitting(self):
+        squares, halve = nonlinear_map(np.square, twice, like=np.zeros(2)), P.from_denoiser(lambda x: x / 2)
+        result = solve(Problem(P.compose(P.SquaredNorm(), squares, 4.0), halve), x0=np.ones(2))
+        assert result.solution == pytest.approx([3.5**0.5] * 2, abs=1e-4)  # x = (x − 2x(x² − 4))/2
+        with pytest.raises(OpsplitError, match="Take out the denoiser"):
+            solve(Problem(P.compose(P.L1(), squares, 4.0), halve))
+
+    def test_the_noise_of_a_map_is_no_unmet_constraint(self):
+        single = nonlinear_map(lambda x: float(np.float32(x @ x)), twice, like=np.zeros(2))
+        assert solve(Problem(ON_CIRCLE.f, P.compose(P.Point(1.0), single))).solution == pytest.approx(BEST, abs=1e-4)
+        cancelling = nonlinear_map(lambda x: (1e6 + x * x) - 1e6, twice, like=np.zeros(2))
+        result = fails(Problem(P.compose(P.Point(0.3), cancelling)))
+        assert "beyond the precision" in result.message
+        assert result.solution**2 == pytest.approx([0.3, 0.3])

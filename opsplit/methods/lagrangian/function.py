@@ -28,7 +28,7 @@ class Piece:
 
     def __init__(self, block: Block, source: int) -> None:
         self.block, self.source, self.space = block, source, block.K.range
-        self.is_enveloped = not (block.has_gradient or block.subtracted)
+        self.is_enveloped = not block.has_gradient
         self.is_plain = block.K.is_identity and not block.is_shifted and block.K.domain == block.K.range
         self.y, self.mu = np.zeros(self.space.size), np.ones(self.space.size)
         self.step: Step = 1.0
@@ -47,11 +47,6 @@ class Piece:
 
     def argument(self, source: Array) -> Array:
         return self.space.flat(source if self.is_plain else self.block.argument(source))
-
-    def slope(self, u: Array) -> Array:
-        """Return the gradient of one that is not enveloped. A concave one is taken by a tangent."""
-        shaped = self.space.shaped(u)
-        return self.block.gradient(shaped) if self.block.has_gradient else self.block.tangent(shaped)
 
     def prox(self, w: Array) -> Array:
         return self.space.flat(self.block.prox(self.space.shaped(w), self.step))
@@ -91,9 +86,8 @@ class Lagrangian:
     def __init__(self, model: Model) -> None:
         self.space, self.evaluations = model.space, 0
         self.maps: list[Mapping] = [lambda x: (x, lambda v: v)]
-        self.pieces: list[Piece] = []
         linear = [block for block in model.blocks if block.term not in model.nonlinear]
-        plain = [block for block in linear if block.K.is_identity and not (block.has_gradient or block.subtracted)]
+        plain = [block for block in linear if block.K.is_identity and not block.has_gradient]
         # A nonconvex term is the worst to envelope, and a separable set such as bounds often guards a domain.
         self.kept = max(plain, key=lambda h: (not h.facts.convex, h.is_set, h.ties is None), default=None)
         self.pieces = [Piece(block, 0) for block in linear if block is not self.kept]
@@ -166,7 +160,9 @@ class Lagrangian:
         """Return the gradient of the Lagrangian for these duals of the enveloped pieces. At ŷ it is that of φ."""
         totals: dict[int, Array] = {}
         for index, (piece, u) in enumerate(zip(self.pieces, mapped.arguments, strict=True)):
-            dual = piece.space.shaped(duals[index]) if piece.is_enveloped else piece.slope(u)
+            dual = (
+                piece.space.shaped(duals[index]) if piece.is_enveloped else piece.block.gradient(piece.space.shaped(u))
+            )
             own = dual if piece.is_plain else piece.block.K.adjoint(dual)
             totals[piece.source] = totals[piece.source] + own if piece.source in totals else own
         parts = [self.space.flat(mapped.pullbacks[source](total)) for source, total in totals.items()]

@@ -50,7 +50,7 @@ class AugmentedLagrangian(Stepper[Step]):
     """
 
     name = "augmented lagrangian"
-    iterates_on = "the augmented Lagrangian, with a multiplier for each nonsmooth term behind a map"
+    iterates_on = "the augmented Lagrangian, with multipliers for the nonsmooth terms whose prox it cannot keep"
     first_check = 100
     is_scaled = True
     hands_over = False
@@ -279,9 +279,6 @@ class AugmentedLagrangian(Stepper[Step]):
         for index, piece in function.enveloped:
             duals[piece.block.key] = piece.space.shaped(point.duals[index])
             points[piece.block.key] = piece.space.shaped(point.proxes[index])
-        for piece, u in zip(function.pieces, point.mapped.arguments, strict=True):
-            if not (piece.is_enveloped or piece.block.has_gradient):
-                duals[piece.block.key] = piece.slope(u)
         if (g := function.kept) is not None:
             # Where g acts, its subgradient cancels the gradient. Elsewhere it is exactly 0.
             steps = self._steps
