@@ -222,6 +222,31 @@ class TestSolutions:
         assert certify(problem, -np.ones(2), [np.zeros(2)]).optimality == 1
 
 
+@pytest.mark.parametrize("n", [6, 30])
+@pytest.mark.parametrize(
+    "op",
+    [P.L1(), P.LInf(), P.L2Norm(), P.HingeLoss(1.0), P.Box(-1.0, 1.0), P.L2Ball(3.0), P.L1Ball(9.0), P.NonNegative()],
+    ids=repr,
+)
+def test_a_linear_map_given_as_a_nonlinear_one_has_the_convex_answer(op, n):
+    rng = np.random.default_rng(n)
+    A, fit = rng.standard_normal((2 * n, n)), P.SquaredNorm(1.0, 3 * rng.standard_normal(n))
+    F, b = nonlinear_map(lambda x: A @ x, lambda x, v: v @ A, like=np.zeros(n)), -0.1 * rng.random(2 * n)
+    convex = solve(Problem(fit, P.compose(op, A, b), P.L1(0.3)))
+    result = solve(Problem(fit, P.compose(op, F, b), P.L1(0.3)), max_iterations=2000)
+    assert result.solution == pytest.approx(convex.solution, abs=1e-5)
+
+
+def test_a_ball_around_unknowns_in_units_far_apart():
+    rng = np.random.default_rng(0)
+    units = 10 ** rng.uniform(-3, 3, 12)
+    A, B = rng.standard_normal((2, 14, 12)) / units
+    F = nonlinear_map(lambda x: A @ x, lambda x, v: v @ A, like=np.zeros(12))
+    others = P.LeastSquares(B, 30 * rng.standard_normal(14)), P.L2Ball(0.1 * units.max())
+    result = solve(Problem(P.compose(P.L1(), F), *others), max_iterations=1000)
+    assert result.objective == pytest.approx(solve(Problem(P.compose(P.L1(), A), *others)).objective, rel=1e-6)
+
+
 class TestUnmetConstraints:
     @pytest.mark.parametrize(
         ("terms", "nearest"),
@@ -328,11 +353,11 @@ class TestAsAnyRun:
         assert solve(problem, solver, x0=np.full(2, 0.8)).solution == pytest.approx([1, 0.5], abs=1e-6)
 
     def test_a_denoiser_is_left_to_splitting(self):
-        squares, halve = nonlinear_map(np.square, twice, like=np.zeros(2)), P.from_denoiser(lambda x: x / 2)
-        result = solve(Problem(P.compose(P.SquaredNorm(), squares, 4.0), halve), x0=np.ones(2))
-        assert result.solution == pytest.approx([3.5**0.5] * 2, abs=1e-4)  # x = (x − 2x(x² − 4))/2
+        F, halve = nonlinear_map(lambda x: 2 * x, lambda x, v: 2 * v, like=[0, 0]), P.from_denoiser(lambda x: x / 2)
+        result = solve(Problem(P.compose(P.SquaredNorm(), F, 4.0), halve), x0=np.ones(2))
+        assert result.solution == pytest.approx([1.6, 1.6], abs=1e-4)  # x = (x − 2(2x − 4))/2
         with pytest.raises(OpsplitError, match="Take out the denoiser"):
-            solve(Problem(P.compose(P.L1(), squares, 4.0), halve))
+            solve(Problem(P.compose(P.L1(), F, 4.0), halve))
 
     def test_the_noise_of_a_map_is_no_unmet_constraint(self):
         single = nonlinear_map(lambda x: float(np.float32(x @ x)), twice, like=np.zeros(2))

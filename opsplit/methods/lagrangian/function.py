@@ -99,6 +99,12 @@ class Lagrangian:
     def enveloped(self) -> list[tuple[int, Piece]]:
         return [(index, piece) for index, piece in enumerate(self.pieces) if piece.is_enveloped]
 
+    def release(self) -> None:
+        """Envelope a convex g whose entries share a step. Its prox holds back the entries in other units."""
+        if (g := self.kept) is not None and g.facts.convex and g.ties is not None:
+            self.kept = None
+            self.pieces.append(Piece(g, 0))
+
     def mapped(self, x: Array) -> Mapped:
         shaped = self.space.shaped(x)
         sources, pullbacks = zip(*[each(shaped) for each in self.maps], strict=True)

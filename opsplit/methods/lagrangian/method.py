@@ -178,8 +178,9 @@ class AugmentedLagrangian(Stepper[Step]):
         self._review, self._span = self._done + self._span, 2 * self._span
         if self.turn_to_newton() or self.is_tightening or isinstance(self.directions, QuasiNewtonDirections):
             return
+        self.function.release()
         if self.function.enveloped:
-            self._afresh(self.point.mapped, self.directions.sizes, keeps_multipliers=True)
+            self._afresh(self.function.mapped(self.point.x), self.directions.sizes, keeps_multipliers=True)
             self.news.append(("restart", "The run is slow, so its penalties are set afresh from its point."))
 
     def _afresh(self, mapped: Mapped, sizes: Array, *, keeps_multipliers: bool) -> None:
@@ -187,7 +188,7 @@ class AugmentedLagrangian(Stepper[Step]):
         self._rows = set_first_steps(function, mapped, sizes)
         self._longest = {index: piece.mu for index, piece in function.enveloped}
         for index, piece in function.enveloped:
-            is_stale = np.abs(np.log(self._rows[index] / earlier[index])) > math.log(_STALE)
+            is_stale = np.abs(np.log(self._rows[index] / earlier.get(index, 1.0))) > math.log(_STALE)
             piece.y = np.where(is_stale | (not keeps_multipliers), 0.0, piece.y)
         self.directions = type(self.directions)(function, sizes, self.model.eps)
         self._standing, self._strictness, self._violations = 0, 1.0, {}
