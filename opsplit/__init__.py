@@ -38,12 +38,14 @@ from opsplit.core.workspace import Workspace
 from opsplit.expressions.expression import Expression, Variable, stack
 from opsplit.methods.method import Method, Step, Task
 from opsplit.planning.plan import Plan
+from opsplit.prox.nonlinear_maps import FromVjp as nonlinear_map
 from opsplit.registry.adapting import adapt
 from opsplit.registry.hooks import hookimpl
 
 __all__ = [
     "Accelerator",
     "Array",
+    "Baseline",
     "Certificate",
     "Check",
     "Comparison",
@@ -87,6 +89,7 @@ __all__ = [
     "compare",
     "explain",
     "hookimpl",
+    "nonlinear_map",
     "presets",
     "prox",
     "registry",
@@ -105,13 +108,13 @@ if TYPE_CHECKING:
     from opsplit import interop as interop
     from opsplit import recipes as recipes
     from opsplit import testing as testing
-    from opsplit.comparison import Comparison, Family, Grid, compare
+    from opsplit.comparison import Baseline, Comparison, Family, Grid, compare
 else:
 
     def __getattr__(name: str) -> object:
         """Import a front end when it is first used, which keeps `import opsplit` quick."""
         if name in ("analysis", "instances", "interop", "recipes", "testing"):
             return import_module(f"opsplit.{name}")
-        if name in ("Comparison", "Family", "Grid", "compare"):
+        if name in ("Baseline", "Comparison", "Family", "Grid", "compare"):
             return getattr(import_module("opsplit.comparison"), name)
         raise AttributeError(f"module 'opsplit' has no attribute {name!r}")

@@ -29,7 +29,6 @@ from opsplit.expressions.expression import Expression
 from opsplit.expressions.graph import is_sum
 from opsplit.expressions.operations import Add
 from opsplit.methods.memory import FitMemory, GraphMemory, Memory, Resume, TermsMemory
-from opsplit.planning.built_in import BUILT_IN
 from opsplit.planning.request import KINDS
 from opsplit.prox.base import Scaled
 from opsplit.prox.l1_ball import L1Ball, LInf
@@ -48,6 +47,7 @@ def migration(kind: str) -> Callable[[Migration], Migration]:
 
 # Pickles: attributes
 
+_COMPARISON = "opsplit.comparison.report.Comparison"
 _LOSS = "opsplit.prox.losses.Loss"
 _RESULT = "opsplit.assembly.result.Result"
 _SIMPLEX = "opsplit.prox.convex_sets.Simplex"
@@ -75,6 +75,8 @@ GAINED: dict[str, dict[str, Table]] = {
         "opsplit.prox.nonconvex_sets.Sphere": {"axis": None},
     },
     "0.4.0": {
+        _COMPARISON: {"_starts": None, "_best_of": None},
+        "opsplit.comparison.rows.Outcome": {"violation": 0.0},
         "opsplit.interop.cvxpy.solver.Opsplit": {"options": {}},
         "opsplit.linalg.operator.OperatorMap": {"_real_range": False},
         "opsplit.prox.callables.FromDenoiser": {"arguments": {}},
@@ -143,6 +145,9 @@ _AUTOMATIC = {
 }
 """The parts that 0.3.0 took for its own choice, under `reform`. It took any step and any scaling for that."""
 
+_REFORMED = ("working sets", "splitting", "newton")
+"""The methods that `reform` stood for."""
+
 
 def _without_reform(table: Table, part_of: Callable[[str], object]) -> None:
     if not table.pop("reform", False):
@@ -151,7 +156,7 @@ def _without_reform(table: Table, part_of: Callable[[str], object]) -> None:
     chosen = tuple(kind for kind in kinds if kind not in _AUTOMATIC or part_of(kind) in _AUTOMATIC[kind])
     table["chosen"] = chosen or None
     if "scheme" in kinds and "scheme" not in chosen:
-        table["methods"] = tuple(BUILT_IN)
+        table["methods"] = _REFORMED
 
 
 @migration(_SOLVER)
@@ -221,6 +226,16 @@ def _name_the_edition(header: Table) -> None:
     header.setdefault("edition", FirstEdition.edition)
 
 
+migration(RESULTS_HEADER)(partial(_fill, {"starts": None}))
+migration(RESULTS_RUN)(partial(_fill, {"start": None, "violation": 0.0}))
+
+
+@migration(_COMPARISON)
+def _key_the_starts(state: Table) -> None:
+    """Before 0.4.0 a run was named by its problem, seed and solver alone."""
+    state["_outcomes"] = {(*key, None)[:4]: run for key, run in state["_outcomes"].items()}
+
+
 @migration(RESULTS_RUN)
 @migration("opsplit.comparison.rows.Outcome")
 def _complete_a_run(run: Table) -> None:
@@ -256,7 +271,7 @@ class SecondEdition(Digester):
         given = super().arguments(part)
         if _SOLVER in kinds_of(part):
             chosen, methods = given.pop("chosen", None), given.pop("methods", None)
-            if chosen or set(methods or ()) == BUILT_IN.keys():
+            if chosen or set(methods or ()) == set(_REFORMED):
                 given["reform"] = True
             elif methods:
                 given["methods"] = methods

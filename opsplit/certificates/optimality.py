@@ -15,6 +15,7 @@ import numpy as np
 from opsplit.certificates.conditioning import Conditioning, conditioning, loose_under
 from opsplit.certificates.resolution import hides_the_data
 from opsplit.certificates.scales import FLOOR, LENGTHS, LONG, UNCANCELLED, Scales, worst_ratio
+from opsplit.certificates.turning import Turning, turning
 from opsplit.core.arrays import Array, inner, norm
 from opsplit.core.caching import cached_property
 from opsplit.linalg.graph_system import PICTURE
@@ -86,7 +87,7 @@ class Candidate:
     """
 
     def __init__(self, model: Model, x: Array, duals: Duals, basis: Model | None = None) -> None:
-        self.model, self.x = model.given.linearised(x), x
+        self.given, self.model, self.x = model.given, model.given.linearised(x), x
         basis = basis or centred(self.model)
         self.scales = Scales(basis, basis.enter(x), expressible(self.model, duals))
         self._blocks = basis.blocks
@@ -96,6 +97,7 @@ class Candidate:
         """Return the candidate at the same point with other duals."""
         other = object.__new__(Candidate)
         other.model, other.x, other._blocks, other._residuals = self.model, self.x, self._blocks, {}
+        other.given = self.given
         other.scales = self.scales.with_duals(expressible(self.model, duals))
         return other
 
@@ -219,6 +221,8 @@ class Candidate:
         residual, scale = np.abs(self._total(subgradients)), scales.of_dual
         # Multipliers that are vast beside the scale would hide a residual in their own error.
         np.maximum(residual, scales.subgradient_error * (scales.dual_sizes[0] - scale), out=residual)
+        if own := self._turning:
+            residual, scale = np.maximum(residual - own.error, 0), scale + own.scale
         acting = {block: s for block, s in zip(self._blocks, subgradients, strict=True) if s.any()}
         if (ratio := worst_ratio(residual, scale)) > scales.eps:
             error = scales.residual_error(acting)
@@ -229,6 +233,10 @@ class Candidate:
                 ratio = _vanishing(np.maximum(residual - error, 0), scale, scales.before_cancelling(acting))
         return ratio if ratio > enough or not acting else max(ratio, self._along_x(acting, ratio))
 
+    @cached_property
+    def _turning(self) -> Turning | None:
+        return turning(self.scales)
+
     def _along_x(self, subgradients: dict[Block, Array], negligible: float) -> float:
         """Return Σ⟨s, Kx⟩ over Σ⟨|s|, |Kx|⟩ and the objective.
 
@@ -238,7 +246,11 @@ class Candidate:
         scales, derivative, size = self.scales, 0.0, 0.0
         for block, s in subgradients.items():
             product = scales.products[block]
-            derivative, size = derivative + inner(s, product), size + inner(np.abs(s), np.abs(product))
+            # Of a derivative, only the adjoint need be exact.
+            derivative += inner(s, product) if block.turn is None else inner(block.K.adjoint(s), scales.x)
+            size += inner(np.abs(s), np.abs(product))
+        if own := self._turning:
+            derivative, size = max(abs(derivative) - own.error_along_x, 0.0), size + own.scale_along_x
         if not (derivative := abs(derivative)) > max(negligible, scales.eps) * size:
             return 0.0
         error = inner(scales.residual_error(subgradients) + scales.eps * scales.dual_sizes[0], np.abs(scales.x))

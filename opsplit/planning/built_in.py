@@ -5,10 +5,14 @@ Each binds to a `Stepper` and not to a generator, in order to count its proxes a
 
 from dataclasses import dataclass
 
+from opsplit.core import checks
+from opsplit.core.errors import OpsplitValueError
+from opsplit.core.properties import properties_of
 from opsplit.linalg.routes import is_picture
 from opsplit.methods.graph.first_step import typical_step
 from opsplit.methods.graph.method import Graph
 from opsplit.methods.graph.metric import Metric
+from opsplit.methods.lagrangian.method import AugmentedLagrangian
 from opsplit.methods.memory import GraphMemory
 from opsplit.methods.method import Task
 from opsplit.methods.newton.method import Newton, balanced_step
@@ -17,6 +21,7 @@ from opsplit.methods.stepper import AnyStepper, Stepped
 from opsplit.methods.working.method import WorkingSets, first_point
 from opsplit.methods.working.sparse_fit import SparseFit, sparse_fit
 from opsplit.planning import rules
+from opsplit.planning.on_terms import suits_multipliers
 from opsplit.planning.request import SPLITTING
 from opsplit.planning.splittings import Splittings
 
@@ -49,7 +54,32 @@ class BySplitting:
         return True
 
     def bind(self, task: PlannedTask, /) -> AnyStepper:
+        for term in task.model.nonlinear.values():
+            if not properties_of(term).differentiable:
+                given = " and ".join(task.splittings.request.given)
+                fix = f"Leave the {given} out of the solver" if given else "Leave the solver's methods out"
+                raise OpsplitValueError(
+                    f"No splitting scheme can take {checks.brief(term)}, which is a nonsmooth function of a nonlinear "
+                    f"map. {fix}, so that the method {AugmentedLagrangian.name!r} runs, or put a smooth operator "
+                    "around the map, such as envelope(op, mu)."
+                )
         return task.splittings.first(task.start)
+
+
+class ByMultipliers:
+    """The augmented Lagrangian method, for a nonlinear map, or a nonlinear expression beside several proxes."""
+
+    def applies(self, task: PlannedTask, /) -> bool:
+        return not task.model.concave and (bool(task.model.nonlinear) or suits_multipliers(task.model))
+
+    def bind(self, task: PlannedTask, /) -> AnyStepper:
+        for index, term in task.model.nonlinear.items():
+            if any(block.subtracted and not block.has_gradient for block in task.model.around(index)):
+                raise OpsplitValueError(
+                    f"{checks.brief(term)} is concave and nonsmooth, which no method takes behind a nonlinear map. "
+                    "Use minus(envelope(op, mu)), or subtract op of a new unknown and tie that to the map with Point."
+                )
+        return AugmentedLagrangian(task.model, task.splittings.order, task.start)
 
 
 class OnWorkingSets:
@@ -112,5 +142,10 @@ def _from_a_warm_start(task: PlannedTask) -> Newton | None:
     return Newton(form, length, start.done, None)
 
 
-BUILT_IN = {WorkingSets.name: OnWorkingSets, SPLITTING: BySplitting, Newton.name: NewtonSteps}
+BUILT_IN = {
+    AugmentedLagrangian.name: ByMultipliers,
+    WorkingSets.name: OnWorkingSets,
+    SPLITTING: BySplitting,
+    Newton.name: NewtonSteps,
+}
 """In the order in which the automatic choice prefers them."""

@@ -12,12 +12,12 @@ from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import as_term
-from opsplit.core.traits import gradient_method
 from opsplit.expressions.evaluation import value_of
 from opsplit.expressions.expression import Expression
 from opsplit.expressions.layout import Layout
 from opsplit.linalg.action import Space
 from opsplit.prox.base import Operator, Scaled
+from opsplit.prox.concave import Minus
 from opsplit.prox.step_arrays import Step
 
 
@@ -37,12 +37,6 @@ class OfExpression(Operator):
             )
         if of.real and whole.is_complex:
             raise OpsplitTypeError(f"{checks.brief(whole)} is complex, but {checks.brief(self.op)} takes real numbers.")
-        if not whole.is_affine and not (of.differentiable and gradient_method(self.op)):
-            raise OpsplitValueError(
-                f"{checks.brief(whole)} holds the product of unknowns {checks.brief(whole.products[0])}, which needs a "
-                f"smooth operator, but {checks.brief(self.op)} is not. Use a smooth one, such as Huber() or "
-                "envelope(op, mu)."
-            )
 
     @property
     def range(self) -> Space:
@@ -81,9 +75,11 @@ class OfExpression(Operator):
 
 
 def with_expression(term: ProxOperator) -> OfExpression | None:
-    """Return a term on named unknowns with any factor moved into its operator, or None for another term."""
+    """Return a term on named unknowns with any factor or sign moved into its operator, or None for another term."""
     if isinstance(term, Scaled) and (inner := with_expression(term.op)):
         return OfExpression(Scaled(inner.op, term.factor), inner.expression)
+    if isinstance(term, Minus) and (inner := with_expression(term.op)):
+        return OfExpression(Minus(inner.op), inner.expression)
     return term if isinstance(term, OfExpression) else None
 
 
