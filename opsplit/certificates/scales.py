@@ -256,12 +256,19 @@ class Scales:
         if block not in self._gradient_errors:
             sizes = self.of_argument(block)
             change = self._change(block, sizes)
-            at_zero = float(np.abs(block.gradient_at_zero).max())
+            at_zero = self._gradient_near_zero(block)
             error = self.eps * (np.minimum(change, LONG * at_zero) if 0 < at_zero < math.inf else change)
             if isinstance(self.model, Centred):
                 error += self.cancelled(block) * change / filled(sizes)
             self._gradient_errors[block] = error
         return self._gradient_errors[block]
+
+    def _gradient_near_zero(self, block: Block) -> float:
+        """Return the largest entry of the gradient at x = 0, or if that is not finite, of one far nearer to 0."""
+        at_zero, u = float(np.abs(block.gradient_at_zero).max()), self.arguments[block]
+        if at_zero < math.inf or not (size := float(np.abs(u).max())) > LONG:
+            return at_zero
+        return float(np.abs(block.gradient(u / size)).max())
 
     def _change(self, block: Block, sizes: Array) -> Array:
         """Return how far the gradient moves when its argument moves by these sizes."""

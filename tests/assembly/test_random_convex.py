@@ -18,7 +18,7 @@ SEEDS = range(300)
 BATCHES = [SEEDS[first : first + 30] for first in SEEDS[::30]]
 NONCONVEX = {
     *("L0", "LHalf", "MCP", "SCAD", "LogSum", "CappedL1", "Sparse", "SparseSimplex", "Rank", "Sphere"),
-    *("FiniteSet", "Magnitudes", "Orthonormal", "Union", "from_denoiser", "L1MinusL2"),
+    *("FiniteSet", "Magnitudes", "Orthonormal", "Union", "from_denoiser", "L1MinusL2", "minus"),
 }
 
 

@@ -114,3 +114,11 @@ def test_a_wrong_dual_of_an_undeclared_term_beside_a_gradient_that_cancels(lengt
     problem = Problem(P.LeastSquares(ROWS, ROWS @ center), Plain(P.Linear(ROWS[0] - NULL), False))
     x = center + length * NULL - np.linalg.pinv(ROWS)[:, 0]
     assert certify(problem, x, [[-1, 0], ROWS[0]]).optimality > 1e-5
+
+
+def test_far_along_a_valley_of_a_function_that_is_not_finite_at_zero():
+    def gradient(x):
+        return np.array([2 * (x[0] - x[1]) + 1 / x[0] - 1, 2 * (x[1] - x[0])])
+
+    valley = P.Smooth(lambda x: (x[0] - x[1]) ** 2 + np.log(x[0]) - x[0], gradient)
+    assert certify(Problem(valley), np.full(2, 1e15)).optimality > 1e-4
