@@ -268,7 +268,7 @@ class Scales:
         at_zero, u = float(np.abs(block.gradient_at_zero).max()), self.arguments[block]
         if at_zero < math.inf or not (size := float(np.abs(u).max())) > LONG:
             return at_zero
-        return float(np.abs(block.gradient(u / size)).max())
+        return max(float(np.abs(block.gradient(share * u / size)).max()) for share in (0.5, 1))  # one may vanish
 
     def _change(self, block: Block, sizes: Array) -> Array:
         """Return how far the gradient moves when its argument moves by these sizes."""
