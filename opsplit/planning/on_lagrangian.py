@@ -9,6 +9,7 @@ from opsplit.loop.drive import Trigger
 from opsplit.loop.endings import Ending, at_rest, locally_infeasible
 from opsplit.loop.events import Events
 from opsplit.loop.termination import Termination
+from opsplit.methods.lagrangian.directions import QuasiNewtonDirections
 from opsplit.methods.lagrangian.method import AugmentedLagrangian
 from opsplit.methods.stepper import Stepped
 
@@ -21,7 +22,8 @@ class Progress(Trigger):
 
     def __init__(self, stepper: AugmentedLagrangian, events: Events, termination: Termination | None) -> None:
         self.stepper, self.events, self.termination = stepper, events, termination
-        turn = "Newton directions take over if L-BFGS is slow. " if stepper.may_turn_to_newton else ""
+        is_large = isinstance(stepper.directions, QuasiNewtonDirections)
+        turn = "If L-BFGS is slow, Newton directions take over where the Hessian is small or sparse. " * is_large
         self.description = f"{turn}The run ends if its constraints cannot be met near its point"
         self._next_look, self._optimality = _SPAN, math.inf
         self._mark: Array = stepper.point.x

@@ -30,6 +30,7 @@ class Piece:
         self.block, self.source, self.space = block, source, block.K.range
         self.is_enveloped = not block.has_gradient
         self.is_plain = block.K.is_identity and not block.is_shifted and block.K.domain == block.K.range
+        self.is_separable = block.ties is None and not self.space.is_complex
         self.y, self.mu = np.zeros(self.space.size), np.ones(self.space.size)
         self.step: Step = 1.0
 

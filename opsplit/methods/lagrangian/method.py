@@ -1,7 +1,8 @@
 """The augmented Lagrangian method. One iteration is one step on its subproblem, and may begin with new multipliers."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -12,10 +13,12 @@ from opsplit.core.errors import OpsplitValueError
 from opsplit.core.probes import domain_point
 from opsplit.core.state import State, Status
 from opsplit.linalg.spectrum import random_weights
-from opsplit.methods.lagrangian.directions import Directions, NewtonDirections, QuasiNewtonDirections
+from opsplit.methods.lagrangian.directions import Directions, QuasiNewtonDirections
 from opsplit.methods.lagrangian.first_steps import first_sizes, set_first_steps
 from opsplit.methods.lagrangian.function import Lagrangian, Mapped, Point
+from opsplit.methods.lagrangian.newton import NewtonDirections
 from opsplit.methods.lagrangian.search import searched
+from opsplit.methods.lagrangian.sparse import SparseNewtonDirections, pattern_of
 from opsplit.methods.memory import Memory, OwnMemory, Start
 from opsplit.methods.method import Step
 from opsplit.methods.stepper import Stepper
@@ -24,6 +27,7 @@ from opsplit.model.model import Model
 from opsplit.stopping.residual import default_tolerance
 
 _FEW, _MOST = 20, 1000  # entries of x up to which Newton directions are taken from the start, and at all
+_SPARSE = 100_000  # the same if the Hessian is sparse. Its pattern takes a gradient for each entry
 _ROOM = 20_000_000  # the most entries that their Jacobians may have
 _HESSIANS = 2  # L-BFGS gives way to them when it has taken as many gradients as so many Hessians do
 _SHRINK = 5.0  # what μ is divided by where an update leaves too much of the violation
@@ -39,6 +43,7 @@ _QUIET = 0.03  # the share of the default tolerance that a multiplier's rounding
 _VAST = 1e130
 
 News = Literal["handover", "restart"]
+_Kind = Callable[[Lagrangian, Array, float], Directions]
 
 
 class AugmentedLagrangian(Stepper[Step]):
@@ -68,14 +73,16 @@ class AugmentedLagrangian(Stepper[Step]):
             self._rows = set_first_steps(self.function, mapped, sizes)
             self._longest = {index: piece.mu for index, piece in self.function.enveloped}
             self._resume(start)
-            kind = NewtonDirections if self._suits_newton(_FEW) else QuasiNewtonDirections
-            self.directions: Directions = kind(self.function, sizes, model.eps)
+            is_small = self._suits_newton(_FEW)
+            self._kind: _Kind = NewtonDirections if is_small else QuasiNewtonDirections
+            self.directions = self._kind(self.function, sizes, model.eps)
             self._begin_subproblem(mapped)
         self._violations: dict[int, Array] = {}
         self._steps: Array | float = 1.0
         self._is_at_rest, self._span = False, _SPAN
-        self._review = start.done + _SPAN + (0 if kind is NewtonDirections else _HESSIANS * mapped.x.size)
-        self.linear_solver = "dense, with a Hessian from differences" if kind is NewtonDirections else "none: L-BFGS"
+        self._review = start.done + _SPAN + (0 if is_small else _HESSIANS * mapped.x.size)
+        self._probe = math.inf if is_small or mapped.x.size > _SPARSE else start.done + _SPAN + mapped.x.size // 8
+        self.linear_solver = "dense, with a Hessian from differences" if is_small else "none: L-BFGS"
 
     @property
     def evaluations(self) -> int:  # type: ignore[override]
@@ -84,21 +91,28 @@ class AugmentedLagrangian(Stepper[Step]):
     proxes = evaluations
 
     @property
-    def may_turn_to_newton(self) -> bool:
-        return isinstance(self.directions, QuasiNewtonDirections) and self._suits_newton(_MOST)
-
-    @property
     def is_tightening(self) -> bool:
         """Whether the violation stands still, and the penalty is being raised to see if it can be moved."""
         return 0 < self._standing < _PATIENCE and self._done - self._updated < _PATIENCE
 
     def turn_to_newton(self) -> bool:
         """Take Newton directions from here on. Return False if it does already, or the problem is too large."""
-        if not self.may_turn_to_newton:
-            return False
-        self.directions = NewtonDirections(self.function, self.directions.sizes, self.model.eps)
-        self.news.append(("handover", "L-BFGS is slow, so the subproblems take Newton directions from here on."))
-        return True
+        if self._probe < math.inf and self._turn_to_sparse():
+            return True
+        if is_possible := isinstance(self.directions, QuasiNewtonDirections) and self._suits_newton(_MOST):
+            self._turn(NewtonDirections, "dense")
+        return is_possible
+
+    def _turn_to_sparse(self) -> bool:
+        self._probe = math.inf
+        if (pattern := pattern_of(self.function, self.point.x, self.directions.sizes)) is not None:
+            self._turn(partial(SparseNewtonDirections, pattern=pattern), "sparse")
+        return pattern is not None
+
+    def _turn(self, kind: _Kind, hessian: str) -> None:
+        self._kind, self.directions = kind, kind(self.function, self.directions.sizes, self.model.eps)
+        self._review, self._span, self._probe = self._done + self._span, 2 * self._span, math.inf
+        self.news.append(("handover", f"L-BFGS is slow, so Newton directions take over, with a {hessian} Hessian."))
 
     def _suits_newton(self, entries: int) -> bool:
         size, rows = self.model.space.size, sum(piece.space.size for piece in self.function.pieces)
@@ -151,6 +165,8 @@ class AugmentedLagrangian(Stepper[Step]):
 
     def step(self) -> Step:
         self._done += 1
+        if self._done >= self._probe:
+            self._turn_to_sparse()
         if self._done >= self._review:
             self._reviewed()
         before, direction = self.point, self.directions(self.point)
@@ -175,8 +191,10 @@ class AugmentedLagrangian(Stepper[Step]):
 
     def _reviewed(self) -> None:
         """A run that is long may need better directions, or its steps μ may no longer suit its point."""
+        if self.turn_to_newton():
+            return
         self._review, self._span = self._done + self._span, 2 * self._span
-        if self.turn_to_newton() or self.is_tightening or isinstance(self.directions, QuasiNewtonDirections):
+        if self.is_tightening or isinstance(self.directions, QuasiNewtonDirections):
             return
         self.function.release()
         if self.function.enveloped:
@@ -190,7 +208,7 @@ class AugmentedLagrangian(Stepper[Step]):
         for index, piece in function.enveloped:
             is_stale = np.abs(np.log(self._rows[index] / earlier.get(index, 1.0))) > math.log(_STALE)
             piece.y = np.where(is_stale | (not keeps_multipliers), 0.0, piece.y)
-        self.directions = type(self.directions)(function, sizes, self.model.eps)
+        self.directions = self._kind(function, sizes, self.model.eps)
         self._standing, self._strictness, self._violations = 0, 1.0, {}
         self._begin_subproblem(mapped)
 
