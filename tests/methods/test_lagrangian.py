@@ -129,7 +129,7 @@ class TestSolutions:
         problem, _, error = phase_retrieval(400, 5)
         assert error(solve(problem).solution) < 1e-7
 
-    @pytest.mark.parametrize("n", [10, 40])
+    @pytest.mark.parametrize("n", [10, 40, 1200])
     def test_a_nonlinear_equation(self, n):
         """Bratu's −u″ = eᵘ, whose solution has u(½) = 2 log cosh(θ/4) for θ = 1.5171646."""
 
@@ -138,10 +138,36 @@ class TestSolutions:
 
         F = nonlinear_map(lambda u: second(u) - np.exp(u), lambda u, v: second(v) - np.exp(u) * v, like=np.zeros(n - 1))
         result = solve(Problem(P.compose(P.Point(0.0), F)))
-        assert np.abs(F(result.solution)).max() < 1e-9
-        assert result.solution[n // 2 - 1] == pytest.approx(2 * np.log(np.cosh(1.5171646 / 4)), abs=0.02 / n**2)
+        assert np.abs(F(result.solution)).max() < 1e-12 * n**2
+        assert result.solution[n // 2 - 1] == pytest.approx(2 * np.log(np.cosh(1.5171646 / 4)), abs=0.02 / n**2 + 1e-8)
         assert result.objective == 0
-        assert [event.kind for event in result.events] == ["handover"] * (n > 20)
+        assert ["sparse Hessian" in event.message for event in result.events] == [True] * (n > 20)
+
+    def test_a_pendulum_under_bounds_ends_where_slsqp_stays(self):
+        from scipy.optimize import Bounds, minimize
+
+        n, h = 30, 1 / 6
+
+        def motion(z):
+            angle, speed, torque = z.reshape(3, n)
+            return np.r_[
+                np.diff(angle, prepend=0) - h * speed, np.diff(speed, prepend=0) - h * (torque - np.sin(angle))
+            ]
+
+        def vjp(z, v):
+            (first, second), later = v.reshape(2, n), -np.diff(v.reshape(2, n), append=0)
+            return np.r_[later[0] + h * np.cos(z[:n]) * second, later[1] - h * first, -h * second]
+
+        upper, weights = np.repeat([np.inf, np.inf, 1.0], n), np.repeat([0.0, 0.0, 1.0], n)
+        lower = -upper
+        lower[[n - 1, 2 * n - 1]] = upper[[n - 1, 2 * n - 1]] = np.pi, 0
+        effort, F = P.Quadratic(np.diag(weights)), nonlinear_map(motion, vjp, like=0 * weights)
+        result = solve(Problem(effort, P.compose(P.Point(0.0), F), P.Box(lower, upper)), max_iterations=1000)
+        assert np.abs(motion(result.solution)).max() < 1e-7
+        assert np.abs(result.solution[2 * n :]).max() == 1
+        options = {"bounds": Bounds(lower, upper), "constraints": {"type": "eq", "fun": motion}, "tol": 1e-10}
+        other = minimize(effort, result.solution, jac=effort.gradient, method="SLSQP", **options)
+        assert result.objective == pytest.approx(other.fun, rel=1e-6)
 
     @pytest.mark.parametrize("op", [P.L1(), P.SquaredNorm(), P.LInf(), P.L2Norm(), P.Point(0.0)], ids=repr)
     def test_a_decay_in_raw_units(self, op):

@@ -36,10 +36,11 @@ _STANDING, _LEAP = 0.01, 100.0  # if it changes the violation by less than this 
 _ROUNDINGS = 1e3  # a relative violation within so many rounding errors is none
 _DWARFED = 1e12  # a penalty so many times the objective has the subproblem to itself
 _ASTRAY, _RETURNS = 30.0, 12  # a violation so many times a row's size shows too weak a penalty, at most so often
+_AFTER_RESTART = 3e-4  # the share of a row's size that takes its place after a restart
 _PATIENCE = 30  # updates for which a violation may stand still
 _SPAN = 60  # iterations before a run is first reviewed
 _STALE = 1e3  # a row whose size has changed by this factor loses its multiplier
-_QUIET = 0.03  # the share of the default tolerance that a multiplier's rounding error may be
+_QUIET = 3e-4  # the share of the default tolerance that a multiplier's rounding error may be
 _VAST = 1e130
 
 News = Literal["handover", "restart"]
@@ -65,7 +66,7 @@ class AugmentedLagrangian(Stepper[Step]):
         self.news: list[tuple[News, str]] = []
         self.unmet: tuple[int, float] | None = None
         self._returns = self._standing = 0
-        self._has_jumped, self._strictness = False, 1.0
+        self._has_jumped, self._strictness, self._usual = False, 1.0, 1.0
         self._first = self._updated = start.done
         with np.errstate(all="ignore"):
             mapped = self._first_point(in_double(start.iterate.x))
@@ -159,7 +160,7 @@ class AugmentedLagrangian(Stepper[Step]):
                 raise self._undefined("The objective or a derivative")
             raise OverflowError
         self.point = self._anchor = point
-        self._allowed = _ASTRAY * max(1.0, self._relative_violation(point))
+        self._allowed = _ASTRAY * max(self._usual, self._relative_violation(point))
 
     # An iteration
 
@@ -194,7 +195,11 @@ class AugmentedLagrangian(Stepper[Step]):
         if self.turn_to_newton():
             return
         self._review, self._span = self._done + self._span, 2 * self._span
-        if self.is_tightening or isinstance(self.directions, QuasiNewtonDirections):
+        is_far = self._relative_violation(self.point, every=True) > math.sqrt(self.model.eps)
+        is_under_way = (
+            is_far and self._done - self._updated < _PATIENCE
+        )  # it solves subproblems, and needs more of them
+        if is_under_way or self.is_tightening or isinstance(self.directions, QuasiNewtonDirections):
             return
         self.function.release()
         if self.function.enveloped:
@@ -210,6 +215,8 @@ class AugmentedLagrangian(Stepper[Step]):
             piece.y = np.where(is_stale | (not keeps_multipliers), 0.0, piece.y)
         self.directions = self._kind(function, sizes, self.model.eps)
         self._standing, self._strictness, self._violations = 0, 1.0, {}
+        # Multipliers may need a higher penalty than a start does, and their point is worth keeping.
+        self._usual, self._returns = _AFTER_RESTART if keeps_multipliers else 1.0, 0
         self._begin_subproblem(mapped)
 
     def _relative_violation(self, point: Point, *, every: bool = False) -> float:
