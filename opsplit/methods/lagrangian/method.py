@@ -76,7 +76,7 @@ class AugmentedLagrangian(Stepper[Step]):
             self._resume(start)
             is_small = self._suits_newton(_FEW)
             self._kind: _Kind = NewtonDirections if is_small else QuasiNewtonDirections
-            self.directions = self._kind(self.function, sizes, model.eps)
+            self.directions: Directions = self._kind(self.function, sizes, model.eps)
             self._begin_subproblem(mapped)
         self._violations: dict[int, Array] = {}
         self._steps: Array | float = 1.0
