@@ -64,8 +64,11 @@ def _falls(scales: Scales, direction: Array, distance: float) -> bool:
             rise += inner(np.abs(subgradient), np.abs(end - (start + move)))
             rise += 0.0 if block.is_set else _rise(block, start, move, end)
         own = inner(np.abs(subgradient), np.abs(move))
-        if block.hessian is not None and model.given is not model:  # what a change of variable cancels is no scale
-            own = min(own, inner(np.abs(block.K.adjoint(subgradient)), np.abs(along)) + ROUNDING / _LEAST * own)
+        if block.has_gradient:
+            slopes = np.abs(block.K.adjoint(subgradient))
+            rise += inner(slopes, np.minimum(leeway, np.abs(along)))  # a fall that the leeway alone buys is none
+            if block.hessian is not None and model.given is not model:  # what a change of variable cancels is no scale
+                own = min(own, inner(slopes, np.abs(along)) + ROUNDING / _LEAST * own)
         size += own
     return rise < -_LEAST * size and curvature <= _FLAT * inner(along, model.curvature * along)
 

@@ -208,3 +208,12 @@ class TestOfAResult:
     def test_a_solved_problem_has_neither(self):
         result = solve(Problem(P.Linear([1, 1]), P.NonNegative()))
         assert (result.farkas, result.ray) == (None, None)
+
+
+@pytest.mark.parametrize(("lower", "is_ray"), [(0.0, False), (-np.inf, True)])
+def test_a_fall_that_only_the_leeway_of_a_constraint_allows_is_no_ray(lower, is_ray):
+    """The first entry is free and costs nothing, so a run may drift along it with rounding error in the other."""
+    model = Model([P.Linear([0.0, 1.0]), P.Inequalities([[0.0, 2.0]], lower, 1)], np.zeros(2))
+    with np.errstate(all="ignore"):
+        assert ray(model, np.ones(2), {}, np.array([1, -1e-11])) is None
+        assert (ray(model, np.ones(2), {}, np.array([1, -1e-2])) is not None) == is_ray
