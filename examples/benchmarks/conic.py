@@ -10,6 +10,9 @@ import warnings
 from typing import NamedTuple
 
 import cvxpy as cp
+import numpy as np
+from measure import header, row
+from qp import SHIFT, shifted_mean
 
 from opsplit.interop.cvxpy import Opsplit
 
@@ -77,3 +80,23 @@ def scs(problem, error):
         for own in SCS_SETTINGS
     ]
     return min(outcomes, key=lambda each: (not each.solved, each.error > ACCURACY, each.seconds))
+
+
+def summarise(outcomes, optima, is_false):
+    """Print a row for each solver, from its outcomes in the order of `optima`."""
+    by_all = [all(run.solved for run in runs) for runs in zip(*outcomes.values(), strict=True)]
+    means = {solver: shifted_mean([run.seconds for run in runs], SHIFT) for solver, runs in outcomes.items()}
+    header("solver", "solved", "accurate", "false status", "s in all", "s on those that all solve", "shifted mean, ms")
+    for solver, runs in outcomes.items():
+        seconds = np.array([run.seconds for run in runs])
+        row(
+            solver,
+            sum(run.solved for run in runs),
+            sum(run.error <= ACCURACY for run in runs),
+            sum(is_false(run, optimum) for run, optimum in zip(runs, optima, strict=True)),
+            seconds.sum(),
+            seconds[by_all].sum(),
+            round(1e3 * means[solver]),
+        )
+    if len(means) == 2:
+        print(f"\nopsplit's shifted mean is {means['opsplit'] / means['SCS']:.2g} times SCS's.")

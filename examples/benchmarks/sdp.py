@@ -19,7 +19,6 @@ import cvxpy as cp
 import numpy as np
 import sdplib
 from measure import header, row
-from qp import SHIFT, shifted_mean
 
 WITHOUT_SOLUTION = {"primal infeasible": cp.INFEASIBLE, "dual infeasible": cp.UNBOUNDED}
 
@@ -82,19 +81,7 @@ def main():
             run = {"opsplit": conic.ours, "SCS": conic.scs}[solver]
             runs.append(run(sdplib.model(c, blocks), partial(error, c, blocks, optima[name])))
         row(name, *(f"{runs[-1]}{' FALSE' * is_false(runs[-1], optima[name])}" for runs in outcomes.values()))
-    by_all = [all(run.solved for run in runs) for runs in zip(*outcomes.values(), strict=True)]
-    header("solver", "solved", "accurate", "false status", "s in all", "s on those that all solve", "shifted mean, ms")
-    for solver, runs in outcomes.items():
-        seconds = np.array([run.seconds for run in runs])
-        row(
-            solver,
-            sum(run.solved for run in runs),
-            sum(run.error <= conic.ACCURACY for run in runs),
-            sum(is_false(run, optima[name]) for run, name in zip(runs, names, strict=True)),
-            seconds.sum(),
-            seconds[by_all].sum(),
-            round(1e3 * shifted_mean(seconds, SHIFT)),
-        )
+    conic.summarise(outcomes, [optima[name] for name in names], is_false)
 
 
 if __name__ == "__main__":
