@@ -15,6 +15,7 @@ from opsplit.methods.splitting import Splitting
 from opsplit.methods.stepper import AnyStepper, Stepped
 from opsplit.model.coarseness import coarse_term
 from opsplit.model.model import Model
+from opsplit.planning.rules import can_be_scaled
 from opsplit.steps.scale import natural_step
 
 _LOPSIDED = 1e4  # the ratio of the point and γ times its gradient at which a step is plainly off
@@ -89,15 +90,11 @@ def _of_inexact_terms(model: Model) -> _Cause | None:
 def _of_columns(method: AnyStepper) -> _Cause | None:
     if method.is_scaled or (spread := 1 / float(method.model.scaling.min())) <= _UNEVEN:
         return None
-    remedy = "Try Solver(scaling=Balanced())" if _takes_a_scaling(method.model) else "Put them in similar units"
+    remedy = "Try Solver(scaling=Balanced())" if can_be_scaled(method.model) else "Put them in similar units"
     return _Cause(
         f". The likely cause is the column scaling: the columns differ by a factor of {spread:.3g}, and one step "
         f"cannot suit them all. {remedy}."
     )
-
-
-def _takes_a_scaling(model: Model) -> bool:
-    return model.is_convex and model.is_exact and not model.is_remote
 
 
 def _of_step(state: State, method: Splitting) -> _Cause | None:

@@ -142,17 +142,13 @@ class Running:
         iterate = self.termination.iterate(step)
         return objective(self.model, iterate.x, iterate)[0]
 
-    def _optimality(self, step: Stepped) -> float:
-        with np.errstate(all="ignore"):
-            return self.termination.best_candidate(self.termination.iterate(step)).certificate.optimality
-
     def _progress(self, step: Stepped) -> str:
         """Return the optimality beside its tolerance, or the residual where the criterion asks for no certificate."""
         termination = self.termination
         if not (termination.asked and self.model.is_exact):
             return f"residual {step.residual:.1e}"
-        with charged_to(None), np.errstate(all="ignore"):
-            certificate = termination.best_candidate(termination.iterate(step)).certificate
+        with charged_to(None):
+            certificate = termination.certificate(step)
         each = map(termination.tolerances, termination.asked)
         tolerance = max(own.gap if certificate.test == "gap" else own.kkt for own in each)
         return f"optimality {certificate.optimality:.1e}, tolerance {tolerance:.0e}"
@@ -161,7 +157,7 @@ class Running:
         driver, costs = self.driver, self.costs
         return {
             "objective": self._objective,
-            "optimality": self._optimality,
+            "optimality": lambda step: self.termination.certificate(step).optimality,
             "merit": lambda step: driver.stepper.merit(step),
             "residual": lambda step: self.shown(step).residual,
             "step": lambda step: driver.stepper.typical_step(step),

@@ -19,7 +19,7 @@ from opsplit.core.traits import is_tolerance
 from opsplit.loop.observers import Record
 from opsplit.planning import rules
 from opsplit.planning.plan import Plan
-from opsplit.planning.request import is_free
+from opsplit.planning.request import may_choose_start
 from opsplit.planning.setup import Setup
 
 
@@ -67,7 +67,7 @@ def solve(
         )
     try:
         with charged_to(costs):
-            presolved = presolve(problem, x0, may_choose=solver.scheme is None or is_free(solver))
+            presolved = presolve(problem, x0, may_choose=may_choose_start(solver))
             model = presolved.model
             stop = rules.stop(solver.stop, model.terms, **shorthands)
             with Setup(model, x0._setup if isinstance(x0, Result) else None) as setup:
@@ -90,7 +90,7 @@ def explain(
     """
     solver = as_solver(solver)
     with charged_to(costs := Costs()):
-        presolved = presolve(problem, x0, may_choose=solver.scheme is None or is_free(solver))
+        presolved = presolve(problem, x0, may_choose=may_choose_start(solver))
         with Setup(presolved.model, x0._setup if isinstance(x0, Result) else None) as setup:
             running = Running(presolved, solver, rules.stop(solver.stop, presolved.model.terms), setup, costs)
     plan = running.plan

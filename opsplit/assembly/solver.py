@@ -20,7 +20,7 @@ from opsplit.core.state import State
 from opsplit.core.traits import warn_of_near_misses
 from opsplit.loop.drive import states
 from opsplit.planning.concave_planner import planner_for
-from opsplit.planning.request import KINDS, Request, is_free
+from opsplit.planning.request import KINDS, Request, may_choose_start
 from opsplit.planning.setup import Setup
 from opsplit.steps.fixed import as_policy
 from opsplit.stopping.logic import as_criterion
@@ -115,7 +115,7 @@ class Solver(Part):
     def iterate(self, problem: Problem, x0: Point | Earlier | State | None = None) -> Iterator[State]:
         """Yield states without end. `stop` plays no part."""
         with charged_to(costs := Costs()):
-            model, start, *_ = presolve(problem, x0, may_choose=self.scheme is None or is_free(self))
+            model, start, *_ = presolve(problem, x0, may_choose=may_choose_start(self))
             planner = planner_for(model)(model, Request(self, methods_for(self)), start, Setup(model))
         return (with_flat_solution(model, state) for state in states(planner.first, planner, costs))
 

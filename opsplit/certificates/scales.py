@@ -1,6 +1,6 @@
 """The scales against which the residuals of a candidate (x, y) are measured, entry by entry.
 
-This module has all the constants of the test of optimality. Floating-point warnings have to be off.
+This module has the constants that the parts of the test of optimality share. Floating-point warnings have to be off.
 """
 
 import math
@@ -393,8 +393,7 @@ class Scales:
             return self.balanced_step(block, least)
         by_value = min(FLOOR * self._value_per_size([block]), LONG * least or math.inf)  # or rounding would hide y
         step = self.balanced_step(block, max(least, FLOOR * self._uncancelled, by_value)) / LONG
-        concavity = -block.factor * (block.facts.curvature or 0)
-        return np.minimum(step, 0.5 / concavity) if concavity > 0 else step
+        return np.minimum(step, 0.5 / block.concavity) if block.concavity else step
 
     def has_no_dual_scale(self, block: Block) -> bool:
         """Whether a block's step rests on a scale so far above the duals that rounding may hide their error."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opsplit.certificates.optimality import Candidate
+from opsplit.certificates.optimality import Candidate, Certificate
 from opsplit.certificates.verdict import (
     Tolerances,
     alternatives,
@@ -106,6 +106,11 @@ class Termination:
     def best_candidate(self, iterate: Iterate) -> Candidate:
         """Return the iterate's point with the duals that show most."""
         return best_candidate(self.candidate(iterate), self.defaults.kkt)
+
+    def certificate(self, step: Stepped) -> Certificate:
+        """Return that of the latest step's `best_candidate`."""
+        with np.errstate(all="ignore"):
+            return self.best_candidate(self.iterate(step)).certificate
 
     def cycle_nears_a_solution(self, step: Stepped) -> bool:
         """Whether the solution of a cycle is nearly optimal, and more so than when last asked. A check is then due.

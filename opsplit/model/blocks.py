@@ -64,6 +64,11 @@ class Block:
         self.has_gradient = self.facts.differentiable and gradient_method(self.op) is not None
         self.is_shifted = bool(self.offset.any() if isinstance(self.offset, np.ndarray) else self.offset)
 
+    @property
+    def concavity(self) -> float:
+        """The negative curvature that its function declares, as a positive number. It is 0 if there is none."""
+        return 0.0 if self.facts.convex else max(-self.factor * (self.facts.curvature or 0), 0.0)
+
     @cached_property
     def subtracted(self) -> "Block | None":
         """For a concave function, the convex block that is its negative. Otherwise None."""

@@ -104,12 +104,11 @@ class Flattening:
 
     def _flat(self, term: OfExpression, summands: Sequence[OfExpression] = ()) -> ProxOperator:
         """`summands` are the user's terms, if this one was joined from several."""
-        if isinstance(term.op, OfNonlinear):
-            return OfNonlinear(term.op, OnLayout(term.expression, self.layout, term.range))
-        if term.expression.is_affine:
-            return Mapped(term, self.layout)
-        if properties_of(term.op).differentiable and gradient_method(term.op):
-            return WithProducts(term, self.layout, summands)
+        if not isinstance(term.op, OfNonlinear):
+            if term.expression.is_affine:
+                return Mapped(term, self.layout)
+            if properties_of(term.op).differentiable and gradient_method(term.op):
+                return WithProducts(term, self.layout, summands)
         return OfNonlinear(term.op, OnLayout(term.expression, self.layout, term.range))
 
     def _add_layer(self, layer: dict[int, Member]) -> None:

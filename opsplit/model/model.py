@@ -49,6 +49,10 @@ class Model:
             self.parts[index][0].needs_map = not self.parts[index][0].has_gradient
         self.only_sets = all(properties_of(term).indicator for term in terms)
 
+    def with_terms(self, terms: Sequence[ProxOperator]) -> "Model":
+        """Return the model of other terms on the same variable."""
+        return Model(terms, np.broadcast_to(np.zeros((), self.like.dtype), self.space.shape), self.flattening)
+
     def whole(self, term: int) -> Block:
         """Return a term as one block, as its own prox sees it."""
         own = self.parts[term]
@@ -119,7 +123,7 @@ class Model:
         tangents = {index: term.tangent(x) for index, term in self.nonlinear.items()}
         terms = [Mapped(h.term, h.layout, x) if isinstance(h, WithProducts) else h for h in self.terms]
         terms = [tangents.get(index, term) for index, term in enumerate(terms)]
-        model = Model(terms, np.broadcast_to(np.zeros((), self.like.dtype), x.shape), self.flattening)
+        model = self.with_terms(terms)
         for index in (index for index, term in enumerate(terms) if term is not self.terms[index]):
             _named(model.parts[index], index, "tangent")
         for index, tangent in tangents.items():

@@ -33,7 +33,7 @@ class Tangents:
         for term in {block.term for block in given.concave}:
             own = given.parts[term]
             terms[term] = Linear(joined(own, self.slopes, x)) if term in linear else _Mixed(own, self.slopes)
-        self.model = Model(terms, np.broadcast_to(np.zeros((), given.like.dtype), x.shape), given.flattening)
+        self.model = given.with_terms(terms)
         self._replaced |= {self.model.whole(term).key for term in linear}
 
     def without_slopes(self, iterate: Iterate) -> Iterate:

@@ -45,6 +45,5 @@ class Progress(Trigger):
             return False
         before, self._optimality = self._optimality, math.inf
         if (np.abs(self._mark - mark) <= _STILL * stepper.directions.sizes).all():
-            with np.errstate(all="ignore"):
-                self._optimality = termination.best_candidate(termination.iterate(step)).certificate.optimality
+            self._optimality = termination.certificate(step).optimality
         return before / 2 < self._optimality < math.inf and not stepper.turn_to_newton()

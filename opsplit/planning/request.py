@@ -63,6 +63,11 @@ def is_free(options: Options) -> bool:
     return is_automatic(options) or options.methods not in (None, (SPLITTING,))
 
 
+def may_choose_start(options: Options) -> bool:
+    """Whether a run with no x0 may leave zero, since no given scheme has fixed its iterates."""
+    return options.scheme is None or is_free(options)
+
+
 class Request:
     """A solver's options, with the methods that they allow.
 

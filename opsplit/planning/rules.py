@@ -166,11 +166,9 @@ def _step(
     if (own := own_step(run, terms, on_copies=on_copies)) is not None:
         return Constant(own), "the denoiser stands for a prox at this step"
     if needs_short_step(run.scheme):
-        if proven_bound(run) or unproven_step(run) == math.inf:
+        if proven_bound(run) or (step := unproven_step(run)) == math.inf:
             return Safe(), "the scheme needs a step within its proven bound"
-        return Constant(
-            unproven_step(run)
-        ), "the scheme's theorem would allow it, if the terms declared its assumptions"
+        return Constant(step), "the scheme's theorem would allow it, if the terms declared its assumptions"
     if has_denoiser(terms):
         lipschitz = max(properties_of(term).lipschitz or 0 for term in terms)
         return Constant(1 / (lipschitz or 1.0)), "a step that changes would change the denoiser's fixed point"

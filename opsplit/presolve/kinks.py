@@ -9,9 +9,8 @@ from opsplit.linalg.spectrum import random_vector
 from opsplit.model.iterate import Duals, dual_of, joined
 from opsplit.model.model import Model
 
-_NEAR = (
-    1e-5  # the move, relative to the largest entry of x, or at x = 0 to one that would change the objective by its size
-)
+# The move, relative to the largest entry of x, or at x = 0 to one that would change the objective by its size.
+_NEAR = 1e-5
 _OTHER = 1e-2  # the relative change at which a slope is another one, and not that of a smooth function next door
 
 

@@ -110,5 +110,5 @@ def tame_twin(model: Model, margin: float) -> Model | None:
             terms[index] = _with_tame_data(terms[index], lambda arrays: tamed(arrays, margin))
     if all(ours is theirs for ours, theirs in zip(terms, model.terms, strict=True)):
         return None
-    twin = Model(terms, np.broadcast_to(np.zeros((), model.like.dtype), model.space.shape), model.flattening)
+    twin = model.with_terms(terms)
     return twin if [block.key for block in twin.blocks] == [block.key for block in model.blocks] else None

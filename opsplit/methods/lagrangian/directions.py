@@ -51,7 +51,7 @@ class Directions(ABC):
         self.function, self.sizes, self.nudge = function, sizes, math.sqrt(precision)
         g = function.kept
         self.is_separable = g is None or (g.ties is None and not function.space.is_complex)
-        self.concavity = 0.0 if g is None or g.facts.convex else max(-g.factor * (g.facts.curvature or 0), 0.0)
+        self.concavity = 0.0 if g is None else g.concavity
 
     @abstractmethod
     def __call__(self, point: Point) -> Direction: ...

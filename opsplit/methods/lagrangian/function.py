@@ -41,8 +41,8 @@ class Piece:
         if (ties := block.ties) is not None:
             logs = (np.bincount(ties, logs) / np.bincount(ties))[ties]
         steps = np.exp(logs.clip(-400, 400)).reshape(space.shape)
-        if not block.facts.convex and (concavity := -block.factor * (block.facts.curvature or 0)) > 0:
-            steps = np.minimum(steps, 0.5 / concavity)
+        if block.concavity:
+            steps = np.minimum(steps, 0.5 / block.concavity)
         self.step = float(steps.flat[0]) if block.takes_one_step else steps
         self.mu = space.spread(steps)
 
@@ -146,11 +146,9 @@ class Lagrangian:
                 point.gap += gap
             else:
                 own = piece.block.value(piece.space.shaped(u))
-            point.value, point.size, point.objective = (
-                point.value + own,
-                point.size + abs(own),
-                point.objective + abs(own),
-            )
+            point.value += own
+            point.size += abs(own)
+            point.objective += abs(own)
         return point
 
     def trial(self, x: Array) -> Point | None:

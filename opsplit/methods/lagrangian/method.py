@@ -196,9 +196,8 @@ class AugmentedLagrangian(Stepper[Step]):
             return
         self._review, self._span = self._done + self._span, 2 * self._span
         is_far = self._relative_violation(self.point, every=True) > math.sqrt(self.model.eps)
-        is_under_way = (
-            is_far and self._done - self._updated < _PATIENCE
-        )  # it solves subproblems, and needs more of them
+        # It solves subproblems, and needs more of them.
+        is_under_way = is_far and self._done - self._updated < _PATIENCE
         if is_under_way or self.is_tightening or isinstance(self.directions, QuasiNewtonDirections):
             return
         self.function.release()
