@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from opsplit.core.arrays import DOUBLE, Array, Shape, in_double
+from opsplit.core.arrays import DOUBLE, SINGLE, Array, Shape, in_double, in_single
 from opsplit.core.caching import cached_property
 from opsplit.core.costs import count_products
 from opsplit.linalg.basis import TINY_MATRIX, Stored
@@ -21,6 +21,7 @@ T = TypeVar("T")
 _PROBES = 2  # random weights can nearly cancel in one probe, and seldom do in two
 _INEXACT_PROBES = 8  # these magnitudes set the tolerance for an inexact operator, so none may be far too small
 _SAFE = 1e-30, 1e30  # sizes whose squares are far from the ends of the range of floats
+_SAFE_IN_SINGLE = 1e-4, 1e8
 _MOSTLY_ZERO = 0.05  # the share of nonzeros below which a sparse factorisation wins
 
 
@@ -30,10 +31,17 @@ def as_real(v: Array) -> Array:
 
 
 class Space:
-    """The arrays of one shape, real or complex."""
+    """The arrays of one shape, real or complex.
 
-    def __init__(self, shape: Shape, *, is_complex: bool) -> None:
-        self.shape, self.is_complex = shape, is_complex
+    Args:
+        is_single: Whether it belongs to a large problem in 32 bits. What is computed from an array in 32 bits then
+            stays in 32, and what is computed from one in 64 stays in 64. Any other space turns to 64 bits.
+    """
+
+    is_single = False
+
+    def __init__(self, shape: Shape, *, is_complex: bool, is_single: bool = False) -> None:
+        self.shape, self.is_complex, self.is_single = shape, is_complex, is_single
         self.entries, self.dtype = math.prod(shape), complex if is_complex else float
         self.size = self.entries * (2 if is_complex else 1)
         """The length of `as_real` of one of them."""
@@ -44,19 +52,36 @@ class Space:
     def __hash__(self) -> int:
         return hash(self.shape)
 
-    def zeros(self) -> Array:
+    def beside(self, shape: Shape, *, is_complex: bool) -> "Space":
+        """Return another space of the same problem."""
+        return Space(shape, is_complex=is_complex, is_single=self.is_single)
+
+    def keeps(self, v: Array) -> bool:
+        """Whether an array is in 32 bits and stays so."""
+        return self.is_single and v.dtype in SINGLE
+
+    def computed(self, result: Array, given: Array) -> Array:
+        """Return a result in the precision that goes with the array that it was computed from."""
+        return in_single(result) if self.keeps(given) else in_double(result)
+
+    def zeros(self, like: Array | None = None) -> Array:
+        """Return zeros in 64 bits, or in the precision that goes with `like`."""
+        if like is not None and self.keeps(like):
+            return np.zeros(self.shape, np.complex64 if self.is_complex else np.float32)
         return np.zeros(self.shape, self.dtype)
 
     def flat(self, v: Array) -> Array:
         """Return an array as a flat real vector. If the space is real, an imaginary part is dropped."""
         if v.dtype is DOUBLE and not self.is_complex:
             return v.ravel()
+        if self.keeps(v):
+            return v.astype(np.complex64, copy=False).ravel().view(np.float32) if self.is_complex else v.real.ravel()
         return as_real(v.astype(complex, copy=False) if self.is_complex else v.real)
 
     def shaped(self, flat: Array) -> Array:
         """Undo `flat`, without a copy."""
         if self.is_complex:
-            return flat.view(complex).reshape(self.shape)
+            return flat.view(np.complex64 if flat.dtype in SINGLE else complex).reshape(self.shape)
         return flat if flat.shape == self.shape else flat.reshape(self.shape)
 
     def spread(self, values: Array | float) -> Any:
@@ -122,7 +147,8 @@ class Action:
         if self.K is None or self.is_matrix_free or isinstance(self.K, Differences) or self.K.dtype.kind == "c":
             return None
         domain, range = self.domain, self.range
-        return self.K if (domain.shape, range.shape) == ((domain.size,), (range.size,)) else None
+        are_vectors = (domain.shape, range.shape) == ((domain.size,), (range.size,))
+        return self.K if are_vectors and not domain.is_single else None
 
     @property
     def precision(self) -> float:
@@ -134,6 +160,12 @@ class Action:
         return not isinstance(self.K, LinearMap) or self.K.is_exact
 
     def apply(self, x: Array) -> Array:
+        return in_single(self._apply(x)) if self.domain.is_single and x.dtype in SINGLE else self._apply(x)
+
+    def adjoint(self, v: Array) -> Array:
+        return in_single(self._adjoint(v)) if self.domain.is_single and v.dtype in SINGLE else self._adjoint(v)
+
+    def _apply(self, x: Array) -> Array:
         if self.K is None:
             return x.reshape(self.range.shape)
         if self._on_vectors and x.ndim == 1:
@@ -147,7 +179,7 @@ class Action:
         product: Array = self.stored @ x
         return product
 
-    def adjoint(self, v: Array) -> Array:
+    def _adjoint(self, v: Array) -> Array:
         if self._on_vectors and v.ndim == 1:
             return self._on_vectors.adjoint(v).real
         if isinstance(self.K, Differences):
@@ -165,7 +197,7 @@ class Action:
 
         A method, the certificate, the result and the next warm start each need the gradient at one point.
         """
-        if self.stored is None:
+        if self.domain.keeps(v) or self.stored is None:
             return self.adjoint(v)
         memory = self._last_adjoint
         asked, (known, product) = v.tobytes(), memory[0]
@@ -228,17 +260,21 @@ class Action:
         if self.K is None:
             return sizes.reshape(shape)
         if not 0 < (largest := float(sizes.max())) < math.inf:
-            return np.full(shape, largest)
-        if not _SAFE[0] < largest < _SAFE[1]:
+            return np.full_like(sizes, largest, shape=shape)
+        is_single = self.domain.keeps(sizes)
+        low, high = _SAFE_IN_SINGLE if is_single else _SAFE
+        if not low < largest < high:
             return largest * self.magnitudes(sizes / largest, adjoint=adjoint)
         if not self.is_matrix_free:
             total = (self.squares.adjoint if adjoint else self.squares.apply)(
                 np.square(sizes, out=sizes if spare else None)
             )
-            return np.sqrt(total, out=total)
-        total, probes = np.zeros(shape), _PROBES if self.is_exact else _INEXACT_PROBES
+            np.sqrt(total, out=total)
+            return in_single(total) if is_single else total
+        total = np.zeros_like(sizes, np.float32 if is_single else float, shape=shape)
+        probes = _PROBES if self.is_exact else _INEXACT_PROBES
         for probe in range(probes):
-            weighted = sizes * random_weights(sizes.shape, probe)
+            weighted = sizes * self.domain.computed(random_weights(sizes.shape, probe), sizes)
             total += np.abs(self.adjoint(weighted) if adjoint else self.apply(weighted)) ** 2 / probes
         return np.sqrt(total, out=total)
 

@@ -56,7 +56,7 @@ def action_of(K: LinearMap, domain: Space, range_shape: Shape | None, *, complex
     is_complex = domain.is_complex or K.dtype.kind == "c"
     if is_complex and hasattr(K.source, "matvec"):  # an operator may return real numbers all the same
         is_complex = K.apply(np.zeros(columns, complex if domain.is_complex else float)).dtype.kind == "c"
-    return Action(K, domain, Space(range_shape or shape, is_complex=is_complex or complex_data), count)
+    return Action(K, domain, domain.beside(range_shape or shape, is_complex=is_complex or complex_data), count)
 
 
 def chained(first: Action, then: Action) -> Action:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.exceptions import ComplexWarning
 
 from opsplit.core import checks
-from opsplit.core.arrays import Array, Shape, epsilon, in_double, inner, norm
+from opsplit.core.arrays import HUGE, SINGLE, Array, Shape, epsilon, in_double, inner, norm
 from opsplit.core.costs import count_products
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.linalg.diagonal_fit import least_squares_of
@@ -178,6 +178,7 @@ class OperatorMap(LinearMap):
     def _product(self, method: str, x: Array, *, real: bool) -> Array:
         """An operator is handed 64-bit vectors of its own kind, since many drop what their type cannot hold.
 
+        A large one that is declared in 32 bits is handed a vector in 32 bits as it is.
         It gets a copy and its result is copied: it may write to its argument, return it, or reuse a buffer.
         """
         if x.ndim == 2:
@@ -185,9 +186,11 @@ class OperatorMap(LinearMap):
         if x.dtype.kind == "c" and self._dtype.kind != "c":
             return self._product(method, x.real, real=True) + 1j * self._product(method, x.imag, real=True)
         count_products()
-        given = np.array(x.real if real else x, dtype=float if real else complex)
+        is_single = x.dtype in SINGLE and self._dtype in SINGLE and self.shape[1] > HUGE
+        real_type, complex_type = (np.float32, np.complex64) if is_single else (np.float64, np.complex128)
+        given = np.array(x.real if real else x, dtype=real_type if real else complex_type)
         product = np.asarray(getattr(self.source, method)(given))
-        return np.array(product, np.result_type(product.dtype, float), order="C").reshape(-1)
+        return np.array(product, complex_type if product.dtype.kind == "c" else real_type, order="C").reshape(-1)
 
     def apply(self, x: Array) -> Array:
         return self._product("matvec", x, real=self._real_domain)

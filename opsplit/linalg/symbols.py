@@ -114,7 +114,7 @@ def grid_of(system: GraphSystem) -> Space:
         shapes += [K.K.dims for K in system.maps if K.K is not None]
         shapes += [K.range.shape for K in system.maps]
     fitting = (shape for shape in shapes if math.prod(shape) == space.entries and sum(n > 1 for n in shape) > 1)
-    return Space(next(fitting, space.shape), is_complex=space.is_complex)
+    return space.beside(next(fitting, space.shape), is_complex=space.is_complex)
 
 
 class Symbols:

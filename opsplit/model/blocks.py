@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from opsplit.core import checks, claims
-from opsplit.core.arrays import DOUBLE, Array, Shape, in_double
+from opsplit.core.arrays import DOUBLE, Array, Shape, in_single
 from opsplit.core.blocks import Summand
 from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitTypeError
@@ -141,17 +141,28 @@ class Block:
     def product(self, x: Array) -> Array:
         """Return Kx."""
         u = self.K.apply(x)
-        return u.astype(complex, copy=False) if self.K.range.is_complex else u
+        if not self.K.range.is_complex:
+            return u
+        return u.astype(np.complex64 if self.K.range.keeps(u) else complex, copy=False)
 
     def argument(self, x: Array) -> Array:
         """Return Kx − b."""
-        return self.product(x) - self.offset if self.is_shifted else self.product(x)
+        u = self.product(x)
+        return u - self.offset_for(u) if self.is_shifted else u
+
+    def offset_for(self, u: Array) -> Any:
+        """Return b in the precision that goes with u."""
+        return self._single_offset if self.K.range.keeps(u) else self.offset
+
+    @cached_property
+    def _single_offset(self) -> Any:
+        return in_single(self.offset) if np.ndim(self.offset) else np.asarray(self.offset).item()
 
     def value(self, u: Array) -> float:
         return self.factor * float(self.op(u))
 
     def gradient(self, u: Array) -> Array:
-        gradient = in_double(np.asarray(gradient_of(self.op, u)))
+        gradient = self.K.range.computed(np.asarray(gradient_of(self.op, u)), u)
         return gradient if self.factor == 1 else self.factor * gradient
 
     @cached_property
@@ -165,7 +176,9 @@ class Block:
 
     def prox(self, w: Array, step: Step) -> Array:
         point = self.op.prox(w, self.own_step(step))
-        return point if type(point) is np.ndarray and point.dtype is DOUBLE else in_double(np.asarray(point))
+        if type(point) is np.ndarray and point.dtype is DOUBLE and w.dtype is DOUBLE:
+            return point
+        return self.K.range.computed(np.asarray(point), w)
 
     def prox_or_nan(self, w: Array, step: Step) -> Array:
         """Return the prox, or NaN if the term refuses this step, which may be far from any run's."""
@@ -182,7 +195,7 @@ def has_complex_data(op: ProxOperator) -> bool:
 def whole(op: ProxOperator, space: Space) -> Block:
     """Return a term as one block of x itself."""
     wider = not space.is_complex and has_complex_data(op)
-    return Block(op, Action(None, space, Space(space.shape, is_complex=True) if wider else space))
+    return Block(op, Action(None, space, space.beside(space.shape, is_complex=True) if wider else space))
 
 
 def blocks_of(term: ProxOperator, space: Space, *, rows: bool = False) -> list[Block]:
@@ -266,9 +279,12 @@ def has_map(block: Block) -> bool:
 def _action(summand: Summand, space: Space) -> Action:
     K = summand.K
     if isinstance(K, Action):
-        return K
+        if K.domain.is_single == space.is_single:
+            return K
+        domain, range = (space.beside(each.shape, is_complex=each.is_complex) for each in (K.domain, K.range))
+        return Action(K.K, domain, range, K.columns)
     if isinstance(K, Differences):
-        return Action(K, space, Space(K.dimsd, is_complex=space.is_complex))
+        return Action(K, space, space.beside(K.dimsd, is_complex=space.is_complex))
     shape = summand.shape or shape_of(b=summand.b)
     if shape is None and not properties_of(summand.op).mapped:
         shape = properties_of(summand.op).shape
@@ -280,5 +296,10 @@ def _moved(blocks: Sequence[Block], space: Space, b: Any, factor: float) -> list
     """Return the blocks of factor·h(x − b), given those of h."""
     if not (b.any() if isinstance(b, np.ndarray) else b):
         return [each if factor == 1 else replace(each, factor=factor * each.factor) for each in blocks]
+    is_plain = all(each.K.K is None and not each.is_shifted for each in blocks)
+    if (
+        is_plain and np.ndim(b) and b.shape == space.shape and space.keeps(b)
+    ):  # no sum is rounded, so b need not be copied
+        return [replace(each, offset=each.K.apply(b), factor=factor * each.factor) for each in blocks]
     shift = b + np.zeros(space.shape)
     return [replace(each, offset=each.offset + each.K.apply(shift), factor=factor * each.factor) for each in blocks]

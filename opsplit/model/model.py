@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from opsplit.core.arrays import Array, epsilon, in_double, in_precision_of
+from opsplit.core.arrays import HUGE, SINGLE, Array, epsilon, in_double, in_precision_of
 from opsplit.core.caching import cached_property
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import ProxOperator
@@ -41,13 +41,19 @@ class Model:
 
     def __init__(self, terms: Sequence[ProxOperator], like: Array, flattening: Flattening | None = None) -> None:
         self.terms, self.like, self.flattening = terms, np.empty(0, like.dtype), flattening
-        self.space = Space(like.shape, is_complex=like.dtype.kind == "c")
+        is_single = like.dtype in SINGLE and like.size > HUGE
+        self.space = Space(like.shape, is_complex=like.dtype.kind == "c", is_single=is_single)
         self.parts = [_named(blocks_of(term, self.space), index, "part") for index, term in enumerate(terms)]
         self.blocks = [block for own in self.parts for block in own]
         self.nonlinear = {index: term for index, term in enumerate(terms) if isinstance(term, OfNonlinear)}
         for index in self.nonlinear:
             self.parts[index][0].needs_map = not self.parts[index][0].has_gradient
         self.only_sets = all(properties_of(term).indicator for term in terms)
+
+    @property
+    def is_single(self) -> bool:
+        """Whether it is large and in 32 bits. Its blocks and their maps then keep the precision of their arguments."""
+        return self.space.is_single
 
     def with_terms(self, terms: Sequence[ProxOperator]) -> "Model":
         """Return the model of other terms on the same variable."""
