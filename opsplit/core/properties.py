@@ -76,10 +76,11 @@ _CHECKS: dict[str, Callable[[str, Any], object]] = {
     "denoiser": checks.flag,
     "fixed_steps": _checked_steps,
     "needs_shape": checks.flag,
+    "host_only": checks.flag,
 }
 NAMES = tuple(_CHECKS)
 _DERIVED = {"convex", "lipschitz", "curvature", "differentiable"}  # these may follow from others, or be functions
-_CARRIED = "inexact", "black_box", "remote", "denoiser"
+_CARRIED = "inexact", "black_box", "remote", "denoiser", "host_only"
 
 
 def _checked(facts: Iterable[tuple[str, Any]]) -> dict[str, Any]:
@@ -128,6 +129,7 @@ class Properties:
         denoiser: Whether the prox is a plug-and-play denoiser, whose fixed point depends on the step.
         fixed_steps: For a denoiser that ignores the step, the one that it stands for. A sum has one for each member.
         needs_shape: Whether h is another function of a picture than of its flat entries, so no shape may be guessed.
+        host_only: Whether h needs its arrays in host memory, so that a problem on a device refuses it by name.
     """
 
     _facts: dict[str, Any]
@@ -145,6 +147,7 @@ class Properties:
     denoiser: bool | None = None
     fixed_steps: tuple[float, ...] | None = None
     needs_shape: bool | None = None
+    host_only: bool | None = None
 
     def __init__(
         self,
@@ -168,9 +171,10 @@ class Properties:
         denoiser: bool | None = None,
         fixed_steps: float | Sequence[float] | None = None,
         needs_shape: bool | None = None,
+        host_only: bool | None = None,
     ) -> None:
         given = (convex, lipschitz, curvature, indicator, quadratic, shape, dtype, separable, real, inexact, mapped)
-        more = (slices, differentiable, black_box, remote, denoiser, fixed_steps, needs_shape)
+        more = (slices, differentiable, black_box, remote, denoiser, fixed_steps, needs_shape, host_only)
         facts = _checked(zip(NAMES, given + more, strict=True))
         self._hold(facts if smooth is None else _with_smoothness(facts, smooth))
 
