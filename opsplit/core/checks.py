@@ -4,12 +4,14 @@ import math
 import numbers
 import os
 from collections.abc import Collection
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 
 from opsplit.core.arrays import FLOATS, HUGE, Array
+from opsplit.core.device import ARRAYS, DeviceArray
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError, suggest
+from opsplit.core.libraries import inward, is_foreign, library_of
 
 
 def number(
@@ -40,8 +42,8 @@ def number(
 
 
 def _real(name: str, value: object) -> float:
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+    if isinstance(array := inward(value), ARRAYS) and array.ndim == 0:
+        value = array.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise OpsplitTypeError(f"{name} must be a real number, but got {brief(value)}.")
     return float(value)
@@ -83,9 +85,14 @@ def path(name: str, value: object) -> None:
 
 
 def floats(name: str, value: object) -> Array:
-    """Return a floating-point array, without a copy if it already is one. Integers become float64."""
+    """Return a floating-point array, without a copy if it already is one. Integers become float64.
+
+    Another library's array is viewed as NumPy's, or stays on its device as a `DeviceArray`.
+    """
     if type(value) is np.ndarray and value.dtype in FLOATS:
         return value
+    if isinstance(value := inward(value), DeviceArray):
+        return cast(Array, value if value.dtype in FLOATS else value.astype(np.float64))
     if np.ma.is_masked(value):
         raise OpsplitValueError(f"{name} has masked entries. Fill them in or remove them.")
     try:
@@ -107,7 +114,8 @@ def array(
     name: str, value: object, *, real: bool = False, infinite: bool = False, order: Literal["C", "F"] = "C"
 ) -> Array:
     """Return a private, read-only copy of finite data, so that neither side can change the other's."""
-    result = np.array(floats(name, value), order=order)
+    given = floats(name, value)
+    result = np.array(given, order=order) if isinstance(given, np.ndarray) else given.copy()
     if real and result.dtype.kind == "c":
         raise OpsplitTypeError(f"{name} must be real, but it is complex. Pass its real part or its magnitude.")
     if result.size == 0:
@@ -115,12 +123,17 @@ def array(
     flat = result.ravel("K")
     sure = flat.size > HUGE and np.isfinite(np.vdot(flat, flat))  # one pass, and nothing to allocate
     if not sure and not (good := ~np.isnan(result) if infinite else np.isfinite(result)).all():
-        index = tuple(map(int, np.argwhere(~good)[0]))
+        index = _first(~good)
         where = f" at index {list(index)}" if index else ""
         wanted = "free of NaN" if infinite else "finite (no NaN or inf)"
         raise OpsplitValueError(f"{name} must be {wanted}, but holds {result[index]}{where}. Remove or replace it.")
     result.flags.writeable = False
     return result
+
+
+def _first(marks: Array) -> tuple[int, ...]:
+    """Return the index of the first entry that is marked."""
+    return tuple(map(int, np.unravel_index(int(marks.argmax()), marks.shape)))
 
 
 def vector(name: str, value: object, length: int, reason: str, *, real: bool = False) -> Array:
@@ -144,11 +157,11 @@ def entries(name: str, value: object, *, real: bool = False, infinite: bool = Fa
 def weights(name: str, value: object, *, infinite: bool = False) -> Any:
     """Return `entries(...)` that are real and not negative."""
     if infinite and np.isnan(given := floats(name, value)).any():
-        where = f" at index {np.argwhere(np.isnan(given))[0].tolist()}" * bool(given.ndim)
+        where = f" at index {list(_first(np.isnan(given)))}" if given.ndim else ""
         raise OpsplitValueError(f"{name} must be finite or inf, but holds nan{where}. Remove or replace it.")
     result = entries(name, value, real=True, infinite=infinite)
-    if np.min(result) < 0:
-        raise OpsplitValueError(f"{name} must be at least 0, but got {np.min(result):g}.")
+    if (least := float(np.min(result))) < 0:
+        raise OpsplitValueError(f"{name} must be at least 0, but got {least:g}.")
     return result
 
 
@@ -164,6 +177,9 @@ def brief(value: object) -> str:
     """Describe a value in a few words, for a message or a repr."""
     if isinstance(value, np.ndarray):
         return str(value.tolist()) if value.size <= 6 else f"<{'x'.join(map(str, value.shape))} {value.dtype}>"
+    if isinstance(value, DeviceArray) or is_foreign(value):
+        shape, dtype = cast(Array, value).shape, str(cast(Array, value).dtype).rpartition(".")[2]
+        return f"<{'x'.join(map(str, shape)) or 'one'} {dtype}, {library_of(value)}>"
     if isinstance(value, type) or type(value).__name__ == "function":
         return f"<{getattr(value, '__name__', '')}>".replace("<<", "<").replace(">>", ">")
     text = repr(value)

@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from opsplit.core.checks import brief
+from opsplit.core.device import DeviceArray
+from opsplit.core.libraries import library_of
 from opsplit.core.migration import Migrated
 
 P = TypeVar("P", bound="Part")
@@ -80,6 +82,8 @@ def is_same(a: Any, b: Any) -> bool:
     """Whether two arguments are equal. They may be arrays."""
     if a is b:
         return True
+    if isinstance(a, DeviceArray) or isinstance(b, DeviceArray):
+        return library_of(a) == library_of(b) and a.shape == b.shape and bool((a == b).all())
     if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
         return np.array_equal(a, b)
     if isinstance(a, tuple) and isinstance(b, tuple):

@@ -1,5 +1,6 @@
 """Linear maps behind one interface, and the linear systems that their proxes solve."""
 
+from opsplit.core.libraries import inward
 from opsplit.linalg.dense import DenseMap
 from opsplit.linalg.empty import EmptyMap
 from opsplit.linalg.interface import LinearMap, MatrixLike, System
@@ -11,6 +12,7 @@ def as_map(name: str, value: object, *, may_be_symmetric: bool = False) -> Linea
     """Return a validated linear map for the argument called `name`."""
     if isinstance(value, LinearMap):
         return value
+    value = inward(value)
     shape: tuple[int, ...] = getattr(value, "shape", ())
     if len(shape) == 2 and shape[0] == 0 < shape[1]:
         return EmptyMap(name, value)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NoReturn, Self, TypeAlias, cast
 
 import numpy as np
@@ -15,8 +16,10 @@ from opsplit.core.arrays import FLOATS, Array, Shape, epsilon, in_double, in_pre
 from opsplit.core.blocks import Summand
 from opsplit.core.caching import cached_property
 from opsplit.core.calls import check_arguments
+from opsplit.core.device import ARRAYS
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.inheritance import FUNCTION, PROX, holds_for
+from opsplit.core.libraries import in_kind_of, inward, is_foreign
 from opsplit.core.optional import HasSecondDerivative
 from opsplit.core.part import Part, arguments, parameters
 from opsplit.core.properties import Properties, common_shape, properties_of, takes_shape
@@ -69,7 +72,7 @@ class Operator(Part, ABC):
 
     @cached_property
     def _has_single_data(self) -> bool:
-        return any(each.dtype in _SINGLE for each in vars(self).values() if isinstance(each, np.ndarray))
+        return any(each.dtype in _SINGLE for each in vars(self).values() if isinstance(each, ARRAYS))
 
     @cached_property
     def _shape(self) -> Shape | None:
@@ -81,7 +84,9 @@ class Operator(Part, ABC):
         return float(self._value(x if x.ndim else x.reshape(1)))
 
     def prox(self, x: ArrayLike, step: float | Array, /) -> Array:
-        """Return a global minimiser of h(u) + ‖u − x‖²/(2 step), in a new array of x's shape and precision."""
+        """Return a global minimiser of h(u) + ‖u − x‖²/(2 step), in a new array of x's kind, shape and precision."""
+        if type(x) is not np.ndarray and is_foreign(x):
+            return cast(Array, in_kind_of(x, partial(Operator.prox, self), step))
         x = self._variable(x)
         point = x
         if type(step) is not float or not 1e-15 < step < 1e15:
@@ -139,6 +144,8 @@ class Operator(Part, ABC):
         raise NotImplementedError
 
     def _checked_second_derivative(self, x: ArrayLike, /) -> Array:
+        if type(x) is not np.ndarray and is_foreign(x):
+            return cast(Array, in_kind_of(x, self._checked_second_derivative))
         x = self._variable(x)
         if x.dtype.kind == "c":
             raise OpsplitTypeError("x is complex, but second derivatives are defined for real variables only.")
@@ -154,7 +161,7 @@ class Operator(Part, ABC):
                 f"step must be one number for {checks.brief(self)}, but got an array. Only a group norm, or an "
                 "operator that declares separable=True or slices, takes an array of steps."
             )
-        return checked_steps(step, x.shape)
+        return checked_steps(inward(step), x.shape)
 
     def _variable(self, x: ArrayLike) -> Array:
         if type(x) is not np.ndarray or x.dtype not in FLOATS:
@@ -200,6 +207,8 @@ class Differentiable(Operator):
     def _gradient(self, x: Array) -> Array: ...
 
     def _checked_gradient(self, x: ArrayLike, /) -> Array:
+        if type(x) is not np.ndarray and is_foreign(x):
+            return cast(Array, in_kind_of(x, self._checked_gradient))
         x = self._variable(x)
         return in_precision_of(x, self._gradient(x if x.ndim else x.reshape(1))).reshape(x.shape)
 
@@ -374,7 +383,7 @@ def shape_of(**parameters: Any) -> Shape | None:
 
 def dtype_of(*data: Any) -> np.dtype[Any] | None:
     """Return the type to declare for data that lives in the variable's space. A real number fits any type."""
-    typed = [value for value in data if isinstance(value, np.ndarray | complex)]
+    typed = [value for value in data if isinstance(value, ARRAYS | complex)]
     return np.result_type(*typed) if typed else None
 
 

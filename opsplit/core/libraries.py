@@ -1,0 +1,156 @@
+"""The boundary between a user's arrays, such as torch's, JAX's or CuPy's, and the two kinds that opsplit computes with.
+
+An array in host memory is viewed as NumPy's. One on any other device stays there, as a `DeviceArray`.
+No library is imported here before one of its arrays has been seen.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from opsplit.core.device import DeviceArray, on_device
+from opsplit.core.errors import OpsplitTypeError
+
+
+@dataclass(frozen=True)
+class Library:
+    """A kind of array other than NumPy's: the array API namespace of a library, and one of its devices."""
+
+    namespace: Any
+    device: Any
+
+    @property
+    def name(self) -> str:
+        """The name under which the library is imported."""
+        return str(self.namespace.__name__).removeprefix("array_api_compat.").partition(".")[0]
+
+    def __str__(self) -> str:
+        return f"{self.name} on {self.device}"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Neither a module nor every device can be pickled, but an array can."""
+        return library_of, (self.outward(np.zeros(1, np.float32)),)
+
+    @property
+    def has_doubles(self) -> bool:
+        """Whether its user works with 64 bits too. JAX has to be told to."""
+        return self.name != "jax" or bool(import_module("jax").config.jax_enable_x64)
+
+    def outward(self, array: Any) -> Any:
+        """Return one of opsplit's arrays as this library's. It may share its memory with the argument."""
+        if isinstance(array, DeviceArray):
+            if array.dtype.kind in "fc" and not self.has_doubles:
+                array = array.astype(np.complex64 if array.dtype.kind == "c" else np.float32, copy=False)
+            return array.array
+        host = np.asarray(array)
+        # A tensor is always writable and has no negative strides. A JAX array must never change.
+        if self.name != "torch" or not host.flags.writeable or min(host.strides, default=0) < 0:
+            host = host.copy()
+        return self.namespace.asarray(host, device=self.device)
+
+    def placed(self, array: Any) -> Any:
+        """Return one of opsplit's arrays as it is held for this library: NumPy's on the host, or else on the device."""
+        if isinstance(array, DeviceArray) or in_host_memory(self):
+            return array
+        return on_device(array, like=DeviceArray(self.outward(np.zeros(1, np.float32))))
+
+
+def in_host_memory(library: Library) -> bool:
+    """Whether NumPy can view the library's arrays. DLPack cannot say: a simulated device claims to be the host."""
+    device = library.device
+    if library.name == "array_api_strict":
+        return bool(device == library.namespace.Device("CPU_DEVICE"))
+    return getattr(device, "platform" if library.name == "jax" else "type", device) == "cpu"
+
+
+def is_foreign(value: object) -> bool:
+    """Whether a value is an array of another library than NumPy. A `DeviceArray` is opsplit's own."""
+    kind: type = type(value)
+    return _has_dlpack(kind) and bool(_compat().is_array_api_obj(value))
+
+
+@lru_cache(maxsize=256)
+def _has_dlpack(kind: type) -> bool:
+    return hasattr(kind, "__dlpack__") and not issubclass(kind, np.ndarray | np.generic | DeviceArray)
+
+
+def _compat() -> Any:
+    return import_module("array_api_compat")
+
+
+def library_of(value: object) -> Library | None:
+    """Return the library and device of a foreign array or a `DeviceArray`, and None for anything else."""
+    if isinstance(value, DeviceArray):
+        value = value.array
+    elif not is_foreign(value):
+        return None
+    compat = _compat()
+    if compat.is_jax_array(value):
+        value = _detached(value)
+    return Library(compat.array_namespace(value), compat.device(value))
+
+
+def inward(array: Any) -> Any:
+    """Return a foreign array as one of opsplit's, with no copy where NumPy or the device can do without.
+
+    It is cut off from automatic differentiation, and has at least 32 bits if it is floating. A sparse tensor becomes
+    SciPy's. Anything else is returned as it is.
+    """
+    if not is_foreign(array) or (library := library_of(array)) is None:
+        return array
+    array = _detached(array)
+    if library.name == "torch":
+        array = array.resolve_conj().resolve_neg()
+    xp = library.namespace
+    if (precision := str(array.dtype).rpartition(".")[2]) == "complex32":
+        array = xp.astype(array, xp.complex64)
+    elif precision in ("float16", "bfloat16") or precision.startswith("float8"):
+        array = xp.astype(array, xp.float32)
+    if library.name == "torch" and "sparse" in str(array.layout):
+        return _as_scipy(array, library)
+    return np.asarray(array) if in_host_memory(library) else DeviceArray(array)
+
+
+def _detached(array: Any) -> Any:
+    compat = _compat()
+    if compat.is_torch_array(array):
+        return array.detach()
+    if not compat.is_jax_array(array):
+        return array
+    jax = import_module("jax")
+    if isinstance(array, jax.core.Tracer):
+        array = jax.numpy.asarray(jax.lax.stop_gradient(array))
+    if isinstance(array, jax.core.Tracer):
+        raise OpsplitTypeError(
+            "opsplit was given a JAX array that has no values yet, as under jax.jit or jax.vmap. A run looks at its "
+            "iterates to know when to stop, so call opsplit outside those."
+        )
+    return array
+
+
+def _as_scipy(tensor: Any, library: Library) -> Any:
+    from scipy.sparse import coo_array
+
+    if tensor.ndim != 2 or tensor.dense_dim():
+        return inward(tensor.to_dense())
+    if not in_host_memory(library):
+        raise OpsplitTypeError(
+            f"A sparse tensor on {library.device} cannot be factorised there. For a sparse matrix A, pass "
+            "linear_map(lambda x: A @ x, like=x), or move all the data to the host."
+        )
+    entries = tensor.to_sparse_coo().coalesce()
+    rows, columns = entries.indices().numpy()
+    return coo_array((entries.values().numpy(), (rows, columns)), shape=tuple(tensor.shape)).tocsr()
+
+
+def in_kind_of(given: object, compute: Callable[..., Any], *arguments: Any) -> Any:
+    """Return `compute(given, *arguments)`, where that takes and returns opsplit's arrays, in the kind of `given`."""
+    if not is_foreign(given) or (library := library_of(given)) is None:
+        return compute(given, *arguments)
+    return library.outward(compute(inward(given), *arguments))
