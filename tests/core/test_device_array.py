@@ -35,8 +35,11 @@ np.roll(a, 1, axis=1); np.diag(v); a.diagonal(); np.triu(a, 1); z.view(float); a
 np.linalg.eigvalsh(a @ a.T); np.linalg.svd(z, full_matrices=False)[1]; np.linalg.solve(a @ a.T, a)
 np.linalg.cholesky(a @ a.T); np.fft.fftn(a); np.fft.irfft(np.fft.rfft(a, axis=0), n=4, axis=0)
 pickle.loads(pickle.dumps(v)); np.multiply.outer(v, a)
+np.maximum.accumulate(v); np.cumprod(v > 0); np.einsum("i,ij,ij->j", a[:, 0], a, A); np.kron(a, A); a.std(0); a.item(7)
+np.einsum("ij,kj->ki", a, z[:2]); np.linalg.lstsq(a, a[:, 0], rcond=1e-9)[0]; np.sort(v).searchsorted(0, "right")
 """
 WRITES = """
+np.add.at(a[0], LABELS, a[1]); a.flat[::7] += 1; a[0].sort()
 a += v; a[1] = 2; a[:, ::-1] = A; a[None, 1:, 2] *= 3; a[a > 0] = 0; a[a > 0] = a[a > 0] ** 2; a[:, labels] = A
 a[2, 3] = 1; a.reshape(-1)[3:9][::2] += 1; a.T[1] = 0; np.square(a[1], out=a[2]); a.view(complex)[0] *= 1j
 a.view(complex).real[1] = 5; row = a[0] | a *= 2 | a[1] = row; row = a[0].copy() | row += 1

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from opsplit.core.device import entrywise, linear, ordering, reductions, shapes  # noqa: F401  they register themselves
-from opsplit.core.device.array import DeviceArray, as_array, device_of, on_device
+from opsplit.core.device import derived, entrywise, linear, ordering, reductions, shapes  # noqa: F401  they register themselves
+from opsplit.core.device.array import DeviceArray, as_array, contiguous, device_of, on_device
 from opsplit.core.device.backend import Device, NotOnDevice
 
 if TYPE_CHECKING:
@@ -18,4 +18,4 @@ else:
     ARRAYS = np.ndarray | DeviceArray
     """Both kinds of array, for `isinstance`. The type checker sees them as one."""
 
-__all__ = ["ARRAYS", "Device", "DeviceArray", "NotOnDevice", "as_array", "device_of", "on_device"]
+__all__ = ["ARRAYS", "Device", "DeviceArray", "NotOnDevice", "as_array", "contiguous", "device_of", "on_device"]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NoReturn, TypeVar
+from typing import Any, Literal, NoReturn, TypeVar
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -32,6 +32,8 @@ def implements(*functions: Any) -> Callable[[F], F]:
 @dataclass
 class _Flags:
     writeable: bool = True
+    c_contiguous = True
+    f_contiguous = False
 
 
 @dataclass
@@ -168,7 +170,9 @@ class DeviceArray(NDArrayOperatorsMixin):
 
     # Single numbers, each of which waits for the device
 
-    def item(self) -> Any:
+    def item(self, position: int | None = None) -> Any:
+        if position is not None:
+            return self.ravel()[position].item()
         if self.size != 1:
             raise ValueError(f"An array of {self.size} entries is not one number.")
         with self.home.with_doubles():
@@ -223,6 +227,9 @@ class DeviceArray(NDArrayOperatorsMixin):
     def transpose(self, *axes: Any) -> Any:
         return np.transpose(self, axes[0] if len(axes) == 1 else axes or None)
 
+    def sort(self) -> None:
+        self[...] = np.sort(self)
+
     def flatten(self) -> Any:
         return np.ravel(self).copy()
 
@@ -248,7 +255,8 @@ class DeviceArray(NDArrayOperatorsMixin):
     def clip(self, min: Any = None, max: Any = None, out: Any = None) -> Any:
         return np.clip(self, min, max, out=out)
 
-    T, real, imag = property(np.transpose), property(np.real), property(np.imag)
+    T, flat, real, imag = property(np.transpose), property(np.ravel), property(np.real), property(np.imag)
+    searchsorted, std = _method(np.searchsorted), _method(np.std)
     ravel, squeeze, swapaxes, repeat, take = map(_method, (np.ravel, np.squeeze, np.swapaxes, np.repeat, np.take))
     sum, prod, mean, max, min = map(_method, (np.sum, np.prod, np.mean, np.max, np.min))
     any, all, argmax, argmin, nonzero = map(_method, (np.any, np.all, np.argmax, np.argmin, np.nonzero))
@@ -275,6 +283,11 @@ def as_array(value: Any, dtype: DTypeLike | None = None) -> NDArray[Any]:
     if type(value) is DeviceArray:
         return value if dtype is None else value.astype(dtype, copy=False)  # type: ignore[return-value]
     return np.asarray(value, dtype)
+
+
+def contiguous(value: Any, dtype: DTypeLike | None = None, order: Literal["C", "F"] = "C") -> NDArray[Any]:
+    """Return an array that lies in memory by rows, or by columns. On a device its library decides that."""
+    return as_array(value, dtype) if type(value) is DeviceArray else np.asarray(value, dtype, order)
 
 
 def device_of(value: object) -> Device | None:
