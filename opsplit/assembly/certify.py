@@ -11,7 +11,7 @@ from opsplit.assembly.problem import Point, Problem, as_problem
 from opsplit.assembly.start import model_of, point_of
 from opsplit.certificates.optimality import Candidate, Certificate
 from opsplit.core import checks
-from opsplit.core.arrays import in_double
+from opsplit.core.arrays import SINGLE, in_double, in_single
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.model.iterate import cancelling, from_terms
 
@@ -26,7 +26,8 @@ def certify(problem: Problem, x: Point, duals: Sequence[ArrayLike | None] | None
         x: The point. Its precision sets what counts as rounding error.
         duals: A subgradient for each term, in the range of its map, as `Certificate.duals` has them. That of a term
             with a gradient may be None. They can be left out where at most one term lacks a gradient and is plain,
-            besides the concave ones, which then get one of their subgradients.
+            besides the concave ones, which then get one of their subgradients. A large picture in 32 bits is tested in
+            the precision of its duals.
     """
     if x is None:
         raise OpsplitTypeError("x must be the point to certify, but got None. Pass result.solution.")
@@ -41,6 +42,8 @@ def certify(problem: Problem, x: Point, duals: Sequence[ArrayLike | None] | None
         )
     with np.errstate(all="ignore"):
         known = {} if duals is None else {key: y.copy() for key, y in from_terms(model, duals, point).items()}
+        if model.is_single and duals is not None and all(map(_is_single, duals)):
+            known = {key: in_single(y) for key, y in known.items()}
         missing = [block for block in model.blocks if not block.has_gradient and block.key not in known]
         for block in (block for block in missing if block.subtracted):
             known[block.key] = block.tangent(block.argument(in_double(point)))
@@ -58,3 +61,7 @@ def certify(problem: Problem, x: Point, duals: Sequence[ArrayLike | None] | None
         proposals = (cancelling(model, known, point, missing[0]) or known, zeros)
         found = (Candidate(model, point, each).certificate for each in proposals)
         return min(found, key=lambda certificate: certificate.optimality)
+
+
+def _is_single(dual: ArrayLike | None) -> bool:
+    return dual is None or getattr(dual, "dtype", None) in SINGLE

@@ -16,6 +16,7 @@ from opsplit.core.arrays import Array, in_double, inner, norm
 from opsplit.core.errors import OpsplitError, ProxError
 from opsplit.core.probes import domain_point
 from opsplit.core.properties import properties_of
+from opsplit.core.protocols import ProxOperator
 from opsplit.core.state import Status
 from opsplit.loop.drive import Driver
 from opsplit.loop.endings import OBJECTIVE_OVERFLOW, Ending
@@ -58,13 +59,20 @@ def objective(model: Model, x: Array, iterate: Iterate | None) -> tuple[float, f
     """
     total = violation = 0.0
     for index, term in enumerate(model.terms):
-        value, facts = float(term(x)), properties_of(term)
+        value, facts = _value(model, term, x), properties_of(term)
         # A nonconvex function may jump between Kx and the point next to it that its prox gave.
         if iterate is not None and (value == math.inf or (facts.mapped and not facts.convex)):
             outside, (value, distance) = value == math.inf, _at_own_points(model, index, in_double(x), iterate)
             violation = max(violation, distance * outside)
         total += value
     return total, violation
+
+
+def _value(model: Model, term: ProxOperator, x: Array) -> float:
+    """Return a term's value. That of a large problem is taken in 64 bits, but x is in a domain to within its own 32."""
+    if model.is_single and not properties_of(term).indicator and (value := float(term(in_double(x)))) < math.inf:
+        return value
+    return float(term(x))
 
 
 def _at_own_points(model: Model, term: int, x: Array, iterate: Iterate) -> tuple[float, float]:

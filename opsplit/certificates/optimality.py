@@ -8,17 +8,17 @@ For a concave hᵢ the prox is that of −hᵢ, at the dual −yᵢ, and the sam
 
 import math
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
 from opsplit.certificates.conditioning import Conditioning, conditioning, loose_under
+from opsplit.certificates.gap import Figures, Residuals, fenchel_gap, gap_test, has_gap_test
 from opsplit.certificates.resolution import hides_the_data
 from opsplit.certificates.scales import FLOOR, LENGTHS, LONG, UNCANCELLED, Scales, worst_ratio
 from opsplit.certificates.turning import Turning, turning
-from opsplit.core.arrays import Array, inner, norm
+from opsplit.core.arrays import SINGLE, Array, in_double, inner, norm
 from opsplit.core.caching import cached_property
-from opsplit.linalg.graph_system import PICTURE
 from opsplit.linalg.routes import is_picture
 from opsplit.model.blocks import Block
 from opsplit.model.iterate import Duals, by_term, expressible
@@ -69,37 +69,40 @@ class Certificate:
         return f"Certificate({', '.join(figures)}, test={self.test!r})"
 
 
-class _Residuals(NamedTuple):
-    """What one block's prox shows: s, the relative primal residual, and the block's part of the gap."""
-
-    subgradient: Array
-    primal: float = 0.0
-    gap: float = 0.0
-
-
-_Figures = tuple[float, float, float]
-
-
 class Candidate:
     """A point in the user's variable, with duals. It is measured only as far as the question asked of it needs.
 
-    Floating-point warnings have to be off.
+    A large picture whose point and duals are in 32 bits `is_single`. It gets the gap test alone, in those 32 bits,
+    since the KKT test would hold some fifty copies of it. Floating-point warnings have to be off.
     """
 
     def __init__(self, model: Model, x: Array, duals: Duals, basis: Model | None = None) -> None:
         self.given, self.model, self.x = model.given, model.given.linearised(x), x
         basis = basis or centred(self.model)
-        self.scales = Scales(basis, basis.enter(x), expressible(self.model, duals))
+        stays_single = basis is self.model and _is_single_picture(basis, x, duals)
+        if basis.is_single and not stays_single:
+            duals = {key: in_double(y) for key, y in duals.items()}
+        self.scales = Scales(basis, x if stays_single else basis.enter(x), expressible(self.model, duals))
         self._blocks = basis.blocks
-        self._residuals: dict[Block, _Residuals] = {}
+        self._residuals: dict[Block, Residuals] = {}
 
     def with_duals(self, duals: Duals) -> "Candidate":
         """Return the candidate at the same point with other duals."""
+        if self.model.is_single:  # their precision decides that of the test
+            return Candidate(self.given, self.x, duals)
         other = object.__new__(Candidate)
         other.model, other.x, other._blocks, other._residuals = self.model, self.x, self._blocks, {}
         other.given = self.given
         other.scales = self.scales.with_duals(expressible(self.model, duals))
         return other
+
+    @property
+    def is_single(self) -> bool:
+        return self.scales.is_single
+
+    def in_double(self) -> "Candidate":
+        """Return the same candidate, to be measured in 64 bits and by both tests."""
+        return self.with_duals({key: in_double(y) for key, y in self.duals.items()}) if self.is_single else self
 
     @cached_property
     def duals(self) -> Duals:
@@ -128,24 +131,24 @@ class Candidate:
     def _prox(self, block: Block, u: Array, step: Step) -> Array:
         if block.subtracted:
             return block.subtracted.prox_or_nan(u - step * self.scales.duals[block], step)
-        return block.prox_or_nan(u + step * self.scales.duals[block], step)
+        return block.prox_or_nan(u + step * in_double(self.scales.duals[block]), step)
 
-    def _residuals_of(self, block: Block) -> _Residuals:
+    def _residuals_of(self, block: Block) -> Residuals:
         if block not in self._residuals:
             self._residuals[block] = self._measure(block)
         return self._residuals[block]
 
-    def _measure(self, block: Block) -> _Residuals:
+    def _measure(self, block: Block) -> Residuals:
         scales, y = self.scales, self.scales.duals[block]
         if block.has_gradient:
-            return _Residuals(y, 0.0 if block.facts.smooth or scales.value(block) < math.inf else math.inf)
+            return Residuals(y, 0.0 if block.facts.smooth or scales.value(block) < math.inf else math.inf)
         if block.facts.inexact:  # a fresh prox would show nothing, so its dual is taken on trust
-            return _Residuals(y)
+            return Residuals(y)
         if block.subtracted and not hasattr(block.subtracted.op, "prox"):  # its dual is its own subgradient at x
-            return _Residuals(y, 0.0 if math.isfinite(scales.value(block)) else math.inf)
+            return Residuals(y, 0.0 if math.isfinite(scales.value(block)) else math.inf)
         if scales.is_at_zero and 0 < scales.largest_dual < math.inf:
-            return _Residuals(y, self._at_every_length(block))
-        u, step = scales.arguments[block], scales.step(block)
+            return Residuals(y, self._at_every_length(block))
+        u, step = in_double(scales.arguments[block]), scales.step(block)
         point = self._prox(block, u, step)
         if not math.isfinite(norm(point)):
             point = self._prox(block, u, step := step / LONG)
@@ -160,30 +163,15 @@ class Candidate:
             move = soft_threshold(before - point, scales.prox_error(block))
         if block.is_set:  # 0 is a normal everywhere
             gap = max(inner(np.abs(y), np.maximum(np.abs(u - point) - scales.residual_rounding(block), 0)), least)
-            return _Residuals(y + move / step if y.any() else y, primal, gap)
+            return Residuals(y + move / step if y.any() else y, primal, gap)
         subgradient = y - move / step if block.subtracted else y + move / step
         if primal < FLOOR and scales.has_no_dual_scale(block):
             primal = max(primal, self._at_every_length(block))
         if not (primal < math.inf and residual.any()):
-            return _Residuals(subgradient, primal)
-        if is_convex and (gap := self._gap(block, point + residual, point, subgradient)) < math.inf:
-            return _Residuals(subgradient, primal, gap)
-        return _Residuals(subgradient, primal, max(inner(np.abs(subgradient), np.abs(residual)), least))
-
-    def _gap(self, block: Block, u: Array, point: Array, subgradient: Array) -> float:
-        """Return a block's Fenchel gap. Outliers are summed separately, or the others would be lost to rounding."""
-        scales = self.scales
-        if (marks := scales.outlying_summands(block)) is None:
-            return _fenchel_gap(
-                block, u, point, subgradient, scales.value(block) if u is scales.arguments[block] else None
-            )
-        if block.takes_one_step:
-            return math.inf
-        rest = _fenchel_gap(
-            block, scales.at_anchor(block, marks, u), scales.at_anchor(block, marks, point), subgradient
-        )
-        own = _fenchel_gap(block, np.where(marks, u, point), point, subgradient)
-        return rest + max(own - scales.eps * abs(scales.value(block)), 0.0)
+            return Residuals(subgradient, primal)
+        if is_convex and (gap := fenchel_gap(scales, block, point + residual, point, subgradient)) < math.inf:
+            return Residuals(subgradient, primal, gap)
+        return Residuals(subgradient, primal, max(inner(np.abs(subgradient), np.abs(residual)), least))
 
     def _at_every_length(self, block: Block) -> float:
         """Return the worst residual over all steps, for where x or the duals give the step no scale.
@@ -193,6 +181,7 @@ class Candidate:
         """
         scales, u, y = self.scales, self.scales.arguments[block], self.scales.duals[block]
         dual_scale = scales.of_block_dual(block, FLOOR * scales.scaled_largest(scales.dual_sizes[0]))
+        u, y = in_double(u), in_double(y)
         at_u, before, figures = block.value(u), math.inf, []
         for step in (LENGTHS / (dual_scale.max() or 1.0)).tolist():
             if not math.isfinite(norm(point := self._prox(block, u, step))):
@@ -208,17 +197,10 @@ class Candidate:
             figures.append(float(np.fmin(worst_ratio(np.abs(u - point), sizes), share)))
         return max(figures, default=math.inf)
 
-    def _total(self, subgradients: list[Array]) -> Array:
-        parts = (block.K.adjoint_again(s) for block, s in zip(self._blocks, subgradients, strict=True))
-        total = np.zeros_like(self.scales.x)
-        for part in parts:
-            total += part
-        return total
-
     def _dual_residual(self, subgradients: list[Array], enough: float) -> float:
         """Return Σ Kᴴs over its scale, in each entry and along x; or some figure above `enough`."""
         scales = self.scales
-        residual, scale = np.abs(self._total(subgradients)), scales.of_dual
+        residual, scale = np.abs(scales.adjoint_sum(dict(zip(self._blocks, subgradients, strict=True)))), scales.of_dual
         # Multipliers that are vast beside the scale would hide a residual in their own error.
         np.maximum(residual, scales.subgradient_error * (scales.dual_sizes[0] - scale), out=residual)
         if own := self._turning:
@@ -259,7 +241,7 @@ class Candidate:
             return _vanishing(np.array(max(derivative - error, 0.0)), size, np.array(error / scales.eps))
         return max(derivative - min(error, FLOOR * size), 0.0) / size
 
-    def _kkt(self, enough: float) -> _Figures | None:
+    def _kkt(self, enough: float) -> Figures | None:
         """Return the primal residual, the dual residual and the gap; or None once one of them is above `enough`."""
         each = []
         for block in self._blocks:
@@ -276,72 +258,36 @@ class Candidate:
         if gap > enough:
             return None
         primal = max(own.primal for own in each)
-        return 1.0 if hides_the_data(scales, max(primal, dual, gap)) else primal, dual, gap
+        return Figures(1.0 if hides_the_data(scales, max(primal, dual, gap)) else primal, dual, gap)
 
     @cached_property
-    def _gap_test(self) -> _Figures | None:
-        """The objective's error is at most Σ h(u) + h*(s) − ⟨s, u⟩ plus ⟨Σ Kᴴs, x − x*⟩. A long step gives s ≈ y.
-
-        It is relative to the terms that are not quadratic, so that a constant in the objective buys nothing.
-        """
-        if not has_gap_test(self.model):
-            return None
-        scales = self.scales
-        others = [block for block in self._blocks if block.hessian is None]
-        size = sum(map(scales.of_value, others))
-        each = [self._at_a_long_step(block) for block in self._blocks]
-        if not size or not (gap := sum(own.gap for own in each) / size) < math.inf:
-            return None
-        total = self._total([own.subgradient for own in each])
-        plain = (block for block in self._blocks if block.K.K is None and block.has_gradient)
-        curvature = sum(block.factor * max(block.facts.curvature or 0, 0) for block in plain)
-        dual = (length := norm(total)) / size * length / (2 * curvature) if curvature else math.inf
-        if dual > gap and _is_like_a_picture(self.model):
-            # x − x* is then taken to be in proportion to the dual residual, and 1/δ times as large.
-            d, sizes = scales.model.even_scaling, np.zeros(total.shape)
-            for block, own in zip(self._blocks, each, strict=True):
-                sizes += block.K.magnitudes(np.abs(own.subgradient), adjoint=True, spare=True) if block in others else 0
-            share = norm(d * total) / (norm(d * scales.ordinary(sizes, dual=True)) or math.nan)
-            dual = min(dual, share * share / FLOOR + abs(inner(total, scales.ordinary(scales.x, dual=False))) / size)
-        return max(own.primal for own in each), dual, gap
-
-    def _at_a_long_step(self, block: Block) -> _Residuals:
-        u, y = self.scales.arguments[block], self.scales.duals[block]
-        if block.has_gradient or block.is_set or not self.scales.value(block) < math.inf:
-            return self._residuals_of(block)
-        marks = self.scales.outlying_summands(block)
-        length = LONG * norm(u if marks is None else np.where(marks, 0, u)) / (norm(y) or math.nan)
-        if not 0 < length < math.inf or (marks is not None and block.takes_one_step):
-            return self._residuals_of(block)
-        step = length if marks is None else np.where(marks, FLOOR**2 * self.scales.step(block), length)
-        point = self._prox(block, u, step)
-        subgradient = u - point
-        subgradient /= step
-        subgradient += y
-        return _Residuals(subgradient, 0.0, self._gap(block, u, point, subgradient))
+    def _gap_test(self) -> Figures | None:
+        return gap_test(self.scales, self._residuals_of) if has_gap_test(self.model) else None
 
     @property
     def gap_optimality(self) -> float:
         """The figure of the gap test, or inf where that does not apply."""
         if (figures := self._gap_test) is None or not all(each < math.inf for each in figures):
             return math.inf
-        return max(figures[0], figures[1] + figures[2])
+        return max(figures.primal, figures.dual + figures.gap)
 
     def kkt_optimality(self, enough: float = math.inf) -> float:
         """Return the figure of the KKT test, or inf if it is above `enough`."""
         return math.inf if (figures := self._kkt_within(enough)) is None else max(*figures, _EPS)
 
-    def _kkt_within(self, enough: float) -> _Figures | None:
+    def _kkt_within(self, enough: float) -> Figures | None:
+        if self.is_single:
+            return None
         if "_kkt_figures" not in vars(self) and (figures := self._kkt(enough)) is not None:
             self._kkt_figures = figures
-        known: _Figures | None = vars(self).get("_kkt_figures")
+        known: Figures | None = vars(self).get("_kkt_figures")
         return known if known is None or max(known) <= enough else None
 
     def _estimated_dual_residual(self) -> float:
         """Return a quick estimate of the KKT test's dual residual, which spares a picture that test."""
         duals = self.scales.duals
         size = sum(block.K.row_size * float(np.abs(y).max()) for block, y in duals.items() if block.hessian is None)
-        return float(np.abs(self._total([*duals.values()])).max()) / size if size else 0.0
+        return float(np.abs(self.scales.adjoint_sum(duals)).max()) / size if size else 0.0
 
     @cached_property
     def conditioning(self) -> Conditioning:
@@ -353,20 +299,23 @@ class Candidate:
         }
         return conditioning(self.model, loose_under(self.model, duals))
 
-    def _in_every_basis(self, figures: _Figures) -> _Figures:
+    def _in_every_basis(self, figures: Figures) -> Figures:
         """Return the worst figures over the variables in which the KKT test has to pass."""
         if max(figures) > _WORTH_A_SEARCH:
             return figures
         if self.conditioning.unresolved is not None:
-            return figures[0], 1.0, figures[2]
+            return figures._replace(dual=1.0)
         others = (Candidate(self.model, self.x, self.duals, basis)._kkt(math.inf) for basis in self.conditioning.bases)
         return max([figures, *filter(None, others)], key=max)
 
     @cached_property
     def certificate(self) -> Certificate:
-        duals, by_gap = by_term(self.model, self.duals), self.gap_optimality
+        by_gap = self.gap_optimality
+        if self.is_single and by_gap == math.inf:
+            return self.in_double().certificate
+        duals = by_term(self.model, self.duals)
         costly = by_gap < math.inf and is_picture(self.model.space, self.model.maps)
-        if not (costly and self._estimated_dual_residual() > min(by_gap, FLOOR)):
+        if not (self.is_single or (costly and self._estimated_dual_residual() > min(by_gap, FLOOR))):
             figures = self._kkt_within(by_gap if costly else math.inf)
             if (
                 figures is not None
@@ -378,16 +327,12 @@ class Candidate:
         return Certificate(*self._gap_test, min(max(by_gap, _EPS), 1.0), "gap", duals)
 
 
-def has_gap_test(model: Model) -> bool:
-    """Whether it is convex with a norm or a loss behind a map, where the KKT residuals lag far behind the objective."""
-    behind = any(block.needs_map and block.hessian is None and not block.is_set for block in model.blocks)
-    return behind and model.is_convex and model.is_exact
-
-
-def _is_like_a_picture(model: Model) -> bool:
-    """Whether it is one, or is as large and has columns of about one size. Only then is the gap estimated."""
-    large = model.space.entries >= PICTURE
-    return is_picture(model.space, model.maps) or (large and float(model.scaling.min()) ** 2 >= FLOOR)
+def _is_single_picture(model: Model, x: Array, duals: Duals) -> bool:
+    """Whether it is a large picture with a gap test, and x and the duals that are no gradients are in 32 bits."""
+    if not (model.is_single and x.dtype in SINGLE and is_picture(model.space, model.maps) and has_gap_test(model)):
+        return False
+    needed = (duals.get(block.key) for block in model.blocks if not block.has_gradient)
+    return all(y is not None and y.dtype in SINGLE for y in needed)
 
 
 def _vanishing(residual: Array, scale: Array | float, uncancelled: Array) -> float:
@@ -397,9 +342,3 @@ def _vanishing(residual: Array, scale: Array | float, uncancelled: Array) -> flo
     error from the first iteration on. It is the larger of the two well before it reaches the default tolerance.
     """
     return min(worst_ratio(residual, scale + UNCANCELLED * uncancelled), math.sqrt(worst_ratio(residual, uncancelled)))
-
-
-def _fenchel_gap(block: Block, u: Array, point: Array, subgradient: Array, at_u: float | None = None) -> float:
-    """Return h(u) − h(p) − ⟨s, u − p⟩, or inf if a value is not finite. Where it is negative, that is its error."""
-    gap = (block.value(u) if at_u is None else at_u) - block.value(point) - inner(subgradient, u - point)
-    return abs(gap) if math.isfinite(gap) else math.inf

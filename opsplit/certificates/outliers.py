@@ -37,7 +37,7 @@ class Outliers:
 
     def __init__(self, model: Model, data: Mapping[Block, BlockData], x: Array) -> None:
         self.model, self.data = model, data
-        self.sizes = np.abs(x) / model.even_scaling
+        self.sizes = np.abs(x) if model.is_even else np.abs(x) / model.even_scaling
         ordered = sample([self.sizes])
         typical, (distances, bounds) = quantile(ordered), model.once("lengths", self._lengths)
         of_data = quantile(distances) or quantile(bounds)  # a bound that x = 0 meets may be far from any solution
@@ -51,23 +51,38 @@ class Outliers:
     def _lengths(self) -> tuple[Array, Array]:
         """Return the distances from 0 at which the data put x, and those of the bounds, each sorted."""
         model, data = self.model, self.data
-        lengths = [own.distances / model.row_scaling(block) for block, own in data.items()]
+        lengths = [own.distances / self._row_scaling(block) for block, own in data.items()]
         if any(isinstance(block.hessian, Action) for block in data):
             lengths.append(self._slopes / model.curvature / model.even_scaling**2)
-        bounds = (own.bounds / model.row_scaling(block) for block, own in data.items())
+        bounds = (own.bounds / self._row_scaling(block) for block, own in data.items())
         return sample(lengths), sample(bounds)
+
+    def _row_scaling(self, block: Block) -> Array | float:
+        """Return the size of each row of a block's map. One number serves a large picture whose columns are even."""
+        return block.K.row_size or 1.0 if self.model.is_single and self.model.is_even else self.model.row_scaling(block)
 
     @property
     def _slopes(self) -> Array:
-        """The size of the objective's subgradient at x = 0."""
+        return self.model.once("slopes", self._slopes_at_zero)
 
-        def total() -> Array:
-            slopes = np.zeros(self.model.space.shape)
-            for block, own in self.data.items():
-                slopes += block.K.magnitudes(own.slopes, adjoint=True) if isinstance(own.slopes, np.ndarray) else 0
-            return np.nan_to_num(slopes * self.model.even_scaling, posinf=0)
+    def _slopes_at_zero(self) -> Array:
+        """Return the size of the objective's subgradient at x = 0."""
+        slopes = np.zeros_like(self.sizes, float)
+        for block, own in self.data.items():
+            if isinstance(own.slopes, np.ndarray):
+                slopes += block.K.magnitudes(own.slopes, adjoint=True)
+        slopes *= self.model.even_scaling
+        return np.nan_to_num(slopes, copy=False, posinf=0)
 
-        return self.model.once("slopes", total)
+    @property
+    def may_be_steep(self) -> bool:
+        """Whether `of_slopes` can mark anything. It cannot if every entry has a slope, and none stands out."""
+
+        def has_spread() -> bool:
+            slopes = self._slopes_at_zero()
+            return not slopes.all() or bool(slopes.max() > OUTLYING * least_ordinary(sample([slopes])))
+
+        return self.model.once("may be steep", has_spread)
 
     def of_slopes(self, slopes: Array) -> Array:
         """Mark the entries in which the size of the objective's subgradient is an outlier, as it is in the data.
@@ -98,9 +113,11 @@ class Outliers:
 
         `steep` marks the entries of x whose slopes are outliers. Entries that share a step are marked together.
         """
-        distances = np.abs(u - self.data[block].anchor)
-        far = np.maximum(_BEYOND * self.reach * self.model.row_scaling(block), _ABOVE * quantile(sample([distances])))
-        marks: Array = distances > far
+        anchor = self.data[block].anchor
+        distances = np.abs(u - anchor if np.ndim(anchor) else u)
+        marks: Array = distances > _BEYOND * self.reach * self._row_scaling(block)
+        if marks.any():
+            marks &= distances > _ABOVE * quantile(sample([distances]))
         if block.K.K is None:
             marks |= steep.reshape(marks.shape) & (distances > 0)
         if not marks.any():

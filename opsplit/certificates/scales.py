@@ -4,13 +4,13 @@ This module has the constants that the parts of the test of optimality share. Fl
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 
 import numpy as np
 
 from opsplit.certificates.outliers import Outliers
-from opsplit.core.arrays import Array, norm
+from opsplit.core.arrays import SINGLE, Array, in_double, norm
 from opsplit.core.caching import cached_property
 from opsplit.linalg.action import Action
 from opsplit.linalg.equilibration import filled
@@ -77,8 +77,23 @@ def _largest(model: Model, sizes: Array, *, dual: bool) -> Array | float:
     return largest.reshape(sizes.shape)
 
 
+def _shifted(block: Block, product: Array) -> Array:
+    return product - block.offset_for(product) if block.is_shifted else product
+
+
+class _OnDemand(dict[Block, Array]):
+    """An array for each block, which is computed when it is missing."""
+
+    def __init__(self, compute: Callable[[Block], Array]) -> None:
+        self.compute = compute
+
+    def __missing__(self, block: Block) -> Array:
+        self[block] = found = self.compute(block)
+        return found
+
+
 class Scales:
-    """The sizes of a candidate. x is in the model's own variable and in 64 bits.
+    """The sizes of a candidate. x is in the model's own variable, and in 64 bits unless the candidate `is_single`.
 
     Attributes:
         products: Kx for each block.
@@ -91,12 +106,13 @@ class Scales:
     def __init__(self, model: Model, x: Array, given: Duals) -> None:
         self.model, self.x, self.is_at_zero = model, x, not x.any()
         self.eps = max(ROUNDING, _ROUNDINGS * model.eps)
-        self.products = {block: block.product(x) for block in model.blocks}
-        self.arguments = {block: Kx - block.offset if block.is_shifted else Kx for block, Kx in self.products.items()}
+        self.is_single = x.dtype in SINGLE
+        self.products = products = _OnDemand(lambda block: block.product(x))
+        self.arguments = _OnDemand(lambda block: _shifted(block, products[block]))
         self.outliers = None if (data := model.outlying_data) is None else Outliers(model, data, x)
         self._sizes: dict[Block, Array] = {}
         self._values: dict[Block, float] = {}
-        self._gradients = {block: block.gradient(u) for block, u in self.arguments.items() if block.has_gradient}
+        self._gradients = {block: self._gradient(block) for block in model.blocks if block.has_gradient}
         self._gradient_errors: dict[Block, Array] = {}
         self._residual_errors: dict[Block, Array] = {}
         self._gradient_sizes: dict[Block, Array] = {}
@@ -110,13 +126,35 @@ class Scales:
         other.duals = {block: self._dual(block, given.get(block.key)) for block in self.duals}
         return other
 
+    def release(self, block: Block) -> None:
+        """Free a block's argument. It is computed again if it is asked for."""
+        self.products.pop(block, None)
+        self.arguments.pop(block, None)
+
+    def _gradient(self, block: Block) -> Array:
+        gradient = block.gradient(self.arguments[block])
+        if self.is_single and block.hessian is not None:
+            self.release(block)
+        return gradient
+
+    def adjoint_sum(self, vectors: Mapping[Block, Array]) -> Array:
+        """Return Σ Kᴴs."""
+        total = np.zeros_like(self.x)
+        for block, s in vectors.items():
+            total += block.K.adjoint_again(s)
+        return total
+
+    def scaled(self, gradient: Array) -> Array:
+        """Return a vector in the space of Kᴴy after column scaling."""
+        return gradient if self.model.is_even else gradient * self.model.even_scaling
+
     def _dual(self, block: Block, given: Array | None) -> Array:
         if not block.has_gradient:
             if block.subtracted and (given is None or not hasattr(block.subtracted.op, "prox")):
                 return block.tangent(self.arguments[block])
             return block.K.range.zeros() if given is None or self.model.only_sets else given
         gradient = self._gradients[block]
-        if given is None or np.array_equal(given, gradient):
+        if given is None or self.is_single or np.array_equal(given, gradient):
             return gradient
         # Within the error, the given dual comes back exactly. So a certificate's own duals give it again.
         within = np.abs(given - gradient) <= self.gradient_error(block)
@@ -157,11 +195,15 @@ class Scales:
     @cached_property
     def _steep(self) -> Array:
         assert self.outliers is not None
+        if not self.outliers.may_be_steep:
+            return np.zeros_like(self.outliers.of_x)
         return self.outliers.of_slopes(self.dual_sizes[1])
 
     def ordinary(self, sizes: Array, *, dual: bool) -> Array:
         """Return sizes in the space of x with 0 for each outlier: of x, or with `dual` of the objective's slopes."""
-        return sizes if self.outliers is None else np.where(self._steep if dual else self.outliers.of_x, 0, sizes)
+        if self.outliers is None or not (marks := self._steep if dual else self.outliers.of_x).any():
+            return sizes
+        return np.where(marks, 0, sizes)
 
     def largest(self, sizes: Array, *, dual: bool = False) -> Array | float:
         """Return `_largest` of the sizes that are no outliers."""
@@ -169,13 +211,12 @@ class Scales:
 
     def scaled_largest(self, sizes: Array) -> float:
         """Return the largest ordinary size in the space of Kᴴy, after column scaling."""
-        sizes = self.ordinary(sizes, dual=True)
-        return float((sizes if self.model.is_even else sizes * self.model.even_scaling).max())
+        return float(self.scaled(self.ordinary(sizes, dual=True)).max())
 
     @cached_property
     def of_x(self) -> Array:
         """The size of each entry of x."""
-        sizes = np.abs(self.x)
+        sizes = in_double(np.abs(self.x))
         return np.maximum(sizes, FLOOR * self.largest(sizes), out=sizes)
 
     def of_argument(self, block: Block) -> Array:
@@ -357,7 +398,7 @@ class Scales:
 
     def of_block_dual(self, block: Block, least: float) -> Array:
         """Return the size of each entry of a block's dual, with a floor of `least` after column scaling."""
-        sizes = np.abs(self.duals[block])
+        sizes = in_double(np.abs(self.duals[block]))
         return np.maximum(sizes, self._least_of_rows(block, least), out=sizes)
 
     def _least_of_rows(self, block: Block, least: float) -> Array | float:

@@ -44,7 +44,8 @@ def _falls(scales: Scales, direction: Array, distance: float) -> bool:
     along = distance * direction
     leeway = _INSIDE * np.maximum(np.abs(along), np.minimum(distance * model.scaling, np.abs(along).max()))
     rise = size = curvature = 0.0
-    for block, u in scales.arguments.items():
+    for block in scales.model.blocks:
+        u = scales.arguments[block]
         move, allowed = block.K.apply(along), block.K.magnitudes(leeway)
         if block.hessian is None and block.K.K is not None:
             move = np.where(np.abs(move) > allowed, move, 0)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opsplit.certificates.optimality import Candidate, has_gap_test
+from opsplit.certificates.gap import has_gap_test
+from opsplit.certificates.optimality import Candidate
 from opsplit.model.iterate import Iterate, cancelling, duals_on
 from opsplit.model.model import Model
 from opsplit.presolve.centring import centred
@@ -91,6 +92,6 @@ def alternatives(first: Candidate, *, at_zero: bool = False, refined: bool = Fal
 
 def best_candidate(first: Candidate, enough: float) -> Candidate:
     """Return a candidate's point with the duals that show most, unless its own show this optimality."""
-    if first.certificate.optimality <= enough:
+    if first.is_single or first.certificate.optimality <= enough:
         return first
     return min(first, *alternatives(first), key=lambda each: each.certificate.optimality)

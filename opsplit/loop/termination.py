@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from opsplit.certificates.gap import SINGLE_ROUNDING
 from opsplit.certificates.optimality import Candidate, Certificate
 from opsplit.certificates.verdict import (
     Tolerances,
@@ -32,6 +33,7 @@ _RUNGS = 2  # checks for each factor of ten by which a promising residual falls
 _SMALL = 1e-4  # a solution below this fraction of the run's largest point may be 0
 _STEEPEST = 4  # the power of the iterations by which a picture's error falls, at most. It times the next check
 _FIRST_FEW = 4  # iterations after which that error is about 1
+_LONG_RUN = 1000  # iterations after which a test in 32 bits that gains nothing may be held up by its own rounding
 _POLISHES = 3  # polishing may spoil a certificate, and send the run on, so many times before a point is taken as it is
 
 
@@ -91,7 +93,7 @@ class Termination:
     def accepts(self, iterate: Iterate, tolerance: float | None) -> bool:
         """Whether an iterate that is not the run's own passes the KKT test."""
         iterate = self.way_back(iterate) if self.way_back else iterate
-        return self.test(iterate, self.candidate(iterate), self.tolerances(tolerance).without_gap)
+        return self.test(iterate, self.candidate(iterate).in_double(), self.tolerances(tolerance).without_gap)
 
     def iterate(self, step: Stepped) -> Iterate:
         """Return the solution and the duals of the latest step."""
@@ -137,6 +139,8 @@ class Termination:
         """
         if tolerances.gap and first.gap_optimality <= tolerances.gap and tolerances.are_met_by(first):
             return self._accept(iterate, first, tolerances)  # which spares a picture the KKT test
+        if first.is_single:
+            return False
         is_near = not slow and _figure(first) <= _SLOW * tolerances.default
         for found in chain([first], () if is_near else alternatives(first, at_zero=small, refined=slow)):
             if tolerances.are_met_by(found):
@@ -179,6 +183,7 @@ class _Schedule:
         self.gap_first = bool(tolerances.gap) and is_picture(model.space, model.maps)
         self.stepper: AnyStepper | None = None
         self.figures: list[tuple[int, float]] = []
+        self.gaps: list[tuple[int, float]] = []
         self.worth_a_norm, self.rung, self.first_residual, self.first_size = math.inf, math.inf, 0.0, 0.0
         self.next_norm = self.next_chance = self.due = self.resting_until = 0
         self.is_slow = False
@@ -225,8 +230,11 @@ class _Schedule:
     def _check(self, termination: Termination, step: Stepped, *, at_rest: bool) -> bool:
         stepper, iteration, tolerances = termination.stepper, step.iteration, self.tolerances
         candidate = termination.candidate(iterate := termination.iterate(step))
+        if candidate.is_single and self._needs_double(iteration, candidate, at_rest=at_rest):
+            candidate = candidate.in_double()
         # On a picture the gap test is the cheaper, and tells how far there is to go.
-        if self.gap_first and not at_rest and tolerances.gap < (figure := candidate.gap_optimality) < 1:
+        figure = candidate.gap_optimality if self.gap_first else math.inf
+        if tolerances.gap < figure and (candidate.is_single or (figure < 1 and not at_rest)):
             growth = min(max((figure / tolerances.gap) ** (1 / _STEEPEST) - 1, 0.08), 0.5)
             self.due = self.resting_until = iteration + max(10, int(growth * iteration))
             return False
@@ -238,10 +246,22 @@ class _Schedule:
         if termination.test(iterate, candidate, tolerances, small=small, slow=self.is_slow):
             termination.accepted_at = step
             return True
-        if is_due:
+        if candidate.is_single:
+            self.due = self.resting_until = iteration + max(10, iteration // 8)
+        elif is_due:
             self.figures.append((iteration, figure := _figure(candidate)))
             self.due = iteration + max(stepper.first_check // 3, iteration // (2 if figure > _FAR_OFF else 5))
         return False
+
+    def _needs_double(self, iteration: int, candidate: Candidate, *, at_rest: bool) -> bool:
+        """Whether the gap test in 32 bits cannot end the run: the tolerance is near its rounding, or it has stalled."""
+        if self.tolerances.gap < 4 * SINGLE_ROUNDING:
+            return True
+        earlier = [figure for when, figure in self.gaps if 2 * when <= iteration]
+        self.gaps.append((iteration, figure := candidate.gap_optimality))
+        if figure <= self.tolerances.gap or not (at_rest or iteration >= _LONG_RUN):
+            return False
+        return figure > _FAR_OFF or (bool(earlier) and earlier[-1] < 2 * figure)
 
     def _has_slowed(self, iteration: int, candidate: Candidate) -> bool:
         """Whether the KKT test's figure has fallen too little, in the latter half of a long run, to pass soon."""

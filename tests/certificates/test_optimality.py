@@ -10,7 +10,8 @@ from scipy.sparse.linalg import aslinearoperator
 from support import Plain
 
 from opsplit import prox as P
-from opsplit.certificates.optimality import Candidate, has_gap_test
+from opsplit.certificates.gap import has_gap_test
+from opsplit.certificates.optimality import Candidate
 from opsplit.certificates.scales import FLOOR, Scales, worst_ratio
 from opsplit.model.iterate import from_terms
 from opsplit.model.model import Model
