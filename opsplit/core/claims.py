@@ -11,6 +11,7 @@ import numpy as np
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape
 from opsplit.core.blocks import Summand
+from opsplit.core.device import Device, as_array, device_of
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.inheritance import PROX, claim_of
 from opsplit.core.properties import properties_of
@@ -73,7 +74,7 @@ def is_single_point(bounds: Bounds | None) -> bool:
 
 def entries_in_sets(term: object, shape: Shape) -> Array | None:
     marks = _answer(term, "in_sets", shape)
-    return None if marks is None else np.asarray(marks, bool).reshape(shape)
+    return None if marks is None else as_array(marks, bool).reshape(shape)
 
 
 def has_equations(term: object) -> bool:
@@ -92,6 +93,15 @@ def data_of(term: Any) -> Mapping[str, Any]:
     if dataclasses.is_dataclass(term):
         return {field.name: getattr(term, field.name) for field in dataclasses.fields(term) if field.init}
     return {}
+
+
+def device_of_data(term: object) -> Device | None:
+    """Return the device that holds a term's data, or that of the terms in it. A probe of the term has to be there."""
+    for value in data_of(term).values():
+        for each in value if isinstance(value, tuple) else (value,):
+            if device := device_of_data(each) if hasattr(each, "prox") else device_of(each):
+                return device
+    return None
 
 
 def with_data(term: Any, changes: Mapping[str, Any]) -> Any:

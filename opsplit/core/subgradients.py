@@ -4,6 +4,7 @@ import numpy as np
 
 from opsplit.core import checks, claims
 from opsplit.core.arrays import Array, in_double, norm
+from opsplit.core.device import as_array
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import gradient_of
@@ -21,7 +22,7 @@ def subgradient_at(op: ProxOperator, x: Array, near: Array | None = None) -> Arr
     if (method := subgradient_method(op)) is not None:
         return _checked(op, method(x.copy()), x)
     if gradient_method(op) is not None:
-        return in_double(np.asarray(gradient_of(op, x)))
+        return in_double(as_array(gradient_of(op, x)))
     near, size = np.zeros_like(x) if near is None else near, norm(x) or 1.0
     step = size / (norm(near) or abs(float(op(x))) / size or 1.0)
     if not 0 < step < np.inf:
@@ -42,11 +43,11 @@ def subgradient_at(op: ProxOperator, x: Array, near: Array | None = None) -> Arr
 
 def _by_prox(op: ProxOperator, x: Array, near: Array, step: float) -> Array:
     given = x + step * near
-    return (given - in_double(np.asarray(op.prox(given, step)))) / step
+    return (given - in_double(as_array(op.prox(given, step)))) / step
 
 
 def _checked(op: ProxOperator, given: object, x: Array) -> Array:
-    found = in_double(np.array(checks.floats("What subgradient returns", given)))
+    found = in_double(checks.floats("What subgradient returns", given).copy())
     if found.shape != x.shape and not found.size == x.size == 1:
         raise OpsplitValueError(
             f"The subgradient of {checks.brief(op)} has shape {found.shape} for an x of shape {x.shape}. Return x's "

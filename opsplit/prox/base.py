@@ -16,7 +16,7 @@ from opsplit.core.arrays import FLOATS, Array, Shape, epsilon, in_double, in_pre
 from opsplit.core.blocks import Summand
 from opsplit.core.caching import cached_property
 from opsplit.core.calls import check_arguments
-from opsplit.core.device import ARRAYS
+from opsplit.core.device import ARRAYS, NotOnDevice, device_of
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.inheritance import FUNCTION, PROX, holds_for
 from opsplit.core.libraries import in_kind_of, inward, is_foreign
@@ -166,6 +166,11 @@ class Operator(Part, ABC):
     def _variable(self, x: ArrayLike) -> Array:
         if type(x) is not np.ndarray or x.dtype not in FLOATS:
             x = checks.floats("x", x)
+            if (device := device_of(x)) and self.properties.host_only:
+                raise NotOnDevice(
+                    f"x is an array of {device}, but {checks.brief(self)} runs in host memory only. Move the data to "
+                    "the host, or use a term that the table of operators lists for devices."
+                )
         if self._shape is not None and self._shape != x.shape and not takes_shape(self._shape, x.shape or (1,)):
             raise OpsplitValueError(
                 f"x has shape {x.shape}, but {self!r} takes shape {self._shape}. Give them the same shape."

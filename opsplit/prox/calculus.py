@@ -14,6 +14,7 @@ from opsplit.core import checks, claims
 from opsplit.core.arrays import Array, Shape, epsilon, in_double, in_precision_of, inner, norm
 from opsplit.core.blocks import Summand
 from opsplit.core.caching import cached_property
+from opsplit.core.device import ARRAYS, as_array, on_device
 from opsplit.core.properties import Properties, common_shape, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import as_term, gradient_of, shift_properties, shift_scales
@@ -68,7 +69,7 @@ class AddQuadratic(PassesSteps):
         return self._prox_with(self.op.prox, x, step)
 
     def _prox_with(self, prox: Prox, x: Array, step: Step) -> Array:
-        if not isinstance(step, np.ndarray):
+        if not isinstance(step, ARRAYS):
             scale, step = shift_scales(self.a, step)
             return prox(scale * x, step)
         if self.a < 0:
@@ -97,7 +98,7 @@ class Translate(PassesSteps):
 
     def _offset(self, x: Array) -> Any:
         """Return b in the precision of x, so that (0 + b) − b is exactly 0."""
-        return in_precision_of(x, np.asarray(self.b))
+        return in_precision_of(x, on_device(as_array(self.b), x))
 
     def _value(self, x: Array) -> float:
         moved = x - self._offset(x)
@@ -196,7 +197,7 @@ def _product_once(workspace: Workspace, data: Callable[[Array], Any]) -> Callabl
     def product(x: Array) -> Array:
         assert workspace.image is not None
         if not known:
-            known.append(workspace.image(np.broadcast_to(data(x), x.shape)))
+            known.append(workspace.image(np.broadcast_to(on_device(data(x), x), x.shape)))
         return known[0]
 
     return product

@@ -14,6 +14,7 @@ from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, epsilon, in_double, inner, norm
 from opsplit.core.blocks import Summand
 from opsplit.core.caching import cached_property
+from opsplit.core.device import ARRAYS, as_array
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties
 from opsplit.prox.base import Operator, Set, close, dtype_of, require_vector, rounding_tolerance, shape_of
@@ -46,7 +47,7 @@ class Point(Set):
         return self.p, self.p
 
     def _project(self, x: Array) -> Array:
-        return np.full(x.shape, self.p, np.result_type(x, self.p))
+        return np.full_like(x, self.p, np.result_type(x, self.p), order="C")
 
 
 class Box(Set):
@@ -84,7 +85,7 @@ class Box(Set):
         return point
 
     def _contains(self, x: Array) -> bool:
-        if not isinstance(self.lower, np.ndarray) and not isinstance(self.upper, np.ndarray):
+        if not isinstance(self.lower, ARRAYS) and not isinstance(self.upper, ARRAYS):
             x = np.array([x.min(), x.max()])
         return close(x, self._project(x))
 
@@ -219,19 +220,24 @@ class Simplex(SlicedSet):
     def _require_room(self, slices: Slices) -> None:
         caps, totals = slices.entries(self.upper), slices.column("total", self.total)
         room = caps.sum(axis=1, keepdims=True, dtype=float) if np.ndim(caps) else caps * slices.length
-        if np.any(room < totals * (1 - rounding_tolerance(np.asarray(caps)))):
+        if np.any(room < totals * (1 - rounding_tolerance(as_array(caps)))):
             share = np.min((room + _TINY) / (totals + _TINY))  # a total may be 0
             raise OpsplitValueError(
                 f"The simplex is empty: over {slices.length} entries, upper adds up to only "
                 f"{share:.12g} of total. Raise upper, or lower total."
             )
+        self._roomy_shapes.add(slices.shape)
+
+    @cached_property
+    def _roomy_shapes(self) -> set[Shape]:
+        return set()
 
     def _contains(self, x: Array) -> bool:
         rows, slices = self._rows(x)
         totals = slices.column("total", self.total)
         beyond = -rows if self.upper is None else np.maximum(-rows, rows - slices.entries(self.upper))
         violations = np.maximum(np.abs(rows.sum(axis=1, keepdims=True) - totals), beyond.max(axis=1, keepdims=True))
-        tolerance = max(rounding_tolerance(x), rounding_tolerance(np.asarray(self.total)))
+        tolerance = max(rounding_tolerance(x), rounding_tolerance(as_array(self.total)))
         return bool((violations <= tolerance * totals).all())
 
     def _project_whole(self, x: Array) -> Array:
@@ -241,7 +247,8 @@ class Simplex(SlicedSet):
         totals = slices.column("total", self.total)
         if self.upper is None:
             return onto_simplices(rows, totals)
-        self._require_room(slices)
+        if slices.shape not in self._roomy_shapes:
+            self._require_room(slices)
         return onto_capped_simplices(rows, totals, slices.entries(self.upper))
 
     def as_rows(self, shape: Shape, /) -> list[Summand]:
@@ -278,8 +285,12 @@ class SecondOrderCone(SlicedSet):
     def _declare(self) -> Properties:
         return Properties(convex=True, indicator=True, slices=self.axis)
 
+    def _project(self, x: Array) -> Array:
+        if self.axis is None:
+            require_vector(self, x)
+        return super()._project(x)
+
     def _project_whole(self, x: Array) -> Array:
-        require_vector(self, x)
         flat = in_double(x).reshape(-1)
         height, width = float(flat[0]), norm(flat[1:])
         if width <= height:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from opsplit.core.arrays import Array, in_double, in_precision_of, norm
+from opsplit.core.device import as_array
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.workspace import Prox, Workspace, open_workspace
@@ -40,4 +39,4 @@ def _approach(project: Prox, x: Array, step: float) -> Array:
     x = in_double(x)
     nearest = project(x, 1.0)
     distance = norm(way := nearest - x)
-    return nearest if distance <= step else np.asarray(x + step / distance * way)
+    return nearest if distance <= step else as_array(x + step / distance * way)

@@ -9,6 +9,7 @@ import numpy as np
 from opsplit.core import checks, claims
 from opsplit.core.arrays import Array, epsilon, in_double, inner, norm
 from opsplit.core.caching import cached_property
+from opsplit.core.device import as_array
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
@@ -82,7 +83,7 @@ class Conjugate(Operator):
         if not self.properties.indicator:
             u, lipschitz = self.op.prox(x / step, 1 / step), properties_of(self.op).lipschitz
             if lipschitz is not None and np.min(step) > lipschitz and (gradient := gradient_method(self.op)):
-                return np.asarray(gradient(u))  # the same point. At such steps, x − step·u cancels
+                return as_array(gradient(u))  # the same point. At such steps, x − step·u cancels
             return without_rounding_error(x - step * u, 2 * epsilon(x) * np.abs(x))
         point: Array = x - self.op.prox(x, 1.0)
         # If x is much larger than its projection, that has an error of eps·‖x‖. Projecting again removes it.

@@ -7,7 +7,7 @@ import numpy as np
 from opsplit.core.arrays import Array, in_double
 from opsplit.core.properties import Properties
 from opsplit.prox.base import Operator
-from opsplit.prox.shrinkage import wright_omega
+from opsplit.prox.omega import wright_omega
 from opsplit.prox.step_arrays import Step
 
 

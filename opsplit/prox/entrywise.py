@@ -1,11 +1,12 @@
 """A separable operator on some of its entries."""
 
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from opsplit.core.arrays import Array
+from opsplit.core.device import ARRAYS, on_device
 from opsplit.core.part import changed
 from opsplit.core.properties import Properties
 from opsplit.core.protocols import ProxOperator
@@ -16,11 +17,16 @@ from opsplit.prox.step_arrays import Step
 Op = TypeVar("Op", bound=Operator)
 
 
+def beside(x: Array, data: Any) -> Any:
+    """Return an operator's data where x is. A NumPy constant is sent to a device once, unlike its products."""
+    return data if type(x) is np.ndarray or type(data) is not np.ndarray else on_device(data, x)
+
+
 def on_entries(op: Op, entries: Array) -> Op:
     """Return a separable operator with only these flat entries of the parameters that it has for each."""
     if (shape := op.properties.shape) is None:
         return op
-    each = {name: value for name, value in vars(op).items() if isinstance(value, np.ndarray) and value.shape == shape}
+    each = {name: value for name, value in vars(op).items() if isinstance(value, ARRAYS) and value.shape == shape}
     return changed(op, **{name: value.reshape(-1)[entries] for name, value in each.items() if name[0] != "_"})
 
 
@@ -37,7 +43,7 @@ class OnParts(Operator):
         return sum(float(unchecked(op, "__call__")(x[own])) for own, op in self.parts)
 
     def _prox(self, x: Array, step: Step) -> Array:
-        point, steps = x.copy(), np.broadcast_to(step, x.shape)
+        point, steps = x.copy(), np.broadcast_to(on_device(step, x), x.shape)
         for own, op in self.parts:
             point[own] = unchecked(op, "prox")(x[own], steps[own])
         return point
@@ -46,7 +52,7 @@ class OnParts(Operator):
         return all(second_derivative_method(op) for _, op in self.parts)
 
     def _second_derivative(self, x: Array) -> Array:
-        curvatures = np.zeros(x.size)
+        curvatures = np.zeros(x.size, like=x)
         for own, op in self.parts:
             curvatures[own] = unchecked(op, "second_derivative")(x[own])
         return curvatures

@@ -6,13 +6,15 @@ import numpy as np
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array
+from opsplit.core.device import as_array
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.libraries import inward
 
 
 def whole_numbers(name: str, value: object) -> Array:
     """Return a private, read-only array of integers that are at least 0."""
     given = checks.array(name, value, real=True)
-    if np.asarray(value).dtype.kind == "b":
+    if as_array(inward(value)).dtype.kind == "b":
         raise OpsplitTypeError(f"{name} must hold whole numbers, not a mask. Pass np.flatnonzero(mask).")
     if (bad := (given < 0) | (given != np.floor(given)) | (given > 2**53)).any():
         raise OpsplitValueError(f"{name} must hold whole numbers that are at least 0, but holds {given[bad][0]:g}.")

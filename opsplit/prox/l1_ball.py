@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array, in_double
+from opsplit.core.device import device_of
 from opsplit.core.properties import Properties
 from opsplit.prox.base import Operator, rounding_tolerance
 from opsplit.prox.shrinkage import clip_sizes, onto_simplex, water_level, with_sizes
-from opsplit.prox.simplices import onto_simplices
+from opsplit.prox.simplices import onto_simplices, water_levels
 from opsplit.prox.sliced_sets import SlicedSet
 from opsplit.prox.slices import Slices
 
@@ -66,6 +67,9 @@ class LInf(Operator):
 
     def _prox(self, x: Array, step: float) -> Array:
         sizes = in_double(np.abs(x))
+        if device_of(x):
+            peaks, levels = water_levels(sizes.reshape(1, -1), step * self.weight)
+            return clip_sizes(x, np.maximum(peaks + levels, 0)[0])
         if sizes.sum() <= step * self.weight:
             return np.zeros_like(x)
         peak = float(sizes.max())

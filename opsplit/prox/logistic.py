@@ -95,6 +95,7 @@ class Logistic(Loss, SmoothOperator):
             indicator=False,
             shape=AnyLayout(self._map.shape[1:]),
             dtype=self._map.dtype,
+            host_only=True,
         )
 
     @cached_property

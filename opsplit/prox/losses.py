@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array, in_double
+from opsplit.core.device import as_array, device_of
 from opsplit.core.errors import OpsplitValueError
+from opsplit.core.libraries import in_kind_of, is_foreign
 from opsplit.core.properties import Properties
 from opsplit.prox.base import Operator, SmoothOperator, shape_of
-from opsplit.prox.shrinkage import wright_omega
+from opsplit.prox.omega import wright_omega
 from opsplit.prox.step_arrays import Step
 
 _TINY = float(np.finfo(float).tiny)
@@ -43,7 +45,8 @@ class Loss(Operator):
         """Return a value of each sample times its weight. A weight of 0 also removes one that has overflowed."""
         if (weights := self.weights) is None:
             return values
-        weighted: Array = np.multiply(weights, values, out=np.zeros(values.shape), where=weights > 0, dtype=float)
+        weighted = np.zeros(values.shape, like=values)
+        np.multiply(weights, values, out=weighted, where=weights > 0, dtype=float)
         return weighted
 
     def _total(self, losses: Array) -> float:
@@ -244,6 +247,8 @@ class PoissonLoss(_CountLoss):
 
     def prox(self, x: ArrayLike, step: float | Array, /) -> Array:
         """Return the minimiser, which is positive wherever the count is, even if that takes rounding up."""
+        if type(x) is not np.ndarray and is_foreign(x):
+            return cast(Array, in_kind_of(x, self.prox, step))
         point = super().prox(x, step)
         np.maximum(point, np.finfo(point.dtype).tiny, out=point, where=self._has_logarithm)
         return point
@@ -254,7 +259,7 @@ class PoissonLoss(_CountLoss):
         h, c = (in_double(x) - step) / 2, np.multiply(step, self.counts, dtype=float)
         with np.errstate(over="ignore"):
             larger: Array = np.sqrt(h * h + c)
-        if not 1e-140 < larger.max() < math.inf:  # the squares left the range of floats
+        if device_of(x) or not 1e-140 < larger.max() < math.inf:  # the squares may have left the range of floats
             larger = np.hypot(h, np.sqrt(c))
         larger += np.abs(h)
         return np.where(h >= 0, larger, c / np.maximum(larger, _TINY))
@@ -273,7 +278,7 @@ def signs(labels: Any) -> Any:
     """Return labels that have to be −1 or +1."""
     if (wrong := np.abs(labels) != 1).any():
         raise OpsplitValueError(
-            f"labels must be -1 or +1, but one is {np.asarray(labels)[wrong][0]:g}. For 0 and 1, pass 2*labels - 1."
+            f"labels must be -1 or +1, but one is {as_array(labels)[wrong][0]:g}. For 0 and 1, pass 2*labels - 1."
         )
     return labels
 

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from opsplit.core import checks
+from opsplit.core import checks, claims
 from opsplit.core.arrays import Array, Shape, epsilon, in_double, norm
 from opsplit.core.caching import cached_property
+from opsplit.core.device import Device, device_of, on_device
 from opsplit.core.errors import OpsplitValueError
-from opsplit.core.properties import Properties, properties_of
+from opsplit.core.properties import Properties, carried, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import as_term, gradient_of
 from opsplit.prox.base import Operator, Set, rounding_tolerance
 from opsplit.prox.rule import Rule, value_near
-from opsplit.prox.semidefinite import positive_part
+from opsplit.prox.semidefinite import positive_part, where_finite
 from opsplit.prox.shrinkage import without_rounding_error
 from opsplit.prox.sliced_sets import near_in_each
-from opsplit.prox.slices import Slices, slices_of
+from opsplit.prox.slices import Slices, slices_of, whole_norm
 
 
 def _matrix(op: Operator, x: Array, *, square: bool = False) -> Array:
@@ -32,27 +34,29 @@ def _matrix(op: Operator, x: Array, *, square: bool = False) -> Array:
 
 
 def _singular_values(X: Array) -> Array:
-    return np.linalg.svd(X, compute_uv=False) if np.isfinite(X).all() else np.full(min(X.shape), math.nan)
+    return np.linalg.svd(X, compute_uv=False) if np.isfinite(X).all() else np.abs(X.diagonal()) * math.nan
 
 
 def _map_singular_values(X: Array, change: Callable[[Array], Array]) -> Array:
-    if not np.isfinite(X).all():
-        return np.full_like(X, math.nan)
+    return where_finite(partial(_with_singular_values, change), X)
+
+
+def _with_singular_values(change: Callable[[Array], Array], X: Array) -> Array:
     U, s, rows = np.linalg.svd(X, full_matrices=False)
     s = change(s)
-    rank = s.size - int((s != 0)[::-1].argmax())  # zeros come last
+    rank = s.size if device_of(s) else s.size - int((s != 0)[::-1].argmax())  # zeros come last
     point: Array = (U[:, :rank] * s[:rank]) @ rows[:rank]
     return point
 
 
 def _map_eigenvalues(X: Array, change: Callable[[Array], Array]) -> Array:
     """Change the eigenvalues of the Hermitian part of X. The result is exactly Hermitian."""
-    if not np.isfinite(X).all():
-        return np.full_like(X, math.nan)
+    return where_finite(partial(_with_eigenvalues, change), X)
+
+
+def _with_eigenvalues(change: Callable[[Array], Array], X: Array) -> Array:
     eigenvalues, V = np.linalg.eigh(_hermitian(X))
-    eigenvalues = change(eigenvalues)
-    kept = eigenvalues.nonzero()[0]
-    return _hermitian((V[:, kept] * eigenvalues[kept]) @ V[:, kept].conj().T)
+    return _hermitian((V * change(eigenvalues)) @ V.conj().T)
 
 
 def _hermitian(X: Array) -> Array:
@@ -76,7 +80,7 @@ class Nuclear(Operator):
 
     def _prox(self, x: Array, step: float) -> Array:
         X, threshold = _matrix(self, x), step * self.weight
-        if 1e-70 < norm(X) < 1e70:
+        if not device_of(X) and 1e-70 < norm(X) < 1e70:
             # The Gram matrix is faster than the SVD. Its relative error is eps·σ₁/threshold, and ‖gram‖ ≥ σ₁².
             wide = X.shape[0] < X.shape[1]
             short = X if wide else X.conj().T
@@ -110,7 +114,7 @@ class NegLogDet(Operator):
             larger = (np.abs(e) + np.hypot(e, 2 * math.sqrt(step))) / 2
             roots = np.where(e > 0, larger, step / larger)
             # An eigenvalue below the rounding error of the matrix could come out negative.
-            floored: Array = np.maximum(roots, 2 * epsilon(x) * norm(roots))
+            floored: Array = np.maximum(roots, 2 * epsilon(x) * whole_norm(roots))
             return floored
 
         return _map_eigenvalues(_matrix(self, x, square=True), positive_root)
@@ -160,7 +164,7 @@ class Rank(Set):
         X = _matrix(self, x)
         if self.k >= min(X.shape):
             return x.copy()
-        return _map_singular_values(X, lambda s: np.where(np.arange(s.size) < self.k, s, 0))
+        return _map_singular_values(X, lambda s: np.where(np.arange(s.size, like=s) < self.k, s, 0))
 
 
 class Orthonormal(Set):
@@ -185,19 +189,19 @@ class Spectral(Rule):
         if shape is not None and len(shape) != 1:
             raise OpsplitValueError(f"op must take the vector of singular values, but it takes shape {shape}.")
         if shape is not None:
-            self._require_symmetry(*shape)
+            self._require_symmetry(shape[0], claims.device_of_data(self.op))
 
     @cached_property
     def _increasing(self) -> bool:
         """Whether a convex `op` grows with each entry, which is what makes the spectral function convex."""
-        ramp = np.arange(float(*properties_of(self.op).shape or (8,)))
+        ramp = on_device(np.arange(float(*properties_of(self.op).shape or (8,))), claims.device_of_data(self.op))
         samples = [scale * ramp for scale in (0, 1e-6, 1, 1e6)]
         return all(np.all(np.abs(2 * self.op.prox(v, 1.0) - v) <= v + rounding_tolerance(v) * v[-1]) for v in samples)
 
     def _declare(self) -> Properties:
         of = properties_of(self.op)
         if of.convex and not self._increasing:
-            return Properties(convex=False, indicator=of.indicator, inexact=of.inexact)
+            return Properties(convex=False, indicator=of.indicator, **carried([of]))
         return of.replace(shape=None, dtype=None, quadratic=None, separable=None, slices=None, real=None)
 
     def _value(self, x: Array) -> float:
@@ -220,18 +224,18 @@ class Spectral(Rule):
 
     def _checked(self, x: Array) -> Array:
         X = _matrix(self, x)
-        self._require_symmetry(min(X.shape))
+        self._require_symmetry(min(X.shape), device_of(X))
         return X
 
     @cached_property
     def _symmetric_sizes(self) -> set[int]:
         return set()
 
-    def _require_symmetry(self, size: int) -> None:
+    def _require_symmetry(self, size: int, device: Device | None) -> None:
         if size in self._symmetric_sizes:
             return
         for scale in (1e-6, 1.0, 1e6):
-            point = self.op.prox(scale * np.linspace(2, 0.5, size), 1e-6 * scale)
+            point = self.op.prox(on_device(scale * np.linspace(2, 0.5, size), device), 1e-6 * scale)
             if not math.isclose(self.op(point), self.op(np.roll(point, 1)), rel_tol=1e-8):
                 raise self._unsuitable("order")
         self._symmetric_sizes.add(size)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from opsplit.core.arrays import Shape
+from opsplit.core.device import ARRAYS
 from opsplit.core.errors import OpsplitError
 from opsplit.core.inheritance import FUNCTION, holds_for
 from opsplit.core.part import arguments, is_same
@@ -16,7 +17,7 @@ from opsplit.prox.base import Operator
 MANY = 32
 """Up to so many terms on named unknowns stay apart, each with its own fast paths."""
 
-_NUMBERS = int | float | complex | np.ndarray
+_NUMBERS = int | float | complex | ARRAYS
 
 
 def classes_of(op: object) -> tuple[type, ...]:
@@ -45,7 +46,7 @@ def merged(ops: Sequence[Any], shapes: Sequence[Shape]) -> Operator | None:
         whole = first.replace(**changes)
     except OpsplitError:  # some argument has to be one number
         return None
-    per_entry = any(isinstance(value, np.ndarray) for value in changes.values())
+    per_entry = any(isinstance(value, ARRAYS) for value in changes.values())
     fits = properties_of(whole).shape == (sum(map(math.prod, shapes)),)
     is_as_given = all(is_same(getattr(whole, name), value) for name, value in changes.items())
     return whole if is_as_given and (fits or not (per_entry or properties_of(whole).shape)) else None
@@ -53,7 +54,7 @@ def merged(ops: Sequence[Any], shapes: Sequence[Shape]) -> Operator | None:
 
 def _is_shared(values: Sequence[Any], ops: Sequence[Any]) -> bool:
     """Whether they are one value, which is plain data and is not given entry by entry."""
-    if isinstance(values[0], np.ndarray) and any(properties_of(op).shape for op in ops):
+    if isinstance(values[0], ARRAYS) and any(properties_of(op).shape for op in ops):
         return False
     return isinstance(values[0], _NUMBERS | str | None) and all(is_same(values[0], value) for value in values)
 
@@ -63,4 +64,4 @@ def _end_to_end(values: Sequence[Any], shapes: Sequence[Shape]) -> Any:
     each = [*zip(values, shapes, strict=True)]
     if not all(isinstance(value, _NUMBERS) and np.shape(value) in ((), shape) for value, shape in each):
         return None
-    return np.concatenate([np.full(shape, value) for value, shape in each], axis=None)
+    return np.concatenate([np.broadcast_to(value, shape) for value, shape in each], axis=None)

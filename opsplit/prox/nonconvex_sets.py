@@ -11,12 +11,14 @@ from numpy.typing import ArrayLike
 from opsplit.core import checks
 from opsplit.core.arrays import Array, in_double, inner, norm
 from opsplit.core.caching import cached_property
+from opsplit.core.device import device_of, on_device
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties, common_dtype, common_shape, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.prox.base import Set, as_set, close, rounding_tolerance, shape_of
 from opsplit.prox.rule import inherited
 from opsplit.prox.shrinkage import onto_simplex
+from opsplit.prox.simplices import onto_simplices
 from opsplit.prox.sliced_sets import SlicedSet
 from opsplit.prox.slices import Slices, row_norms, with_norms
 
@@ -42,9 +44,9 @@ def largest(scores: Array, k: int) -> Array:
 
 def _largest_in_rows(scores: Array, k: int) -> Array:
     """Return a mask of what `largest` chooses in each row."""
-    require_entries(k, scores.shape[1], "a slice of x")
+    require_entries(k, scores.shape[1], "a slice of x" if len(scores) > 1 else "x")
     if k == 0:
-        return np.zeros(scores.shape, bool)
+        return np.zeros_like(scores, bool)
     cuts = np.partition(scores, -k, axis=1)[:, -k, None]
     above, tied = ~(scores <= cuts), scores == cuts
     chosen: Array = above | (tied & (tied.cumsum(axis=1) <= k - above.sum(axis=1, keepdims=True)))
@@ -72,7 +74,12 @@ class Sparse(SlicedSet):
 
     def _project_rows(self, rows: Array, slices: Slices) -> Array:
         sizes = np.abs(rows)
-        return self._only(np.flatnonzero(_largest_in_rows(sizes, self.k)), rows, sizes.reshape(-1))
+        kept = _largest_in_rows(sizes, self.k)
+        if not device_of(rows):
+            return self._only(np.flatnonzero(kept), rows, sizes.reshape(-1))
+        if self.bound is not None and self.bound < math.inf:
+            rows = np.where(sizes > self.bound, self.bound * np.sign(rows), rows)
+        return np.where(kept, rows, 0)
 
     def _only(self, keep: Array, x: Array, sizes: Array) -> Array:
         flat, point = x.reshape(-1), np.zeros(x.size, x.dtype)
@@ -99,6 +106,9 @@ class SparseSimplex(Set):
         return bool(np.count_nonzero(x) <= self.k and x.min() >= 0 and missing <= rounding_tolerance(x) * self.total)
 
     def _project(self, x: Array) -> Array:
+        if device_of(x):
+            row = in_double(x).reshape(1, -1)
+            return onto_simplices(np.where(_largest_in_rows(row, self.k), row, -math.inf), self.total).reshape(x.shape)
         flat = x.reshape(-1)
         keep = largest(flat, self.k)
         point = np.zeros(x.size, x.dtype)
@@ -148,7 +158,9 @@ class FiniteSet(Set):
     @cached_property
     def _cells(self) -> tuple[Array, Array]:
         """The real values in order, and the largest number that goes to each but the last."""
-        ordered, listed = np.unique(in_double(self.values), return_index=True)
+        listed = self.values.argsort(kind="stable")
+        listed = listed[np.append(True, np.diff(self.values[listed]) > 0)]  # the first of each value
+        ordered = in_double(self.values)[listed]
         middles = ordered[:-1] / 2 + ordered[1:] / 2
         return ordered, np.where(listed[:-1] < listed[1:], middles, np.nextafter(middles, -math.inf))
 
@@ -158,11 +170,11 @@ class FiniteSet(Set):
     def _project(self, x: Array) -> Array:
         if self.values.dtype.kind != "c":
             ordered, edges = self._cells
-            nearest: Array = ordered[edges.searchsorted(x.real)]
+            nearest: Array = on_device(ordered, x)[np.searchsorted(edges, x.real)]
             return nearest
-        best = np.full(x.shape, self.values[0], complex)
-        for value in self.values[1:]:
-            best[((value - best).conj() * ((value - x) + (best - x))).real < 0] = value
+        best = np.full_like(x, self.values[:1], complex, order="C")
+        for value in self.values[1:, None]:
+            np.copyto(best, value, where=((value - best).conj() * ((value - x) + (best - x))).real < 0)
         return best
 
 

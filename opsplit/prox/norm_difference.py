@@ -31,6 +31,6 @@ class L1MinusL2(Operator):
         if length := norm(point):
             point += threshold * (point / length)
         else:  # the largest entry alone costs nothing
-            largest = np.abs(x).argmax()
-            point.flat[largest] = x.flat[largest]
+            largest = np.unravel_index(np.abs(x).argmax(), x.shape)
+            point[largest] = x[largest]
         return point

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import sys
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, in_double, norm
+from opsplit.core.device import device_of
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties
 from opsplit.prox.base import Operator, Set, close, shape_of
 from opsplit.prox.convex_sets import L2Ball
-from opsplit.prox.entrywise import on_entries
+from opsplit.prox.entrywise import beside, on_entries
 from opsplit.prox.shrinkage import clip_sizes, soft_threshold, weighted_sum, with_kink, with_sizes
+from opsplit.prox.slices import whole_norm
 from opsplit.prox.step_arrays import Step
 
 
@@ -44,7 +48,7 @@ class L1(Operator):
         return with_kink(x, self.weight, 0.0)
 
     def _prox(self, x: Array, step: Step) -> Array:
-        return soft_threshold(x, step * self.weight)
+        return soft_threshold(x, step * beside(x, self.weight))
 
 
 class ElasticNet(Operator):
@@ -70,8 +74,8 @@ class ElasticNet(Operator):
         return with_kink(x, self.l1, self.l2)
 
     def _prox(self, x: Array, step: Step) -> Array:
-        point = soft_threshold(x, step * self.l1)
-        point *= 1 / (1 + step * self.l2)
+        point = soft_threshold(x, step * beside(x, self.l1))
+        point *= 1 / (1 + step * beside(x, self.l2))
         return point
 
 
@@ -97,7 +101,13 @@ class L2Norm(Operator):
         return self.weight * norm(in_double(x))
 
     def _prox(self, x: Array, step: float) -> Array:
-        size, threshold = norm(in_double(x)), step * self.weight
+        threshold = step * self.weight
+        if device_of(x):
+            length = whole_norm(x)
+            factor = np.maximum(length - threshold, 0) / np.maximum(length, sys.float_info.min)
+            point: Array = x * factor.astype(x.real.dtype)
+            return point
+        size = norm(in_double(x))
         return np.zeros_like(x) if size <= threshold else x * ((size - threshold) / size)
 
 
@@ -115,7 +125,7 @@ class SortedL1(Operator):
             )
 
     def _declare(self) -> Properties:
-        return Properties(convex=True, indicator=False, shape=shape_of(weights=self.weights))
+        return Properties(convex=True, indicator=False, shape=shape_of(weights=self.weights), host_only=True)
 
     def _value(self, x: Array) -> float:
         return float(np.sum(np.sort(np.abs(x), axis=None)[::-1] * np.ravel(self.weights), dtype=float))

@@ -31,5 +31,5 @@ class SumLargest(Operator):
         require_entries(self.k, x.size)
         x = in_double(x)
         pivot, level = capped_levels(x.reshape(1, -1), self.k * step, step)
-        point: Array = np.minimum(x, np.maximum(pivot.item() + level.item(), x - step))
+        point: Array = np.minimum(x, np.maximum((pivot + level)[0], x - step))
         return point

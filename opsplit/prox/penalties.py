@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, in_double
 from opsplit.core.caching import cached_property
+from opsplit.core.device import ARRAYS, device_of
 from opsplit.core.part import arguments
 from opsplit.core.properties import Properties
 from opsplit.prox.base import Operator, positive_entries, shape_of
@@ -96,9 +97,9 @@ def _by_step(
 ) -> Array:
     """Return one formula's prox where the step is below the limit, and the other's elsewhere."""
     short = step < limit
-    if not isinstance(short, np.ndarray):
+    if not isinstance(short, ARRAYS):
         return below(x, step) if short else beyond(x, step)
-    if short.all():
+    if not device_of(short) and short.all():
         return below(x, step)
     return np.where(short, below(x, step * short), beyond(x, step))
 
@@ -129,12 +130,19 @@ class LHalf(_Penalty):
         # With t = step·weight, the stationary points solve a cubic in √u. Its largest root wins beyond 1.5 t^(2/3).
         sizes, t = np.abs(in_double(x)), np.multiply(step, self._finite, dtype=float)
         alive = ~(sizes <= 1.5 * np.cbrt(t) ** 2)
-        v, t = sizes[alive], t[alive] if t.ndim else t
-        root = np.sqrt(v)
-        root *= 2 / math.sqrt(3) * np.cos(np.arccos(-math.sqrt(27) / 4 * (t / v / root)) / 3)
+        if device_of(x):  # to gather entries there is to wait for their number
+            return with_sizes(x, alive * _half_thresholded(np.where(alive, sizes, 1), alive * t))
+        kept = _half_thresholded(sizes[alive], t[alive] if t.ndim else t)
         sizes[...] = 0
-        sizes[alive] = v - t / (2 * root)
+        sizes[alive] = kept
         return with_sizes(x, sizes)
+
+
+def _half_thresholded(v: Array, t: Array) -> Array:
+    root = np.sqrt(v)
+    root *= 2 / math.sqrt(3) * np.cos(np.arccos(-math.sqrt(27) / 4 * (t / v / root)) / 3)
+    sizes: Array = v - t / (2 * root)
+    return sizes
 
 
 class MCP(_Penalty):
@@ -239,8 +247,10 @@ class LogSum(_Penalty):
         np.sqrt(u.clip(0.0, math.inf, out=u), out=u)
         u += m
         np.subtract(v, np.divide(t, u, out=u), out=u).clip(0.0, math.inf, out=u)
-        if (t > self.scale * self.scale).any():  # the problem is not convex, so 0 competes with that point
-            u *= t * np.log1p(u / self.scale) < u * (v - u / 2)
+        convex = t <= self.scale * self.scale
+        if device_of(convex) or not convex.all():  # where the problem is not convex, 0 competes with that point
+            wins = t * np.log1p(u / self.scale) < u * (v - u / 2)
+            u *= wins | convex if convex.ndim else wins
         return with_sizes(x, u)
 
 

@@ -8,9 +8,10 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from opsplit.core import checks
+from opsplit.core import checks, claims
 from opsplit.core.arrays import Array, Shape, in_double, norm
 from opsplit.core.caching import cached_property
+from opsplit.core.device import ARRAYS, on_device
 from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueError
 from opsplit.core.optional import HasSecondDerivative
 from opsplit.core.properties import Properties, carried, checked_axes, properties_of
@@ -48,15 +49,16 @@ class Radial(Rule):
     @cached_property
     def _at_zero(self) -> _AtZero:
         """Where op rises from 0 its curvature carries over, and where it is level there so does its smoothness."""
-        of = properties_of(self.op)
+        of, device = properties_of(self.op), claims.device_of_data(self.op)
         if of.separable and of.curvature is not None:
-            point = self.op.prox(np.zeros(of.shape or 1), 0.5 / max(-of.curvature, 0.5))
+            point = self.op.prox(on_device(np.zeros(of.shape or 1), device), 0.5 / max(-of.curvature, 0.5))
             return _AtZero(bool(point.max() <= 0), not point.any())
         if not of.convex:
             return _AtZero()
         # A convex function is level at 0 and rises with each entry if its prox moves each towards 0 and not past it.
         rng, shape = np.random.default_rng(0), of.shape or (8,)
         probes = [scale * rng.random(shape) * (rng.random(shape) < kept) for scale in _SCALES for kept in (0, 0.5, 1)]
+        probes = [on_device(n, device) for n in probes]
         try:
             rises = all(
                 (np.abs(2 * self.op.prox(n, 1.0) - n) <= n + rounding_tolerance(n) * n.max()).all() for n in probes
@@ -119,11 +121,11 @@ class Radial(Rule):
 
     def _prox(self, x: Array, step: Step) -> Array:
         slices, rows, norms = self._split(x)
-        if isinstance(step, np.ndarray):
+        if isinstance(step, ARRAYS):
             step = slices.steps(step, "a slice of radial").reshape(norms.shape)
         moved, of = self.op.prox(norms, step), properties_of(self.op)
         # In one variable, a convex function that is least below 0 is least at 0 among the norms.
-        may_clip = of.separable and of.curvature is not None and 1 + np.max(step) * of.curvature > 0
+        may_clip = of.separable and of.curvature is not None and (of.convex or 1 + np.max(step) * of.curvature > 0)
         if not may_clip and moved.min() < -rounding_tolerance(norms) * norm(norms):
             raise OpsplitValueError(
                 f"radial needs an op whose prox keeps the norms at least 0, but {checks.brief(self.op)} made one "

@@ -1,10 +1,12 @@
 """The projection of a matrix, or of each in a stack, onto the positive semidefinite cone."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from opsplit.core.arrays import Array, norm
+from opsplit.core.device import device_of
 
 _TINY, _EPS = float(np.finfo(float).tiny), float(np.finfo(float).eps)
 _LARGE = 24  # the side from which the eigenvectors of one sign cost much less than all of them
@@ -15,9 +17,9 @@ _SOUND = 2 * _EPS  # times the side: the error that rounding explains in the eig
 def positive_part(X: Array) -> Array:
     """Return the Hermitian part of each matrix without its negative eigenvalues, or NaN for one that is not finite."""
     half = 0.5 * X
-    part = of_hermitian(half + half.mT.conj())
+    part = of_hermitian(half + half.swapaxes(-2, -1).conj())
     part *= 0.5
-    part += part.mT.conj()  # which makes it exactly Hermitian
+    part += part.swapaxes(-2, -1).conj()  # which makes it exactly Hermitian
     return part
 
 
@@ -27,13 +29,22 @@ def of_hermitian(H: Array, cancelling: float = _CANCELLING) -> Array:
     A negative part that is at most `cancelling` times the positive one may be taken from the matrix. What is left is
     as near to the projection whatever their ratio, but is semidefinite only to the rounding error of the larger.
     """
-    if not norm(H) < math.inf and not np.isfinite(H).all():
-        finite = np.isfinite(H).all(axis=(-2, -1), keepdims=True)
-        return np.where(finite, of_hermitian(np.where(finite, H, 0), cancelling), math.nan)
+    return where_finite(lambda finite: _of_finite(finite, cancelling), H)
+
+
+def where_finite(function: Callable[[Array], Array], X: Array) -> Array:
+    """Return a function of each matrix, or NaN for one that is not finite, which LAPACK must not be given."""
+    if not device_of(X) and (norm(X) < math.inf or np.isfinite(X).all()):
+        return function(X)
+    finite = np.isfinite(X).all(axis=(-2, -1), keepdims=True)
+    return np.where(finite, function(np.where(finite, X, 0)), math.nan)
+
+
+def _of_finite(H: Array, cancelling: float) -> Array:
     side = H.shape[-1]
     if side == 2 and H.ndim > 2:
         return _of_two_rows(H)
-    if side < _LARGE or H.dtype != float:
+    if side < _LARGE or H.dtype != float or device_of(H):
         return _by_all_eigenvectors(H)
     parts = [_by_fewer_eigenvectors(each, cancelling) for each in H.reshape(-1, side, side)]
     return (parts[0] if len(parts) == 1 else np.array(parts)).reshape(H.shape)
@@ -41,11 +52,11 @@ def of_hermitian(H: Array, cancelling: float = _CANCELLING) -> Array:
 
 def _by_all_eigenvectors(H: Array) -> Array:
     eigenvalues, V = np.linalg.eigh(H)
-    if H.ndim == 2:
+    if H.ndim == 2 and not device_of(H):
         first = eigenvalues.searchsorted(0.0, "right")
         eigenvalues, V = eigenvalues[first:], V[:, first:]
     factor = V * np.sqrt(np.maximum(eigenvalues, 0.0))[..., None, :]
-    part: Array = factor @ factor.mT.conj()
+    part: Array = factor @ factor.swapaxes(-2, -1).conj()
     return part
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array, in_double
+from opsplit.core.device import device_of
 from opsplit.core.properties import Axes, checked_axes
 from opsplit.prox.base import Set, rounding_tolerance
 from opsplit.prox.slices import Slices, row_norms, slices_of
@@ -18,7 +19,7 @@ class SlicedSet(Set):
     """A set, or with an `axis` the product of one for each slice along it.
 
     A subclass writes `_project_rows`, which gets the slices as rows of 64 bits. It may also write `_project_whole`, a
-    quicker way for when there is no axis.
+    quicker way for when there is no axis. That is not used on a device, since it looks at its numbers to choose.
     """
 
     axis: Axes | None
@@ -45,7 +46,7 @@ class SlicedSet(Set):
         return self._project_slices(x)
 
     def _project(self, x: Array) -> Array:
-        return self._project_whole(x) if self.axis is None else self._project_slices(x)
+        return self._project_whole(x) if self.axis is None and not device_of(x) else self._project_slices(x)
 
     def _project_slices(self, x: Array) -> Array:
         rows, slices = self._rows(x)

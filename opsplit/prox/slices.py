@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from opsplit.core.arrays import Array, Shape, norm
+from opsplit.core.arrays import Array, Shape, in_double, norm
+from opsplit.core.device import ARRAYS, device_of
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Axes
 from opsplit.prox.step_arrays import Step, require_tied
@@ -47,7 +48,8 @@ class Slices:
 
     def whole(self, rows: Array) -> Array:
         """Undo `rows`."""
-        return np.ascontiguousarray(rows if self._are_rows else rows.reshape(self._moved).transpose(self._back))
+        x = rows if self._are_rows else rows.reshape(self._moved).transpose(self._back)
+        return np.ascontiguousarray(x, like=x)
 
     def spread(self, values: Array) -> Array:
         """Return the array that has each of the values all along its slice."""
@@ -59,11 +61,11 @@ class Slices:
 
     def entries(self, value: Any) -> Any:
         """Return a parameter that is one number as it is, and one that has a number for each entry as rows."""
-        return self.rows(value) if isinstance(value, np.ndarray) else value
+        return self.rows(value) if isinstance(value, ARRAYS) else value
 
     def column(self, name: str, value: Any) -> Any:
         """Return a parameter that is one number as it is, and one that has a number for each slice as a column."""
-        if not isinstance(value, np.ndarray):
+        if not isinstance(value, ARRAYS):
             return value
         kept = tuple(1 if axis in self.axes else side for axis, side in enumerate(self.shape))
         if value.shape not in (self.outer, kept):
@@ -75,7 +77,7 @@ class Slices:
 
     def steps(self, step: Step, part: str) -> Step:
         """Return one step as it is, and an array of them as a column."""
-        if not isinstance(step, np.ndarray):
+        if not isinstance(step, ARRAYS):
             return step
         rows = self.rows(step)
         require_tied(rows, rows[:, :1], part)
@@ -90,6 +92,9 @@ def slices_of(shape: Shape, axes: Axes | None) -> Slices:
 
 def row_norms(rows: Array) -> Array:
     """Return the Euclidean norm of each row of 64 bits as a column, even where its square is out of range."""
+    if device_of(rows):  # where a look at the range would be a wait
+        scaled: Array = np.hypot.reduce(np.abs(rows) if rows.dtype.kind == "c" else rows, axis=1, keepdims=True)
+        return scaled
     if len(rows) == 1:
         return np.array([[norm(rows)]])
     sizes = np.abs(rows) if rows.dtype.kind == "c" else rows
@@ -98,6 +103,11 @@ def row_norms(rows: Array) -> Array:
         unsafe = ((norms <= 1e-140) | (norms == math.inf)).nonzero()[0]
         norms[unsafe] = np.hypot.reduce(sizes[unsafe], axis=1, initial=0.0)
     return norms[:, None]
+
+
+def whole_norm(x: Array) -> Array:
+    """Return the norm of x as an array of one entry, which stays on x's device."""
+    return row_norms(in_double(x).reshape(1, -1))[:, 0]
 
 
 def with_norms(rows: Array, norms: Array, wanted: Array | float) -> Array:

@@ -7,11 +7,13 @@ from numpy.typing import ArrayLike
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array, in_double, in_precision_of, inner
+from opsplit.core.device import ARRAYS, as_array
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.workspace import Workspace, open_workspace
 from opsplit.prox.base import Grouping, SmoothOperator, as_set, dtype_of, grouping_of, positive_entries, shape_of
 from opsplit.prox.convex_sets import Point
+from opsplit.prox.entrywise import beside
 from opsplit.prox.losses import Loss
 from opsplit.prox.shrinkage import clip_sizes, with_sizes
 from opsplit.prox.step_arrays import Step
@@ -71,10 +73,10 @@ class Linear(SmoothOperator):
         return inner(self._gradient(x), x)
 
     def _gradient(self, x: Array) -> Array:
-        return np.full(x.shape, self.c)
+        return np.full_like(x, self.c, np.result_type(self.c), order="C")
 
     def _prox(self, x: Array, step: Step) -> Array:
-        point: Array = -step * self.c + x
+        point: Array = -step * beside(x, self.c) + x
         return point
 
     def convex_conjugate(self) -> Point:
@@ -112,17 +114,17 @@ class SquaredNorm(SmoothOperator):
         return gradient
 
     def _second_derivative(self, x: Array) -> Array:
-        return np.full(x.shape, self.weight)
+        return np.full_like(x, self.weight, order="C")
 
     def constant_hessian(self) -> Array | float:
         weight: Array | float = self.weight
         return weight
 
     def _prox(self, x: Array, step: Step) -> Array:
-        t = step * self.weight
-        if not (isinstance(self.center, np.ndarray) or self.center):
-            return np.asarray(x * (1 / (1 + t)))
-        point: Array = t * self.center + x
+        t = step * beside(x, self.weight)
+        if not (isinstance(self.center, ARRAYS) or self.center):
+            return as_array(x * (1 / (1 + t)))
+        point: Array = t * beside(x, self.center) + x
         point *= 1 / (1 + t)
         return point
 

@@ -7,12 +7,13 @@ from numpy.typing import ArrayLike
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array, in_double
+from opsplit.core.device import on_device
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties
 from opsplit.prox.base import SmoothOperator
 from opsplit.prox.indices import whole_numbers
 from opsplit.prox.losses import Loss, observed
-from opsplit.prox.shrinkage import wright_omega
+from opsplit.prox.omega import wright_omega
 from opsplit.prox.slices import slices_of
 from opsplit.prox.step_arrays import Step
 
@@ -55,7 +56,7 @@ class SoftmaxLoss(Loss, SmoothOperator):
 
     def _odds(self, x: Array) -> tuple[Array, Array]:
         """Return exp xᵢⱼ over the row's largest, with 0 for the sample's own class, and the logarithm of that one's."""
-        own = np.arange(len(x)), self.labels
+        own = np.arange(len(x), like=x), self.labels
         odds = in_double(x) - x.max(axis=1, keepdims=True)
         shortfalls = odds[own]
         np.exp(odds, out=odds)
@@ -69,7 +70,7 @@ class SoftmaxLoss(Loss, SmoothOperator):
     def _gradient(self, x: Array) -> Array:
         gradient, shortfalls = self._odds(x)
         others = gradient.sum(axis=1)
-        gradient[np.arange(len(x)), self.labels] = -others
+        gradient[np.arange(len(x), like=x), self.labels] = -others
         gradient *= self._weighted(1 / (others + np.exp(shortfalls)))[:, None]
         return gradient
 
@@ -77,13 +78,13 @@ class SoftmaxLoss(Loss, SmoothOperator):
         # The prox is v − t·softmax(prox), where v is x with the step t added for the sample's own class. The class
         # that leads in v is treated separately, so that t does not cancel at a long step.
         steps = np.ravel(slices_of(x.shape, 1).steps(step, "a row of SoftmaxLoss"))
-        t = self._positive_steps(np.broadcast_to(steps, len(x)))
-        each, x = np.arange(len(x)), in_double(x)
+        t = on_device(self._positive_steps(np.broadcast_to(steps, len(x))), x)
+        each, x = np.arange(len(x), like=x), in_double(x)
         v = x.copy()
         v[each, self.labels] += t
         leaders = v.argmax(axis=1)
         bases = np.where(leaders == self.labels, x[each, leaders], x[each, leaders] - t)
-        others = np.arange(x.shape[1]) != leaders[:, None]
+        others = np.arange(x.shape[1], like=x) != leaders[:, None]
         rest = v[others].reshape(len(x), -1)
         moves = _moves(rest - bases[:, None], t)
         v[others] = (rest - moves).reshape(-1)
@@ -96,7 +97,7 @@ def _moves(gaps: Array, t: Array) -> Array:
 
     Σ qⱼ − s is convex and falls with s, so Newton's method rises from s = 0 to the root and never passes it.
     """
-    moves, active, s = np.empty(gaps.shape), np.arange(len(gaps)), np.zeros(len(gaps))
+    moves, active, s = np.empty_like(gaps), np.arange(len(gaps), like=gaps), np.zeros(len(gaps), like=gaps)
     while active.size:
         left = t - s
         q = wright_omega(gaps + (np.log(left) - s)[:, None])

@@ -29,7 +29,7 @@ class TotalVariation1D(Operator):
         self.weight = checks.number("weight", weight, at_least=0)
 
     def _declare(self) -> Properties:
-        return Properties(convex=True, indicator=False)
+        return Properties(convex=True, indicator=False, host_only=True)
 
     def _value(self, x: Array) -> float:
         require_vector(self, x)

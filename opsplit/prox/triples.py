@@ -28,7 +28,7 @@ class ConeOfTriples(SlicedSet):
         self._slice_along(checks.integer("axis", axis, at_least=-sys.maxsize))
 
     def _declare(self) -> Properties:
-        return Properties(convex=True, indicator=True, slices=self.axis)
+        return Properties(convex=True, indicator=True, slices=self.axis, host_only=True)
 
     @abstractmethod
     def _project_triples(self, triples: Array, slices: Slices) -> Array: ...

@@ -35,6 +35,7 @@ np.roll(a, 1, axis=1); np.diag(v); a.diagonal(); np.triu(a, 1); z.view(float); a
 np.linalg.eigvalsh(a @ a.T); np.linalg.svd(z, full_matrices=False)[1]; np.linalg.solve(a @ a.T, a)
 np.linalg.cholesky(a @ a.T); np.fft.fftn(a); np.fft.irfft(np.fft.rfft(a, axis=0), n=4, axis=0)
 pickle.loads(pickle.dumps(v)); np.multiply.outer(v, a)
+np.arange(4, like=a); np.arange(1, 4, like=a); np.zeros((2, 3), like=v); np.ascontiguousarray(a.T, like=a)
 np.maximum.accumulate(v); np.cumprod(v > 0); np.einsum("i,ij,ij->j", a[:, 0], a, A); np.kron(a, A); a.std(0); a.item(7)
 np.einsum("ij,kj->ki", a, z[:2]); np.linalg.lstsq(a, a[:, 0], rcond=1e-9)[0]; np.sort(v).searchsorted(0, "right")
 """
@@ -44,7 +45,7 @@ a += v; a[1] = 2; a[:, ::-1] = A; a[None, 1:, 2] *= 3; a[a > 0] = 0; a[a > 0] = 
 a[2, 3] = 1; a.reshape(-1)[3:9][::2] += 1; a.T[1] = 0; np.square(a[1], out=a[2]); a.view(complex)[0] *= 1j
 a.view(complex).real[1] = 5; row = a[0] | a *= 2 | a[1] = row; row = a[0].copy() | row += 1
 other = a + 0 | a[...] = other | a[0] = 0 | a += other; np.copyto(a, v, where=a > 0); a.fill(1); a[1:] = a[:-1]
-other = np.broadcast_to(v, a.shape).copy() | other[0] = 0 | a += other
+other = np.broadcast_to(v, a.shape).copy() | other[0] = 0 | a += other; a[:, :3].cumsum(1, out=a[:, 3:])
 """
 
 

@@ -80,7 +80,10 @@ def _apply(ufunc: np.ufunc, home: Device, *operands: Any, out: Any = None, where
         return returned(home, _DERIVED[ufunc](home.xp, *arrays), out, where)
     if ufunc is np.positive:  # some libraries return the operand itself
         return returned(home, home.copy(arrays[0]), out, where)
-    return returned(home, getattr(home.xp, _STANDARD[ufunc.__name__])(*arrays), out, where)
+    function = getattr(home.xp, _STANDARD[ufunc.__name__])
+    if where is not True:  # the entries that are left out are computed too, and a library built on NumPy would warn
+        function = np.errstate(all="ignore")(function)
+    return returned(home, function(*arrays), out, where)
 
 
 for _ufunc in (*(getattr(np, name) for name in _STANDARD), *_DERIVED):

@@ -56,7 +56,7 @@ def _mean(home: Device, a: Any, axis: Any = None, dtype: Any = None, keepdims: b
 
 @implements(np.hypot.reduce)
 def _norms(home: Device, a: Any, axis: Any = 0, keepdims: bool = False) -> Any:
-    unit = np.abs(a).max(axis, keepdims=True)
+    unit = np.abs(a).max(axis, keepdims=True, initial=None if a.size else 0)
     unit = np.where((unit > 0) & (unit < math.inf), unit, 1)
     norms = unit * np.sqrt(np.square(a / unit).sum(axis, keepdims=True))
     return norms if keepdims else norms.sum(axis)
@@ -77,9 +77,9 @@ implements(np.argmin)(partial(_position_of, "argmin"))
 
 
 @implements(np.cumsum)
-def _cumsum(home: Device, a: Any, axis: int | None = None, dtype: Any = None) -> Any:
+def _cumsum(home: Device, a: Any, axis: int | None = None, dtype: Any = None, out: Any = None) -> Any:
     array = native(home, a.ravel() if axis is None else a, np.zeros(1, a.dtype).cumsum(dtype=dtype).dtype)
-    return DeviceArray(home.xp.cumulative_sum(array, axis=axis or 0), home)
+    return returned(home, home.xp.cumulative_sum(array, axis=axis or 0), out)
 
 
 @implements(np.array_equal)

@@ -36,6 +36,15 @@ def _full_like(home: Device, a: Any, value: Any, dtype: Any = None, order: str =
 implements(np.zeros_like, np.empty_like)(lambda home, a, *rest, **options: _full_like(home, a, 0, *rest, **options))
 implements(np.ones_like)(lambda home, a, *rest, **options: _full_like(home, a, 1, *rest, **options))
 
+# NumPy hands these over when it is given `like=` an array.
+implements(np.zeros)(lambda home, shape, dtype=float: _full_like(home, None, 0, dtype, shape=shape))
+implements(np.ascontiguousarray)(lambda home, a: a)
+
+
+@implements(np.arange)
+def _arange(home: Device, start: int, stop: int | None = None) -> Any:
+    return DeviceArray(home.arange(start) if stop is None else start + home.arange(stop - start), home)
+
 
 @implements(np.reshape)
 def _reshape(home: Device, a: Any, shape: Any) -> Any:
