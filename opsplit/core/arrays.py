@@ -1,6 +1,7 @@
 """The array type, and the geometry of real and complex arrays of any shape."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,6 +22,7 @@ HUGE = 40_000
 _TINY, _VAST = 1e-25, 1e35  # between these a sum of squares is safe, in 32 bits too
 _EPSILONS = {dtype: float(np.finfo(dtype.name).eps) for dtype in FLOATS}
 _BLOCK = 10_000  # BLAS hands a longer inner product to threads, which costs more than it saves
+_PIECE = 32_768
 _RUN = 1024  # products that are added up in 32 bits. The error of a longer sum grows with its length
 
 
@@ -68,6 +70,11 @@ def distance(a: Array, b: Array) -> float:
         part = np.subtract(a[start:end], b[start:end], out=block[: end - start])
         squared += float(np.vdot(part, part).real)
     return math.sqrt(squared) if _TINY < squared < _VAST else norm(a - b)
+
+
+def cached_pieces(size: int) -> Iterator[slice]:
+    """Yield the pieces of a huge vector, so that several passes over each may find it in the cache."""
+    return (slice(start, start + _PIECE) for start in range(0, size, _PIECE))
 
 
 def epsilon(a: Array) -> float:

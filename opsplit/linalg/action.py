@@ -244,6 +244,13 @@ class Action:
         """The squared norm of each column."""
         return self.once("columns", self._column_squares)
 
+    @property
+    def column_square(self) -> float | None:
+        """The same as one number, for the identity or an operator whose columns are of one size."""
+        if self.K is None or not (self.is_matrix_free and self.squares.even):
+            return 1.0 if self.K is None else None
+        return self.once("column", lambda: float(self._column_squares().mean()))
+
     def _column_squares(self) -> Array:
         if self.stored is None or self.stored.dtype.kind == "c":
             return self.squares.adjoint(np.ones(self.range.shape))

@@ -17,6 +17,7 @@ class Pixels:
         self.grid = grid
         self.shape: Shape = grid.shape
         """The shape of the array of coefficients."""
+        self.real_type: Any = np.float32 if grid.is_single else np.float64
 
     def analyse(self, flat: Array, *, spare: bool = False) -> Array:
         """Return the coefficients of a flat real vector in a new array. With `spare`, `flat` may be reused."""
@@ -28,7 +29,12 @@ class Pixels:
 
     def signs(self, seed: int) -> Array:
         """Return random coefficients of magnitude 1."""
-        return np.random.default_rng(seed).integers(2, size=self.shape) * 2.0 - 1
+        bits = np.random.default_rng(seed).integers(2, size=self.shape)
+        return bits.astype(self.real_type) * 2 - 1
+
+    def noise(self, seed: int) -> Array:
+        """Return a flat real vector of random numbers between −½ and ½."""
+        return np.random.default_rng(seed).random(self.grid.size, self.real_type) - 0.5
 
     def scaled(self, flat: Array, factors: Array | float, *, spare: bool = False) -> Array:
         """Return the vector with each coefficient multiplied by its factor."""
@@ -69,7 +75,7 @@ class Waves(Pixels):
         return self.grid.flat(fft.irfft(rows, shape[-1], norm="ortho"))
 
     def signs(self, seed: int) -> Array:
-        noise = self.analyse(np.random.default_rng(seed).random(self.grid.size) - 0.5)  # with a real one's symmetry
+        noise = self.analyse(self.noise(seed))  # with a real one's symmetry
         return np.asarray(noise / np.abs(noise))
 
 

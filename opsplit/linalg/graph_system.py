@@ -65,6 +65,11 @@ class GraphSystem:
         """Whether `diagonal` has no zero, so that the system is regular whatever its maps."""
         return bool(self.diagonal.all() if isinstance(self.diagonal, np.ndarray) else self.diagonal)
 
+    @property
+    def is_single(self) -> bool:
+        """Whether it is stated and solved in 32 bits."""
+        return self.space.keeps(self.linear)
+
     def curvature(self, x: Array) -> Array:
         """Return ∇²q·x."""
         total: Array = self.diagonal * x

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from opsplit.core.arrays import Array, norm
+from opsplit.core.arrays import Array, epsilon, in_precision_of, norm
 from opsplit.core.errors import ProxError
 from opsplit.linalg.bases import Pixels
 from opsplit.linalg.equilibration import filled, hessian_diagonal
@@ -17,7 +17,10 @@ from opsplit.linalg.krylov import conjugate_gradients, finite
 from opsplit.linalg.symbols import Symbols
 from opsplit.linalg.transformed import Transformed
 
-_ROUNDING = 2e-15  # the relative error of a product. Solving beyond it would drive x along a null space
+_ROUNDINGS = (
+    9,
+    1,
+)  # the relative error of a product, in 64 bits and in 32. Solving beyond it would drive x along a null space
 
 
 class _ConjugateGradients(Route):
@@ -38,8 +41,9 @@ class _ConjugateGradients(Route):
         """Return a move that reduces the residual, and add its products to those that are carried along."""
 
     def forget(self) -> None:
-        self.x, self.curvature = np.zeros(self.system.space.size), np.zeros(self.system.space.size)
-        self.products, self.travelled = np.zeros(self.system.slices[-1].stop), 0.0
+        like = self.system.linear
+        self.x, self.curvature = np.zeros_like(like), np.zeros_like(like)
+        self.products, self.travelled = np.zeros_like(like, shape=self.system.slices[-1].stop), 0.0
 
     def start_at(self, x: Array) -> None:
         self.x = x.copy()
@@ -93,7 +97,7 @@ class Iterated(_ConjugateGradients):
             if not K.is_identity:
                 rows = np.broadcast_to(own, K.range.size)[:: 1 + K.range.is_complex]
                 total += system.space.spread(K.squares.adjoint(rows.reshape(K.range.shape)))
-        self.scaling = 1 / np.sqrt(filled(total))
+        self.scaling = in_precision_of(system.linear, 1 / np.sqrt(filled(total)))
 
     def _scaled_product(self, direction: Array) -> tuple[Array, Array, Array]:
         response, products, curvature = self.product(self.scaling * direction)
@@ -126,7 +130,8 @@ class Preconditioned(_ConjugateGradients):
     def reduce(self, residual: Array) -> Array:
         move, nearest = np.zeros_like(residual), self.nearest
         totals = [move, None, self.products, self.curvature]
-        goal = max(self.reduction * finite(norm(residual)), _ROUNDING * nearest.largest * norm(self.x))
+        rounding = _ROUNDINGS[self.system.is_single] * epsilon(residual) * nearest.largest * norm(self.x)
+        goal = max(self.reduction * finite(norm(residual)), rounding)
         inverse = partial(nearest.basis.scaled, factors=nearest.inverse)
         with suppress(ProxError):  # what it has gained is kept
             conjugate_gradients(self.product, 0.0, 1.0, residual, totals, goal, inverse, self.most_iterations)

@@ -74,7 +74,8 @@ def route_for(system: GraphSystem, probed: Symbols | None = None) -> Route:
     if probed := probed or symbols_of(system):
         if basis := probed.exact_basis(system):
             # Eigenvalues that were probed with inexact products are inexact, so the solves have to correct each other.
-            return (Transformed if all(K.is_exact for K in system.maps) else Preconditioned)(system, probed, basis)
+            is_exact = system.is_single or all(K.is_exact for K in system.maps)
+            return (Transformed if is_exact else Preconditioned)(system, probed, basis)
         if is_picture(system.space, system.maps) and (basis := _nearest_basis(system, probed)):
             return Preconditioned(system, probed, basis)
     if is_picture(system.space, system.maps):

@@ -1,6 +1,7 @@
 """The sizes of a map's entries, which give the scales of its rows and columns and the size of a product's terms."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -123,8 +124,17 @@ def _probed(K: LinearMap) -> Squares:
     if K.shape[1] > _DESIGN:
         columns = np.where(columns > _NEGLIGIBLE * columns.max(), columns, 0)
     columns = columns / max(1, int(np.count_nonzero(rows)))
-    return Squares(
-        lambda x: np.multiply.outer(rows, columns @ x),
-        lambda v: np.multiply.outer(columns, rows @ v),
-        even=not np.ptp(rows) and not np.ptp(columns),
-    )
+    if not np.ptp(rows) and not np.ptp(columns):
+        return _even(K.shape, float(rows[0] * columns[0]))
+    return Squares(lambda x: np.multiply.outer(rows, columns @ x), lambda v: np.multiply.outer(columns, rows @ v))
+
+
+def _even(shape: tuple[int, int], square: float) -> Squares:
+    """Return the squares of a map whose entries are modelled as all alike."""
+
+    def product(length: int, x: Array) -> Array:
+        result = np.empty_like(x, float, shape=(length, *x.shape[1:]))
+        result[...] = square * x.sum(axis=0, dtype=float)
+        return result
+
+    return Squares(partial(product, shape[0]), partial(product, shape[1]), even=True)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opsplit.core.arrays import Array, norm
+from opsplit.core.arrays import Array, epsilon, in_precision_of, in_single, inner, norm
 from opsplit.core.caching import cached_property
 from opsplit.linalg.action import Action, Space
 from opsplit.linalg.bases import Cosines, Pixels, Waves
@@ -38,12 +38,12 @@ class Gram:
 
     def __init__(self, product: Callable[[Array], Array], K: Action, grid: Space) -> None:
         self.product, self.K, self.grid = product, K, grid
-        self.precision = K.precision
+        self.precision = max(K.precision, epsilon(np.empty(0, Pixels(grid).real_type)))
         self._symbols: dict[Pixels, Symbol] = {}
 
     @cached_property
     def _trial(self) -> tuple[Array, Array]:
-        vector = np.random.default_rng(1).random(self.grid.size) - 0.5
+        vector = Pixels(self.grid).noise(1)
         return vector, self.product(vector)
 
     def _misfit(self, guess: Array) -> float:
@@ -55,7 +55,7 @@ class Gram:
     def _multiple(self) -> Symbol:
         """The nearest multiple of the identity, which is diagonal in every basis."""
         vector, response = self._trial
-        value = float(vector @ response / (vector @ vector))
+        value = inner(vector, response) / inner(vector, vector)
         return Symbol(value, self._misfit(value * vector))
 
     def symbol(self, basis: Pixels) -> Symbol:
@@ -67,8 +67,12 @@ class Gram:
         signs = basis.signs(2)
         response = basis.analyse(self.product(basis.synthesise(signs.copy())))
         values = np.ascontiguousarray((response * signs.conj()).real)
-        values[values <= _NEGLIGIBLE * self.precision * values.max()] = 0
-        misfit = self._misfit(basis.scaled(self._trial[0], values))
+        if self.grid.is_single:  # true eigenvalues may be that small, and together they would show as a misfit
+            misfit = self._misfit(basis.scaled(self._trial[0], values))
+            values[values <= _NEGLIGIBLE * self.precision * norm(values) / math.sqrt(values.size)] = 0
+        else:
+            values[values <= _NEGLIGIBLE * self.precision * values.max()] = 0
+            misfit = self._misfit(basis.scaled(self._trial[0], values))
         return Symbol(np.abs(response) if misfit else values, misfit)
 
 
@@ -89,9 +93,9 @@ class _Laplacian(Gram):
 
 def _eigenvalues(K: Differences, basis: Pixels) -> Array:
     turn = np.pi if type(basis) is Waves else np.pi / 2
-    indices, values = np.indices(basis.shape, sparse=True), np.zeros(basis.shape)
+    indices, values = np.indices(basis.shape, sparse=True), np.zeros(basis.shape, basis.real_type)
     for axis, h in zip(K.axes, K.spacing, strict=True):
-        values += 4 / h**2 * np.sin(turn * indices[axis] / K.dims[axis]) ** 2
+        values += in_precision_of(values, 4 / h**2 * np.sin(turn * indices[axis] / K.dims[axis]) ** 2)
     return values
 
 
@@ -107,14 +111,17 @@ def smoothed(symbol: Symbol) -> Weights:
 
 
 def grid_of(system: GraphSystem) -> Space:
-    """Return the variable's space. A flat one takes the shape that an operator declares, or that its data have."""
+    """Return the variable's space. A flat one takes the shape that an operator declares, or that its data have.
+
+    It is single only if the system is, and then the probes are in 32 bits.
+    """
     space = system.space
     shapes = [space.shape]
     if len(space.shape) == 1:
         shapes += [K.K.dims for K in system.maps if K.K is not None]
         shapes += [K.range.shape for K in system.maps]
     fitting = (shape for shape in shapes if math.prod(shape) == space.entries and sum(n > 1 for n in shape) > 1)
-    return space.beside(next(fitting, space.shape), is_complex=space.is_complex)
+    return Space(next(fitting, space.shape), is_complex=space.is_complex, is_single=system.is_single)
 
 
 class Symbols:
@@ -128,7 +135,8 @@ class Symbols:
     def gram(self, K: Action, weights: Weights = 1.0) -> Gram:
         """Return KᴴWK. If the weights are one number, return KᴴK and leave that factor to the caller."""
         if isinstance(weights, np.ndarray):
-            return self._grams.setdefault(K, Gram(lambda x: K.backward(weights * K.forward(x)), K, self.grid))
+            rows = in_single(weights) if self.grid.is_single else weights
+            return self._grams.setdefault(K, Gram(lambda x: K.backward(rows * K.forward(x)), K, self.grid))
         kind = _Laplacian if isinstance(K.K, Differences) and K.K.dims == self.grid.shape else Gram
         return self._grams.setdefault(K, kind(lambda x: K.backward(K.forward(x)), K, self.grid))
 

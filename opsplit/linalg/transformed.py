@@ -24,7 +24,8 @@ class Transformed(Route):
 
     def factor(self, weights: Sequence[Weights]) -> None:
         self.weights = weights
-        total = np.asarray(sum((w * values for w, values in zip(weights, self.symbols, strict=True)), self.fixed))
+        total = sum((w * values for w, values in zip(weights, self.symbols, strict=True)), self.fixed)
+        total = np.array(total) if np.isscalar(total) else total
         self.largest = float(total.max())
         self.inverse = np.divide(1, total, out=total, where=total > 0)
 

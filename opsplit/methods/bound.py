@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opsplit.core import checks
-from opsplit.core.arrays import Array, distance, in_double, in_precision_of, norm
+from opsplit.core.arrays import HUGE, Array, distance, in_double, in_precision_of, norm
 from opsplit.core.errors import OpsplitError, OpsplitValueError
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
@@ -15,6 +15,7 @@ from opsplit.core.terms import gradient_of
 from opsplit.core.workspace import open_workspace
 
 _NO_MOVE = 1e-100  # a step at which a prox leaves a point of the domain where it is
+_FORGOTTEN = np.empty(0)
 
 
 class Taken(NamedTuple):
@@ -26,8 +27,8 @@ class Taken(NamedTuple):
 
     @property
     def subgradient(self) -> Array:
-        """The subgradient (given − point)/step of h at the point, in 64 bits."""
-        move: Array = in_double(self.given) - self.point
+        """The subgradient (given − point)/step of h at the point. It is in 64 bits, unless it is huge."""
+        move: Array = (self.given if self.given.size > HUGE else in_double(self.given)) - self.point
         move /= self.step
         return move
 
@@ -62,6 +63,11 @@ class Term:
             point = self._like(x, point)
         self.recent.append((x.copy(), point.copy(), step) if self.copies else (x, point, step))
         return point
+
+    def forget_given(self) -> None:
+        """Let go of the argument of the last prox, for a run that can compute it again."""
+        _, point, step = self.recent[-1]
+        self.recent[-1] = _FORGOTTEN, point, step
 
     def nearest(self, point: Array) -> Taken | None:
         """Return the remembered prox that came nearest to a point, or the last gradient if that was taken nearer."""

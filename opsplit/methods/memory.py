@@ -11,6 +11,7 @@ class GraphMemory(NamedTuple):
     """The blocks of the graph form, their duals, and the step of each group.
 
     Attributes:
+        point: It is empty for a large picture whose blocks are K times the solution.
         typical_step: That of Newton steps which began a run, and which the next may take again.
     """
 

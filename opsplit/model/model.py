@@ -211,6 +211,8 @@ class Model:
     @cached_property
     def curvature(self) -> Array:
         """The diagonal of the quadratic blocks' Hessian."""
+        if is_picture(self.space, self.maps) and (even := self._even_curvature()) is not None:
+            return np.broadcast_to(even, self.space.shape)
         total = np.zeros(self.space.shape)
         for block in self.blocks:
             own = hessian_diagonal(block.hessian) if isinstance(block.hessian, Action) else block.hessian
@@ -218,6 +220,15 @@ class Model:
                 total += block.factor * block.K.squares.adjoint(np.broadcast_to(own, block.K.range.shape))
             elif own:
                 total += block.factor * own * block.K.column_squares
+        return total
+
+    def _even_curvature(self) -> float | None:
+        """Return that diagonal if it is known to be one number, which spares a picture its memory."""
+        total = 0.0
+        for block in (block for block in self.blocks if block.hessian is not None):
+            if not isinstance(block.hessian, float) or (size := block.K.column_square) is None:
+                return None
+            total += block.factor * block.hessian * size
         return total
 
     @cached_property

@@ -169,6 +169,8 @@ class Planner:
         found: list[Trigger] = []
         if isinstance(stepper, Direct) and stepper.eps > Stepper.eps and self.model.is_exact and self.termination:
             found.append(triggers.Rounding(self, stepper))
+        if isinstance(stepper, Graph) and stepper.eps > Stepper.eps and self.termination:
+            found.append(triggers.GraphRounding(self, stepper))
         if isinstance(stepper, AugmentedLagrangian):
             found.append(Progress(stepper, self.events, self.termination))
         elif stepper.parts is None:

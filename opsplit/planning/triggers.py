@@ -11,6 +11,7 @@ from opsplit.core.state import State, Status
 from opsplit.loop.drive import Trigger
 from opsplit.loop.endings import Ending
 from opsplit.loop.events import Events, Kind
+from opsplit.methods.graph.method import Graph
 from opsplit.methods.memory import GraphMemory, Start
 from opsplit.methods.pair import Direct
 from opsplit.methods.stepper import AnyStepper, Finisher, Stepped
@@ -28,7 +29,9 @@ _FREE = 20  # iterations of splitting that tries may cost from the start, since 
 _SHARE = 0.25  # beyond that, failed tries may cost this share of the work of splitting
 _STEPS = 3  # steps of a try, for which there has to be room before it begins
 _FIRST_TEST, _LONGER = 1000, 4  # when the constraints are first solved alone, and how many times longer the run then is
+_ROUNDINGS = 10  # the rounding errors that a residual may be made of, for each iteration in which it has not fallen
 
+_IN_DOUBLE = "Rounding in 32 bits has stopped the run. It goes on in 64."
 _ALONE = f"The constraints are solved alone from iteration {_FIRST_TEST} on, until a feasible point is known"
 
 
@@ -97,10 +100,32 @@ class Rounding(Trigger):
         has_stopped, self.before = step.residual >= self.before, step.residual
         if not (has_stopped and is_rounding_error(step.residual, norm(step.z), self.splitting.eps)):
             return None
-        self.context.events.record(
-            step.iteration, "precision", "Rounding in 32 bits has stopped the run. It goes on in 64."
-        )
+        self.context.events.record(step.iteration, "precision", _IN_DOUBLE)
         return self.splitting.in_double(step)
+
+
+class GraphRounding(Trigger):
+    """On a convex problem the residual falls until the steps change. The longer it does not, the more is rounding."""
+
+    description = Rounding.description
+
+    def __init__(self, context: Context, splitting: Graph) -> None:
+        self.context, self.splitting = context, splitting
+        self.run, self.least, self.stalled = splitting.run, math.inf, 0
+
+    def __call__(self, step: Stepped) -> AnyStepper | None:
+        assert isinstance(step, State)
+        splitting = self.splitting
+        if not (self.context.is_certified and splitting.form.system.is_single):
+            return None
+        if step.residual < self.least or splitting.run is not self.run:
+            self.run, self.least, self.stalled = splitting.run, step.residual, 0
+            return None
+        self.stalled += 1
+        if step.residual > _ROUNDINGS * self.stalled * splitting.eps * splitting.rounding_scale(step):
+            return None
+        self.context.events.record(step.iteration, "precision", _IN_DOUBLE)
+        return splitting.in_double(step)
 
 
 class Factors(_OfStepper):

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
-from opsplit.core.arrays import Array, epsilon, norm
+from opsplit.core.arrays import Array, distance, epsilon, in_double, norm
 from opsplit.core.balancing import balancing_factor, is_rounding_error
 from opsplit.core.part import Part
 from opsplit.core.protocols import NextFactors, StepGroups
@@ -53,11 +54,17 @@ class _Epochs:
         if groups.image_blocks and (size := groups.image_blocks[-1].stop) > _SAMPLE:
             self.sample = np.unique(np.random.default_rng(0).integers(size, size=_SAMPLE))
 
-    def _change(self, now: Array, before: Array) -> Array:
-        """Return the change since the start of the epoch, or 0 for the entries that are not in the sample."""
-        change = np.zeros(now.shape, now.dtype)
-        change[self.sample] = now[self.sample] - before
-        return change
+    def _sampled(self, state: State) -> tuple[Array, Array]:
+        return in_double(state.y[self.sample]), in_double(state.x_before[self.sample])
+
+    def _relative_sizes(self, change: Array) -> Array:
+        """Return the root mean square of a change on each group, over that of the whole. It is known on the sample."""
+        if isinstance(self.sample, slice):
+            return self.groups.sizes(change) / (norm(change) / math.sqrt(change.size))
+        blocks = self.groups.image_blocks
+        ends = np.searchsorted(self.sample, [0, *(block.stop for block in blocks)])
+        sizes = [norm(change[start:end]) / math.sqrt(end - start or 1) for start, end in pairwise(ends.tolist())]
+        return np.array(sizes) / (norm(change) / math.sqrt(change.size))
 
     def __call__(self, state: State | None) -> Array | None:
         if state is None:
@@ -66,27 +73,32 @@ class _Epochs:
             return None
         self.total, self.length = self.total + 1, self.length + 1
         if self.start is None:
-            self.start = state.y[self.sample], state.x_before[self.sample]
+            self.start = self._sampled(state)
             self.interval = max(self.every, int(self.groups.cost))
         if self.length % self.interval or self.length < self.share * self.total:
             return None
-        y, x = self.start
-        point, gradient = self._change(state.y, y), self._change(state.x_before, x)
+        (y, x), (y_now, x_now) = self.start, self._sampled(state)
+        point, gradient = y_now - y, x_now - x
         gradient -= point
         self.start, self.length = None, 0
         self.epochs += 1
-        eps, move = epsilon(y), state.x_before - state.y
+        eps = epsilon(state.y)
+        has_moved = not is_rounding_error(max(norm(point), norm(gradient)), norm(x), eps)
+        if eps > epsilon(y):  # what rounding does in 32 bits is mended by going on in 64, and not by other steps
+            return self._moved(point, gradient) if has_moved else None
         # Equations that disagree by rounding error make the duals drift for ever. To follow that with ever shorter
         # steps would bury them in the error of y over the step, so the steps go back to where that is small.
         if is_rounding_error(state.residual, _SOLVED * (size := norm(state.y)), eps):
-            blur = eps * size / (norm(move) or math.inf)
+            blur = eps * size / (distance(state.x_before, state.y) or math.inf)
             if blur > _SHARP and self.common < _COMMON_RANGE:
                 self.common = min(self.common * min(blur / _SHARP, _COMMON_STRIDE), _COMMON_RANGE)
                 return self.common * self.own * self.groups.equilibrated
-        if not is_rounding_error(max(norm(point), norm(gradient)), norm(x), eps):
+        if has_moved:
             return self._moved(point, gradient)
         # The changes are only rounding error. Lengthen the steps at which the error of y swamps (x − y)/γ.
-        too_short = eps * self.groups.sizes(state.y) > _CLEAR * norm(move) / math.sqrt(move.size)
+        too_short = eps * self.groups.sizes(state.y) > _CLEAR * distance(state.x_before, state.y) / math.sqrt(
+            state.y.size
+        )
         self.own = np.where(too_short, np.minimum(self.own * _STRIDE**2, _RANGE), self.own)
         return self.common * self.own * self.groups.equilibrated if too_short.any() else None
 
@@ -97,7 +109,7 @@ class _Epochs:
         self.common *= balancing_factor(bias * primal, dual, math.sqrt(_COMMON_STRIDE))
         self.common = min(max(self.common, 1 / _COMMON_RANGE), _COMMON_RANGE)
         if primal and dual:
-            ratios = (self.groups.sizes(point) / primal + _QUIET) / (self.groups.sizes(gradient) / dual + _QUIET)
+            ratios = (self._relative_sizes(point) + _QUIET) / (self._relative_sizes(gradient) + _QUIET)
             self.own = (self.own * np.sqrt(ratios.clip(1 / _STRIDE, _STRIDE))).clip(1 / _RANGE, _RANGE)
         factors: Array = self.common * self.own * self.groups.equilibrated
         return factors

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import math
+
+import numpy as np
+
 from opsplit.core import checks
-from opsplit.core.arrays import Array, norm
+from opsplit.core.arrays import HUGE, Array, cached_pieces, norm
 from opsplit.core.part import Part
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import Measured, Run, Update
@@ -40,17 +44,55 @@ def lean_splitting(prox_f: Prox, prox_g: Prox, relaxation: float) -> Update:
     return update
 
 
+def splitting_by_pieces(prox_f: Prox, prox_g: Prox, relaxation: float) -> Update:
+    """Return the same iteration for a huge NumPy array, which each of its two sums reads from memory only once."""
+
+    def update(x: Array, step: float) -> tuple[Array, Array, Array]:
+        y = prox_f(x, step)
+        z = prox_g(_reflected(x.reshape(-1), y.reshape(-1)).reshape(x.shape), step)
+        x_next, residual = _relaxed(x.reshape(-1), y.reshape(-1), z.reshape(-1), relaxation)
+        measured = Measured((x_next.reshape(x.shape), y, z))
+        measured.residual = residual
+        return measured
+
+    return update
+
+
+def _reflected(x: Array, y: Array) -> Array:
+    reflected = np.empty_like(y, np.result_type(x, y))
+    for piece in cached_pieces(x.size):
+        part = np.add(y[piece], y[piece], out=reflected[piece])
+        part -= x[piece]
+    return reflected
+
+
+def _relaxed(x: Array, y: Array, z: Array, relaxation: float) -> tuple[Array, float]:
+    """Return x + λ(z − y) and ‖z − y‖."""
+    x_next, norms = np.empty_like(z, np.result_type(y, z)), []
+    for piece in cached_pieces(x.size):
+        move = np.subtract(z[piece], y[piece], out=x_next[piece])
+        norms.append(norm(move))
+        move *= relaxation
+        move += x[piece]
+    return x_next, math.hypot(*norms)
+
+
 class Relaxed(Part):
     """x⁺ = x + λ(z − y), for a relaxation λ in (0, 2]."""
 
     trusted = True
     linear = True
+    reflects = True
+    """The prox of g is taken at 2y − x, so a run that is short of memory need not keep that point."""
 
     def __init__(self, relaxation: float = 1.5) -> None:
         self.relaxation = checks.number("relaxation", relaxation, above=0, at_most=2)
 
     def bind(self, run: Run, /) -> Update:
-        return (lean_splitting if run.size is None else splitting)(run.f.prox, run.g.prox, self.relaxation)
+        if run.size is not None:
+            return splitting(run.f.prox, run.g.prox, self.relaxation)
+        is_huge = type(run.x0) is np.ndarray and run.x0.size > HUGE
+        return (splitting_by_pieces if is_huge else lean_splitting)(run.f.prox, run.g.prox, self.relaxation)
 
     def theorems(self, run: Run, /) -> list[Theorem]:
         f = properties_of(run.f)

@@ -18,6 +18,8 @@ _OUTLIER = 1e6  # how far the least step may be below the next: probed far out, 
 def typical_step(metric: Metric, x0: Array) -> float:
     """Return the least of 1/curvature and size/gradient over the blocks, in the scaled variable."""
     form = metric.form
+    if form.image_blocks and not any(form.model.curvature.strides) and (even := form.model.curvature.item(0)):
+        return float(1 / even)
     squared_scaling = np.ones(x0.shape) if metric.factors is form.unscaled else form.squared_scaling
     with np.errstate(all="ignore"):
         curvature = form.model.curvature * squared_scaling

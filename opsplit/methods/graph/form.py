@@ -9,7 +9,7 @@ from itertools import accumulate
 import numpy as np
 
 from opsplit import prox
-from opsplit.core.arrays import Array, inner, norm
+from opsplit.core.arrays import Array, in_precision_of, inner, norm
 from opsplit.core.caching import cached_property
 from opsplit.linalg import as_map
 from opsplit.linalg.action import Action, Space
@@ -28,23 +28,37 @@ _FREE = 1e4  # the same for an entry with no term, which is never active. Its bl
 _ZERO = prox.Zero()
 
 
-def system_of(space: Space, quadratics: Sequence[Block], blocks: Sequence[Block]) -> GraphSystem:
-    linear = np.zeros(space.size)
+def system_of(
+    space: Space, quadratics: Sequence[Block], blocks: Sequence[Block], *, single: bool = False
+) -> GraphSystem:
+    linear = np.zeros(space.size, np.float32 if single else float)
     diagonal: Weights = 0.0
     hessians: list[tuple[Action, float]] = []
     fits: list[tuple[Action, Weights]] = []
     for block in quadratics:
-        linear += space.flat(block.K.adjoint(block.gradient_at_zero))
+        linear += space.flat(block.K.adjoint(_gradient_at_zero(block, linear)))
         if isinstance(block.hessian, Action) and block.K.K is not None:
             K, Q = (each.dense if each.is_matrix_free else each.matrix() for each in (block.K, block.hessian))
             hessians.append((Action(as_map("Q", product(K.T, product(Q, K))), space, space), block.factor))
         elif isinstance(block.hessian, Action):
             hessians.append((Action(block.hessian.K, space, space), block.factor))
         elif block.hessian is not None and block.K.K is None:
-            diagonal += _diagonal(block, space)
+            diagonal += _beside(linear, _diagonal(block, space))
         elif block.hessian is not None and np.any(block.hessian):
-            fits.append((block.K, block.K.range.spread(block.factor * block.hessian)))
+            fits.append((block.K, _beside(linear, block.K.range.spread(block.factor * block.hessian))))
     return GraphSystem(space, linear, diagonal, hessians, fits, [block.K for block in blocks])
+
+
+def _gradient_at_zero(block: Block, like: Array) -> Array:
+    if not block.K.range.keeps(like):
+        return block.gradient_at_zero
+    zero = block.K.range.zeros(like)
+    return block.gradient(zero - block.offset_for(zero) if block.is_shifted else zero)
+
+
+def _beside(linear: Array, weights: Weights) -> Weights:
+    """Return weights in the precision of a system's linear term."""
+    return in_precision_of(linear, weights) if np.ndim(weights) else weights  # type: ignore[arg-type]
 
 
 def _diagonal(block: Block, space: Space) -> Weights:
@@ -128,11 +142,13 @@ class GraphForm:
         others = [block for block in every if block.hessian is None]
         self.losses = [] if regularised else _losses_beside_one(others)
         split = Split(quadratics, [block for block in others if block not in self.losses])
-        system = system_of(space, *split)
+        # Factorisations need 64 bits, and so do the proofs of a nonconvex run.
+        single = model.is_single and self.is_picture and model.is_convex and model.given is model and not self.losses
+        system = system_of(space, *split, single=single)
         symbols = None if factored else symbols_of(system)
         if symbols and scaled and model.is_convex and self.is_picture:
             given, split = split, diagonalised(split, system, partial(system_of, space), symbols)
-            system = system if split is given else system_of(space, *split)
+            system = system if split is given else system_of(space, *split, single=single)
         self.blocks, self.smooth, self.solved = split.blocks, quadratics + self.losses, split.solved + self.losses
         if not self.blocks or (regularised and not self._is_regular(system)):
             self.blocks.append(Block(_ZERO, Action(None, space, space)))
@@ -144,12 +160,20 @@ class GraphForm:
             self.route = route
         else:
             self.route = (sparse_route(system) if factored else None) or route_for(system, symbols)
+        if single and not self.route.uniform:  # a step for each entry spans more orders than 32 bits resolve
+            self.widen()
         self.image_blocks = system.slices if self.route.uniform and self.is_picture else []
         together = self.route.uniform or not scaled
         self.groups = [_Groups(block, together=together, columns=self.route.columns) for block in self.blocks]
         self.ends = list(accumulate([groups.count for groups in self.groups]))
         plain = [i for i, block in enumerate(self.blocks) if block.K.is_identity and not block.facts.differentiable]
         self.answer = plain[-1] if plain else None
+
+    def widen(self) -> None:
+        """State the system in 64 bits, if it is in 32."""
+        if self.system.is_single:
+            self.system = system_of(self.model.space, self.solved, self.blocks)
+            self.route = route_for(self.system)
 
     def _is_regular(self, system: GraphSystem) -> bool:
         """A picture's routes also take a singular system, which has a solution unless a linear term tilts it."""
@@ -229,8 +253,10 @@ class GraphForm:
 
     def stacked(self, by_key: Duals) -> Array:
         """Return an array for each block, or 0 where there is none, laid end to end."""
-        parts = [by_key[block.key] if block.key in by_key else block.K.range.zeros() for block in self.blocks]
-        return np.concatenate([block.K.range.flat(part) for block, part in zip(self.blocks, parts, strict=True)])
+        like = self.system.linear
+        parts = [by_key[block.key] if block.key in by_key else block.K.range.zeros(like) for block in self.blocks]
+        flat = [block.K.range.flat(part) for block, part in zip(self.blocks, parts, strict=True)]
+        return np.concatenate(flat, dtype=self.system.linear.dtype)
 
     def by_key(self, stacked: Array) -> Duals:
         """Undo `stacked`, for the blocks of terms."""

@@ -8,7 +8,8 @@ from typing import Any, cast
 
 import numpy as np
 
-from opsplit.core.arrays import Array, norm
+from opsplit.core.arrays import HUGE, Array, distance, epsilon, in_double, in_precision_of, in_single, norm
+from opsplit.core.inheritance import BIND, claim_of
 from opsplit.core.protocols import Run, SplittingScheme
 from opsplit.core.state import State
 from opsplit.core.traits import is_constant, report_of, steers
@@ -18,9 +19,9 @@ from opsplit.methods.graph.metric import Metric
 from opsplit.methods.graph.recession import limits_of_drift
 from opsplit.methods.graph.terms import OnBlocks, OnGraph
 from opsplit.methods.memory import GraphMemory, Start
-from opsplit.methods.pair import OnPair, memory_for
+from opsplit.methods.pair import OnPair, memory_for, with_arrays
 from opsplit.methods.splitting import bound_scaling, checked_factors
-from opsplit.methods.stepper import Drift, Parts
+from opsplit.methods.stepper import Drift, Parts, Stepper
 from opsplit.model.black_boxes import is_black_box
 from opsplit.model.iterate import Iterate, duals_on
 from opsplit.steps import Constant
@@ -28,6 +29,7 @@ from opsplit.stopping.residual import residual_scale
 
 _SOON = 50  # iterations before the first check of a run that the gap test, or the rounding of x, may end early
 _PINNED = 1e-7  # at this fraction of the step, the prox of f only projects, and its system still has full rank
+_ORDINARY = 1e-10, 1e10  # sizes and steps whose products are well within the range of 32 bits
 
 
 def run_on(metric: Metric, scheme: SplittingScheme, typical_step: float, terms: Sequence[Term], memory: int) -> Run:
@@ -35,19 +37,30 @@ def run_on(metric: Metric, scheme: SplittingScheme, typical_step: float, terms: 
     return Run(OnGraph(metric, memory), OnBlocks(metric, terms), scheme, np.empty(0), typical_step=typical_step)
 
 
+def _suits_single(form: GraphForm, typical: float, x0: Array) -> bool:
+    """Whether the data are in such units that no iterate will leave the range of 32 bits."""
+    sizes = [norm(each) / math.sqrt(each.size) for each in (form.system.linear, x0)]
+    return all(not size or _ORDINARY[0] < size < _ORDINARY[1] for size in (*sizes, typical, *form.equilibrated))
+
+
 class Graph(OnPair):
-    """Runs the scheme on the two terms of `terms.py`, in 64 bits. `typical` is a step that suits the data."""
+    """Runs the scheme on the two terms of `terms.py`, in the precision of the form's system.
+
+    `typical` is a step that suits the data.
+    """
 
     iterates_on = "the graph form"
 
     def __init__(self, form: GraphForm, parts: Parts, start: Start, typical: float) -> None:
         self.form, self.model, self.order, self._typical = form, form.model, form.order, typical
-        self.linear_solver = form.route.name
+        if form.system.is_single and not _suits_single(form, typical, start.iterate.x):
+            form.widen()
+        self.linear_solver, self.eps = form.route.name, epsilon(form.system.linear)
         form.route.forget()  # a method that used it before may have left it far away
-        x0 = self.model.enter(start.iterate.x)
+        x0 = in_single(start.iterate.x) if form.system.is_single else self.model.enter(start.iterate.x)
         if start.warm or start.done:
             form.route.start_at(self.model.space.flat(x0))
-        self._like = np.broadcast_to(np.zeros((), x0.dtype), x0.shape)
+        self._dtype = x0.dtype
         point, dual, steps = self._start(start, x0)
         if steps is not None and steers(parts.scaling) and is_constant(parts.step):
             form.resume(steps / cast(Constant, parts.step).value)
@@ -55,9 +68,11 @@ class Graph(OnPair):
         first = self._next_factors and self._next_factors(None)
         self.is_scaled = first is not None
         factors = form.unscaled if first is None else checked_factors(first, form.ends[-1])
-        if self.model.eps > self.eps or any(block.needs_map and not block.is_set for block in form.blocks):
+        if self.model.eps > Stepper.eps or any(block.needs_map and not block.is_set for block in form.blocks):
             self.first_check = _SOON
         self._memory = memory_for(parts.accelerator, point.size)
+        is_large = bool(form.image_blocks) and point.size > HUGE
+        self._forgets = is_large and parts.accelerator is None and claim_of(parts.scheme, "reflects", BIND) is True
         self._terms = [Term(block.op, self._memory) for block in form.blocks]
         for block, term in zip(form.blocks, self._terms, strict=True):
             if is_black_box(block) and not block.facts.smooth:
@@ -72,8 +87,9 @@ class Graph(OnPair):
         form = self.form
         memory = start.memory if isinstance(start.memory, GraphMemory) else None
         steps = memory.steps if memory and memory.steps.shape == (form.ends[-1],) else None
-        if memory and memory.point.shape == (form.system.slices[-1].stop,):
-            return memory.point, memory.dual, steps
+        if memory and memory.dual.shape == (form.system.slices[-1].stop,):
+            point = memory.point if memory.point.size else form.system.products(self.model.space.flat(x0))
+            return in_precision_of(form.system.linear, point), memory.dual.astype(form.system.linear.dtype), steps
         duals = duals_on(self.model, form.blocks, start.iterate._replace(x=x0))
         return form.system.products(self.model.space.flat(x0)), form.stacked(duals), steps
 
@@ -87,26 +103,40 @@ class Graph(OnPair):
         *,
         catch_up: bool = False,
     ) -> None:
+        """Begin at these blocks and duals. The duals are overwritten."""
         metric = Metric(self.form, factors)
-        f, g = OnGraph(metric, self._memory), OnBlocks(metric, self._terms)
+        f, g = OnGraph(metric, self._memory), OnBlocks(metric, self._terms, forgets=self._forgets)
         run = Run(f, g, self.parts.scheme, metric.scale(point), resumed, typical_step=self._typical)
         step = self._bind_policy(run, step)
-        x0 = metric.unscale(dual) * (-step * metric.objective_scale)
+        x0 = metric.unscale(dual, spare=True)
+        x0 *= -step * metric.objective_scale
         self.run = replace(run, x0=np.add(x0, run.x0, out=x0))
         self._bind_policy(self.run, step)
         seen = self._bind_scheme(self.run, 0)
         self._catch_up(seen, self._inexact if catch_up else ())
         self.run = replace(run, x0=np.broadcast_to(0.0, x0.shape))  # a picture has little room to spare
-        self._mean = report_of(replace(run, x0=self._like)) if self.form.answer is None else None
+        like = np.broadcast_to(np.zeros((), self._dtype), self.model.space.shape)
+        self._mean = report_of(replace(run, x0=like)) if self.form.answer is None else None
         self._mean_x: Array | None = None
 
     def _rescale(self, state: State, factors: Array) -> None:
         # Not from state.x, which may end a jump that an accelerator has yet to accept.
-        point, dual = self._unscaled(state, state.z)
+        point, dual = self._pair(state)[0].metric.unscale(state.z), self._dual(state, state.x_before)
         self._calls = self._calls[0] + self.f.calls, self._calls[1] + self.g.calls
         self._before, self._rescaled_after = self.run, state.iteration
         step = None if self._fixed else self.next_step
         self._restart(checked_factors(factors, self.form.ends[-1]), point, dual, self.next_step, step)
+
+    def in_double(self, state: State) -> "Graph":
+        """Go on from the latest state in 64 bits, with the same steps."""
+        f = self._pair(state)[0]
+        x = in_double(f.variable(state.y))
+        self.form.widen()
+        self.form.route.start_at(self.model.space.flat(x))
+        self.linear_solver, self.eps, self._dtype = self.form.route.name, Stepper.eps, x.dtype
+        self._rescale(with_arrays(in_double, state), f.metric.factors)
+        self._last = None
+        return self
 
     def _advance(self, iteration: int, step: float) -> State:
         if self._before is not None and iteration > self._rescaled_after + 1:
@@ -121,19 +151,22 @@ class Graph(OnPair):
         run: Any = self._before if self._before is not None and state.iteration <= self._rescaled_after else self.run
         return run.f, run.g
 
-    def _unscaled(self, state: State, point: Array) -> tuple[Array, Array]:
+    def _dual(self, state: State, x: Array) -> Array:
+        """Return (y − x)/γ, unscaled."""
         metric = self._pair(state)[0].metric
-        dual = metric.scale(state.y - state.x_before, spare=True)
+        dual = metric.scale(state.y - x, spare=True)
         dual /= state.step * metric.objective_scale
-        return metric.unscale(point, spare=point is not state.z), dual
+        return dual
 
     def steps(self, state: State) -> Array:
         """Return the step of each group, for the unscaled problem."""
         return state.step * self._pair(state)[0].metric.factors
 
     def memory(self, state: State) -> GraphMemory:
-        point, dual = self._unscaled(state, state.x - state.x_before + state.y)
-        return GraphMemory(point, dual, self.steps(state))
+        if self._forgets and self.form.answer is None:  # y is K times the solution, and so need not be kept
+            return GraphMemory(np.empty(0), self._dual(state, state.x), self.steps(state))
+        point = self._pair(state)[0].metric.unscale(state.x - state.x_before + state.y, spare=True)
+        return GraphMemory(point, self._dual(state, state.x_before), self.steps(state))
 
     @property
     def evaluations(self) -> int:  # type: ignore[override]
@@ -151,6 +184,16 @@ class Graph(OnPair):
     def residual_scale(self, state: State) -> float:
         return residual_scale(state, only_sets=False)
 
+    def rounding_scale(self, state: State) -> float:
+        """In 32 bits the error of x counts too. Differences remove a large mean from x, but not its rounding."""
+        scale = super().rounding_scale(state)
+        if self.eps == Stepper.eps:
+            return scale
+        f, system = self._pair(state)[0], self.form.system
+        each = zip(system.blocks, f.metric.roots, strict=True)
+        gain = math.hypot(*(K.row_size * math.sqrt(K.range.size / K.domain.size) / root for K, root in each))
+        return max(scale, norm(state.x), gain * norm(f.variable(state.y)))
+
     def typical_step(self, state: State) -> float:
         return state.step * self._pair(state)[0].metric.typical
 
@@ -160,11 +203,10 @@ class Graph(OnPair):
         mean = mean and state.solution is not state.z
         if index is None:
             return self._mean_x if mean and self._mean_x is not None else f.variable(state.y)
-        block, taken = self.form.blocks[index], None if mean else g.taken(index, state.z)
-        point = taken.point if taken and math.isfinite(norm(taken.point)) else None
-        if point is None:
+        block, point = self.form.blocks[index], None if mean else g.point(index, state.z)
+        if point is None or not math.isfinite(norm(point)):
             point = g.part(index, state.solution if mean else state.z)
-        return (point + block.offset if block.is_shifted else point).reshape(self.model.space.shape)
+        return (point + block.offset_for(point) if block.is_shifted else point).reshape(self.model.space.shape)
 
     def solution(self, state: State) -> Array:
         return self.model.restore(self._variable(state, mean=True))
@@ -174,8 +216,8 @@ class Graph(OnPair):
         duals: dict[Hashable, Array] = {}
         points: dict[Hashable, Array] = {}
         for index, block in enumerate(self.form.blocks):
-            if block.term >= 0 and (taken := g.taken(index, state.z)):
-                duals[block.key], points[block.key] = taken.subgradient, taken.point
+            if block.term >= 0 and (point := g.point(index, state.z)) is not None:
+                duals[block.key], points[block.key] = g.subgradient(index, state), point
         if self.model.eps > self.eps:  # these cancel the others to 64 bits, and the gradients at a rounded x do not
             solved = f.variable(state.y)
             duals |= {block.key: block.gradient(block.argument(solved)) for block in self.form.smooth}
@@ -193,13 +235,15 @@ class Graph(OnPair):
             for block in (block for block in self.form.smooth if block.term == term):
                 subgradient += block.K.adjoint(block.gradient(block.argument(solved)))
             for index, block in enumerate(self.form.blocks):
-                if block.term == term >= 0 and (taken := g.taken(index, state.z)):
-                    subgradient += block.K.adjoint(taken.subgradient)
-                    point = (taken.point + block.offset).reshape(solved.shape) if block.K.is_identity else point
+                if block.term == term >= 0 and (own := g.point(index, state.z)) is not None:
+                    subgradient += block.K.adjoint(g.subgradient(index, state))
+                    point = (own + block.offset_for(own)).reshape(solved.shape) if block.K.is_identity else point
             rows.append((point, subgradient))
         z = self._variable(state, mean=False)
         solution = z if state.solution is state.z else self._variable(state, mean=True)
-        residual = norm(f.metric.unscale(state.z - state.y, spare=True))
+        residual = (
+            distance(state.z, state.y) if f.metric.is_none else norm(f.metric.unscale(state.z - state.y, spare=True))
+        )
         return self.pair_state(state.iteration, self.typical_step(state), z, solution, rows, residual)
 
     def drifts(self, state: State) -> Sequence[Drift]:

@@ -11,15 +11,18 @@ from weakref import ref
 
 import numpy as np
 
-from opsplit.core.arrays import Array, distance
+from opsplit.core.arrays import Array, distance, epsilon
 from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitTypeError
 from opsplit.core.properties import Properties
+from opsplit.core.state import State
 from opsplit.core.workspace import Workspace, joint_workspace
 from opsplit.linalg.onto import curvature_bounds
 from opsplit.methods.bound import Taken, Term
 from opsplit.methods.graph.losses import bound_of
-from opsplit.methods.graph.metric import Metric
+from opsplit.methods.graph.metric import Metric, root_of
+
+_ROUNDINGS = 45  # the error that scaling and unscaling may leave in a point
 
 
 class OnGraph:
@@ -85,10 +88,14 @@ class OnGraph:
 
 
 class OnBlocks:
-    """g. Each block's term remembers its own last proxes, unscaled."""
+    """g. Each block's term remembers its own last proxes, unscaled.
 
-    def __init__(self, metric: Metric, terms: Sequence[Term]) -> None:
+    If it `forgets`, that is without their arguments, which are then taken to be the parts of 2y − x.
+    """
+
+    def __init__(self, metric: Metric, terms: Sequence[Term], *, forgets: bool = False) -> None:
         self.form, self.metric, self.terms, self.step = metric.form, metric, terms, 0.0
+        self.forgets = forgets
         self.steps: list[Array | float] = []
         self._latest: ref[Array] | None = None
 
@@ -114,19 +121,46 @@ class OnBlocks:
             each = zip(form.blocks, self.metric.by_block, strict=True)
             self.steps = [block.own_step(step * own) for block, own in each]
             self.step = step
-        u, points = self.metric.unscale(v), []
+        u, points = self.metric.unscale(v, spare=self.forgets), []
         for block, term, steps, where in zip(form.blocks, self.terms, self.steps, form.system.slices, strict=True):
             space = block.K.range
             given = space.shaped(u[where])
-            point = (
-                term.prox(given - block.offset, steps) + block.offset if block.is_shifted else term.prox(given, steps)
-            )
+            if block.is_shifted:
+                offset = block.offset_for(given)
+                point = term.prox(given - offset, steps) + offset
+            else:
+                point = term.prox(given, steps)
+            if self.forgets:
+                term.forget_given()
             points.append(space.flat(point) if space.is_complex else point)
         z = self.metric.joined(points)
         self._latest = ref(z)
         return z
 
-    def taken(self, index: int, z: Array) -> Taken | None:
+    def point(self, index: int, z: Array) -> Array | None:
+        """Return the result of the prox that gave a block's part of z."""
+        taken = self._taken(index, z)
+        return None if taken is None else taken.point
+
+    def subgradient(self, index: int, state: State) -> Array:
+        """Return the subgradient of a block's function at that `point`, where there is one."""
+        taken = self._taken(index, state.z)
+        assert taken is not None
+        if not self.forgets:
+            return taken.subgradient
+        block, where = self.form.blocks[index], self.form.system.slices[index]
+        reflected = state.y[where] + state.y[where]
+        reflected -= state.x_before[where]
+        if (root := self.metric.roots[index]) != 1:
+            reflected *= root
+        move = block.K.range.shaped(reflected)
+        if block.is_shifted:
+            move -= block.offset_for(move)
+        move -= taken.point
+        move /= taken.step
+        return move
+
+    def _taken(self, index: int, z: Array) -> Taken | None:
         """Return the prox that gave a block's part of z, with the step on the block's function."""
         term = self.terms[index]
         is_latest = len(term.recent) == 1 or (self._latest is not None and self._latest() is z)
@@ -136,7 +170,7 @@ class OnBlocks:
     def part(self, index: int, v: Array) -> Array:
         """Return the point of a block's function that a vector of the run holds."""
         block, factors = self.form.blocks[index], self.metric.by_block[index] / self.metric.objective_scale
-        point: Array = np.sqrt(factors) * block.K.range.shaped(v[self.form.system.slices[index]]) - block.offset
+        point: Array = root_of(factors) * block.K.range.shaped(v[self.form.system.slices[index]]) - block.offset_for(v)
         return point
 
     def __call__(self, v: Array, /) -> float:
@@ -145,7 +179,8 @@ class OnBlocks:
             point = self.part(index, v)
             # Scaling and unscaling leave a rounding error, which a set or a count of nonzeros would notice.
             taken = term.nearest(point)
-            if taken and np.allclose(taken.point, point, 1e-14, 1e-15 * np.abs(block.offset).max()):
+            rounding = _ROUNDINGS * epsilon(v)
+            if taken and np.allclose(taken.point, point, rounding, rounding / 10 * np.abs(block.offset).max()):
                 point = taken.point
             total += block.value(point) if math.isfinite(point.real.sum()) else math.nan
         return self.metric.objective_scale * total
