@@ -45,6 +45,11 @@ class Differences:
         return math.sqrt(sum(2 / h**2 for h in self.spacing) / len(self.axes))
 
     @property
+    def is_isotropic(self) -> bool:
+        """Whether the rows along all its axes are of one size."""
+        return len(set(self.spacing)) == 1
+
+    @property
     def squared_norm(self) -> float:
         """‖K‖², or a bound on it for periodic differences along an odd side."""
         sides = ((self.dims[axis], h) for axis, h in zip(self.axes, self.spacing, strict=True) if self.dims[axis] > 1)

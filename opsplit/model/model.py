@@ -11,6 +11,7 @@ from opsplit.core.caching import cached_property
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.linalg.action import Action, Space
+from opsplit.linalg.differences import Differences
 from opsplit.linalg.equilibration import filled, hessian_diagonal, squared_scaling, typical
 from opsplit.linalg.routes import is_picture
 from opsplit.model.black_boxes import is_black_box
@@ -263,6 +264,8 @@ class Model:
         """Return |K|d, the size of each entry of Kx that goes with that scaling."""
         if block.K.K is None:
             return 1.0 if self.is_even else self.even_scaling.reshape(block.K.range.shape)
+        if self.space.entries > HUGE and self.is_even and isinstance(K := block.K.K, Differences) and K.is_isotropic:
+            return K.row_size
         if block.key not in self._row_scalings:
             self._row_scalings[block.key] = filled(block.K.magnitudes(self.even_scaling))
         return self._row_scalings[block.key]

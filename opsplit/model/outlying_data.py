@@ -6,13 +6,18 @@ a block's argument is from where the block wants it, and the block's slope.
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 
-from opsplit.core.arrays import Array
+from opsplit.core import claims
+from opsplit.core.arrays import HUGE, Array, in_single
+from opsplit.linalg.action import Action, Space
 from opsplit.model.black_boxes import is_black_box
 from opsplit.model.blocks import Block
+from opsplit.prox.slices import positions
 
 OUTLYING = 1e3
 """An entry is an outlier if it is so many times the typical one."""
@@ -21,6 +26,7 @@ _SAMPLE = 2000  # entries from which a median is taken
 _RESOLVED = 1e-12  # the relative move of a point that is more than rounding error
 _LONG, _SETTLED = (1e50, 1e60), 1e-3  # two steps at which a prox is at a minimiser, if it moves so little between them
 _FAR = 1e100  # a point whose projection shows a bound
+_LARGEST_SINGLE = 1e38
 _BULK = 0.05  # the least share of the slopes that counts as ordinary, where most of the costs are prohibitive
 
 
@@ -50,6 +56,12 @@ def sample(values: Iterable[Array | float]) -> Array:
 
 
 def _thinned(values: Array) -> Array:
+    if type(values) is np.ndarray and not any(values.strides):
+        return np.full(_SAMPLE, values.item(0))
+    if (
+        values.size > HUGE and (some := values.reshape(-1)[:: values.size // _SAMPLE + 1 | 1]).all()
+    ):  # few are 0, or none
+        return np.append(some, values.max())
     positive = values[values > 0]
     return np.append(positive[:: positive.size // _SAMPLE + 1], positive.max(initial=0))
 
@@ -95,11 +107,53 @@ def anchor_of(block: Block) -> Array | None:
 
 
 def _probed(block: Block) -> BlockData:
+    space = block.K.range
+    if space.entries > HUGE and (part := _repeated_part(block)) is not None:
+        data = _in_precision(space, _probed_in_double(part, space.entries // part.K.range.entries))
+        return BlockData(*(np.broadcast_to(each, space.shape) if np.any(each) else 0.0 for each in data))
+    if space.is_single and isinstance(block.hessian, float) and block.hessian:
+        zero = space.zeros(np.empty(0, np.float32))
+        start, curvature = zero - block.offset_for(zero) if block.is_shifted else zero, block.factor * block.hessian
+        gradient = block.gradient(start)
+        anchor, slopes = start - gradient / curvature, np.abs(gradient)
+        if math.isfinite(slopes.max() / curvature):
+            return BlockData(
+                anchor if anchor.any() else 0.0, slopes if curvature == 1 else slopes / curvature, 0.0, slopes
+            )
+    return _in_precision(space, _probed_in_double(block))
+
+
+def _in_precision(space: Space, data: BlockData) -> BlockData:
+    """Return the data in 32 bits if the problem is large and in those, unless they are beyond that range."""
+    if not space.is_single or any(np.abs(each).max() > _LARGEST_SINGLE for each in data):
+        return data
+    return BlockData(*(in_single(each) if isinstance(each, np.ndarray) else each for each in data))
+
+
+def _repeated_part(block: Block) -> Block | None:
+    """Return a block on one entry or one slice, if it is the same function of each: it has numbers and no arrays."""
+    facts, space, data = block.facts, block.K.range, claims.data_of(block.op)
+    numbers = (each for value in data.values() for each in (value if isinstance(value, tuple) else [value]))
+    if block.is_shifted or not data or not all(each is None or isinstance(each, Real) for each in numbers):
+        return None
+    if (
+        facts.shape is not None
+        or isinstance(block.hessian, Action)
+        or not (facts.separable or facts.slices is not None)
+    ):
+        return None
+    axes = () if facts.slices is None else positions("axis", facts.slices, space.shape)
+    shape = tuple(side if axis in axes else 1 for axis, side in enumerate(space.shape))
+    part = Space(shape, is_complex=space.is_complex)
+    return replace(block, K=Action(None, part, part), offset=0.0)
+
+
+def _probed_in_double(block: Block, repeats: int = 1) -> BlockData:
     start = block.K.range.zeros() - block.offset
     anchor = anchor_of(block)
     distances = np.abs(start if anchor is None else anchor - start)
     return BlockData(
-        anchor if anchor is not None and anchor.any() else 0.0, distances, bounds_of(block), slopes_of(block)
+        anchor if anchor is not None and anchor.any() else 0.0, distances, bounds_of(block), slopes_of(block, repeats)
     )
 
 
@@ -115,14 +169,17 @@ def bounds_of(block: Block) -> Array | float:
     return farther
 
 
-def slopes_of(block: Block) -> Array | float:
-    """Return `BlockData.slopes`. A prox moves a point by its step times the slope, which no one step resolves."""
+def slopes_of(block: Block, repeats: int = 1) -> Array | float:
+    """Return `BlockData.slopes`, of a block that stands for so many like it.
+
+    A prox moves a point by its step times the slope, which no one step resolves.
+    """
     if block.has_gradient:
         return np.abs(block.gradient_at_zero)
     if block.is_set or block.facts.inexact:
         return 0.0
     point, slopes = block.K.range.zeros() - block.offset + 1, np.zeros(block.K.range.shape)
-    if not 0 < (value := abs(block.value(point))) < math.inf:
+    if not 0 < (value := repeats * abs(block.value(point))) < math.inf:
         return 0.0
     for step in (1 / _RESOLVED / value, 1 / value):
         move = np.abs(block.prox_or_nan(point, step / 2) - point)
