@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opsplit.certificates.scales import FLOOR, LONG, Scales
-from opsplit.core.arrays import Array, inner, norm
+from opsplit.core.arrays import Array, in_precision_of, inner, norm
 from opsplit.linalg.graph_system import PICTURE
 from opsplit.linalg.routes import is_picture
 from opsplit.model.blocks import Block
@@ -22,6 +22,8 @@ from opsplit.prox.step_arrays import Step
 
 SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)
 """What a test in 32 bits adds to the relative gap, for the rounding of its own arithmetic."""
+
+_MOST_MISFIT = 10  # times the other terms: the most that the quadratics add to the size of the objective
 
 
 class Residuals(NamedTuple):
@@ -49,15 +51,33 @@ def has_gap_test(model: Model) -> bool:
 def gap_test(scales: Scales, residuals_of: Callable[[Block], Residuals]) -> Figures | None:
     """Return the figures, or None if the test shows nothing. `residuals_of` gives a block's in the KKT test.
 
-    They are relative to the terms that are not quadratic, so that a constant in the objective buys nothing.
+    They are relative to `_size_of_objective`.
     """
-    blocks = scales.model.blocks
-    size = sum(scales.of_value(block) for block in blocks if block.hessian is None)
-    each = {block: _at_a_long_step(scales, block) or residuals_of(block) for block in blocks}
+    size = _size_of_objective(scales)
+    each = {block: _at_a_long_step(scales, block) or residuals_of(block) for block in scales.model.blocks}
     if not size or not (gap := sum(own.gap for own in each.values()) / size) < math.inf:
         return None
     dual = _cost_of_dual_residual(scales, {block: own.subgradient for block, own in each.items()}, size, gap)
     return Figures(max(own.primal for own in each.values()), dual, gap + SINGLE_ROUNDING * scales.is_single)
+
+
+def _size_of_objective(scales: Scales) -> float:
+    """Return the value of the terms that are not quadratic, since a constant in the objective must buy nothing.
+
+    On a picture, a quadratic of the pixels themselves adds how far it is above its own minimum. A constraint may keep
+    it far above that, so its share is limited.
+    """
+    model = scales.model
+    size = sum(scales.of_value(block) for block in model.blocks if block.hessian is None)
+    if not _is_like_a_picture(model.given):
+        return size
+    misfit = 0.0
+    for block, y in scales.duals.items():
+        if block.K.K is None and isinstance(block.hessian, float | np.ndarray):
+            y = scales.ordinary(y.reshape(scales.x.shape), dual=True).reshape(y.shape)
+            weights = in_precision_of(y, np.where(block.hessian > 0, 2 * block.factor * block.hessian, math.inf))
+            misfit += inner(y, y / weights)
+    return size + min(misfit, _MOST_MISFIT * size) if misfit < math.inf else size
 
 
 def _cost_of_dual_residual(scales: Scales, subgradients: dict[Block, Array], size: float, negligible: float) -> float:
@@ -74,7 +94,30 @@ def _cost_of_dual_residual(scales: Scales, subgradients: dict[Block, Array], siz
         if block.hessian is None:
             sizes += block.K.magnitudes(np.abs(s), adjoint=True, spare=True)
     share = norm(scales.scaled(total)) / (norm(scales.scaled(scales.ordinary(sizes, dual=True))) or math.nan)
-    return min(bound, share * share / FLOOR + abs(inner(total, scales.ordinary(scales.x, dual=False))) / size)
+    del sizes
+    estimate = share * share / FLOOR
+    return bound if estimate >= bound else min(bound, estimate + _cost_along_x(scales, total) / size)
+
+
+def _cost_along_x(scales: Scales, residual: Array) -> float:
+    """Return |⟨r, x⟩|, for an x − x* that is like x itself, less what the curvature of the quadratics rules out.
+
+    With their Hessian H, a move along x gains at most ⟨r, x⟩²/(2⟨x, Hx⟩). The part of x that is not along Hx, such as
+    the pixels that a mask hides, may have no curvature and counts in full.
+    """
+    x = scales.ordinary(scales.x, dual=False)
+    slope = inner(residual, x)
+    if x is not scales.x:
+        return abs(slope)
+    bent = np.zeros_like(x)
+    for block, y in scales.duals.items():
+        if block.hessian is not None:
+            bent += block.K.adjoint(y - in_precision_of(y, block.gradient_at_zero))
+    if not 0 < (curvature := inner(x, bent)) < math.inf:
+        return abs(slope)
+    length = norm(bent)
+    unseen = slope - curvature / length * inner(residual, bent) / length
+    return min(abs(slope), abs(unseen) + slope / curvature * slope / 2)
 
 
 def _is_like_a_picture(model: Model) -> bool:
