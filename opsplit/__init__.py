@@ -36,6 +36,7 @@ from opsplit.core.state import State, Status
 from opsplit.core.theory import Theorem
 from opsplit.core.workspace import Workspace
 from opsplit.expressions.expression import Expression, Variable, stack
+from opsplit.linalg.functions import FromProducts as linear_map
 from opsplit.methods.method import Method, Step, Task
 from opsplit.planning.plan import Plan
 from opsplit.prox.nonlinear_maps import FromVjp as nonlinear_map
@@ -89,6 +90,7 @@ __all__ = [
     "compare",
     "explain",
     "hookimpl",
+    "linear_map",
     "nonlinear_map",
     "presets",
     "prox",

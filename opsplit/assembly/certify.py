@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from opsplit.assembly.problem import Point, Problem, as_problem
-from opsplit.assembly.start import model_of, point_of
+from opsplit.assembly.start import is_matched, model_of, point_of
 from opsplit.certificates.optimality import Candidate, Certificate
 from opsplit.core import checks
-from opsplit.core.arrays import SINGLE, in_double, in_single
+from opsplit.core.arrays import SINGLE, Array, in_double, in_single
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.libraries import inward
 from opsplit.model.iterate import cancelling, from_terms
 
 
@@ -31,10 +33,22 @@ def certify(problem: Problem, x: Point, duals: Sequence[ArrayLike | None] | None
     """
     if x is None:
         raise OpsplitTypeError("x must be the point to certify, but got None. Pass result.solution.")
-    if (flat := as_problem(problem)._flattening) is not None and isinstance(x, Mapping):
+    given = {f"duals[{index}]": dual for index, dual in enumerate(duals)} if isinstance(duals, Sequence) else {}
+    library = as_problem(problem)._library(x=x, **given)
+    if (flat := problem._flattening) is not None and isinstance(x, Mapping):
         x = flat.layout.complete(x, "x")
     point = np.atleast_1d(point_of(problem, x, "x"))
+    if library is None:
+        return _certificate(problem, point, duals)
+    duals = [*map(inward, duals)] if given and duals else duals
+    found = _certificate(problem._for(library, point), library.placed(point), duals)
+    return replace(found, duals=tuple(map(library.outward, found.duals)))
+
+
+def _certificate(problem: Problem, point: Array, duals: Sequence[ArrayLike | None] | None) -> Certificate:
     model = model_of(problem, point).linearised(point)
+    if not is_matched(model):
+        raise OpsplitValueError("The problem has a map with matched=False, and a certificate needs the true adjoint.")
     if duals is not None and (not isinstance(duals, Sequence) or len(duals) != len(problem.terms)):
         raise OpsplitTypeError(
             f"duals must be a list with one entry for each of the {len(problem.terms)} terms, but got "

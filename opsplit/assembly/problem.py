@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias, cast
 
 from numpy.typing import ArrayLike
 
 from opsplit.assembly import shapes
+from opsplit.assembly.placement import common_library
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape
 from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.kinds import Kind, inside_for_kind
+from opsplit.core.libraries import Library, library_of
 from opsplit.core.part import Part
 from opsplit.core.properties import common_shape, properties_of, takes_shape
 from opsplit.core.protocols import ProxOperator
+from opsplit.core.sources import Path, Sourced, sources_of
 from opsplit.core.terms import as_term
 from opsplit.expressions.expression import Expression
 from opsplit.linalg.action import Space
@@ -27,7 +31,7 @@ Point: TypeAlias = ArrayLike | Mapping[Any, ArrayLike]
 """An array, or for a problem with `Variable`s a mapping from them, or from their names, to values."""
 
 
-class Problem(Part):
+class Problem(Sourced, Part):
     """Minimise f + g + …. A term is a `ProxOperator`, or an object that a plugin adapts, such as pyproximal's.
 
     One term is enough. With `real=True`, the variable stays real under complex data. If the terms are composed with
@@ -39,12 +43,28 @@ class Problem(Part):
         self.g: ProxOperator | Any = None if g is None and not more else _term("g", g)
         self.more = tuple(_term(f"Term {number}", term) for number, term in enumerate(more, 3))
         self.real = checks.flag("real", real)
+        self._library()  # finds out now whether the data are of one kind
         self._check_shapes()
 
     @property
     def terms(self) -> tuple[ProxOperator, ...]:
         """All the terms, in the order given."""
         return (self.f,) if self.g is None else (self.f, self.g, *self.more)
+
+    def _holders(self) -> dict[int, ProxOperator]:
+        return dict(enumerate(self.terms))
+
+    @cached_property
+    def _sources(self) -> dict[Path, Any]:
+        return sources_of(self)
+
+    def _library(self, **points: object) -> Library | None:
+        """Return the library and device of the data and of these points, or None for NumPy."""
+        return common_library(self.terms, self._sources, points)
+
+    def _for(self, library: Library | None, like: Array) -> Problem:
+        """Return the problem in which the user's own code gets this library's arrays, in the precision of `like`."""
+        return self if library is None else cast(Problem, inside_for_kind(self, Kind.beside(library, like)))
 
     @cached_property
     def _flattening(self) -> Flattening | None:
@@ -119,17 +139,26 @@ class Problem(Part):
         if self._flattening is None:
             raise OpsplitTypeError("unpack needs a problem with Variables, but this one's variable is a single array.")
         layout = self._flattening.layout
-        return layout.unpacked(layout.flat(checks.floats("x", x), "x"))
+        values = layout.unpacked(layout.flat(checks.floats("x", x), "x"))
+        library = library_of(x)
+        return values if library is None else {name: library.outward(value) for name, value in values.items()}
 
     def __call__(self, x: Point, /) -> float:
         """Return the objective at x."""
         if (flat := self._flattening) is None:
-            terms, point = self.terms, self._folded(checks.floats("x", x))
+            point = self._folded(checks.floats("x", x))
         elif isinstance(x, Mapping):
-            terms, point = tuple(flat.terms), flat.layout.complete(x, "x")
+            point = flat.layout.complete(x, "x")
         else:
-            terms, point = tuple(flat.terms), flat.layout.flat(checks.floats("x", x), "x")
-        return float(sum(term(point) for term in terms))
+            point = flat.layout.flat(checks.floats("x", x), "x")
+        if (library := self._library(x=x)) is not None:
+            point = library.placed(point)
+        return float(sum(term(point) for term in self._for(library, point)._flat_terms))
+
+    @property
+    def _flat_terms(self) -> Sequence[ProxOperator]:
+        """The terms as functions of one array."""
+        return self.terms if self._flattening is None else self._flattening.terms
 
 
 def _term(name: str, value: object) -> ProxOperator:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Self
 
 from opsplit.assembly.solver import Solver
-from opsplit.assembly.start import Earlier
+from opsplit.assembly.start import Earlier, converted
 from opsplit.certificates.optimality import Certificate
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitTypeError
+from opsplit.core.libraries import inward, library_of
 from opsplit.core.migration import Migrated
 from opsplit.core.state import State, Status
 from opsplit.expressions.expression import Variable
@@ -33,6 +35,7 @@ class Result(Earlier, Migrated):
 
     Attributes:
         solution: The answer, in the variable's shape. With `Variable`s it is flat, and `result[u]` is the part of u.
+            Like the other arrays but `history`, it is in the library of the data, and on their device.
         objective: The sum of the terms there. A term that is infinite there counts at its own prox, and a set as
             met, unless the run was infeasible or diverged. The message gives the violation of an unfinished run.
         status: How the run ended.
@@ -87,8 +90,22 @@ class Result(Earlier, Migrated):
         """Return the value of one unknown, given as its `Variable` or by name."""
         if self._layout is None:
             raise OpsplitTypeError("result[...] needs a problem with Variables. This one's answer is result.solution.")
-        value: Array = self._layout.view(self.solution, self._layout.find(unknown, "result[...]"))[()]
+        view = self._layout.view(inward(self.solution), self._layout.find(unknown, "result[...]"))
+        library = library_of(self.solution)
+        value: Array = view[()] if library is None else library.outward(view)
         return value
+
+    def _converted(self, convert: Callable[[Array], Array]) -> Self:
+        certificate = self.certificate
+        return replace(
+            self,
+            solution=convert(self.solution),
+            state=converted(self.state, convert),
+            certificate=certificate and replace(certificate, duals=tuple(map(convert, certificate.duals))),
+            farkas=self.farkas and tuple(map(convert, self.farkas)),
+            ray=None if self.ray is None else convert(self.ray),
+            _certified=Certified((self.optimality, tuple(map(convert, self.duals)))),
+        )
 
     @property
     def optimality(self) -> float:

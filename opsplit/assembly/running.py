@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,12 +13,14 @@ from opsplit.assembly import domains
 from opsplit.assembly.methods import methods_for
 from opsplit.assembly.outcome import objective
 from opsplit.assembly.postsolve import result_of
-from opsplit.assembly.result import Result
+from opsplit.assembly.result import Certified, Result
 from opsplit.assembly.solver import Solver
-from opsplit.assembly.start import Presolved, with_flat_solution
+from opsplit.assembly.start import Presolved, is_matched, with_flat_solution
 from opsplit.core.arrays import Array, in_double
 from opsplit.core.costs import Costs, charged_to
+from opsplit.core.device import DeviceArray
 from opsplit.core.errors import OpsplitError
+from opsplit.core.libraries import inward
 from opsplit.core.protocols import ProxOperator, StoppingCriterion
 from opsplit.core.state import State, Status
 from opsplit.core.traits import limit_of, reads_points, time_allowed_by
@@ -75,7 +79,10 @@ class Running:
         self, record: Record = (), callback: Callable[[State], object] | None = None, *, progress: bool = False
     ) -> Result:
         """Run to the end. An exception that ends the run gets the result so far as its `result`."""
-        history = History(wanted := requested(record), self._quantities() if wanted else {}, self.shown, self.costs)
+        wanted = requested(record)
+        if self.presolved.library is not None:
+            wanted = {name: function and partial(_as_number, function) for name, function in wanted.items()}
+        history = History(wanted, self._quantities() if wanted else {}, self._for_user, self.costs)
         observers: list[Callable[[Stepped], object]] = [history] if history else []
         if callback is not None:
             observers.append(lambda step: self._called_back(callback, step))
@@ -101,11 +108,14 @@ class Running:
             vars(each).clear()
 
     def shown(self, step: Stepped) -> State:
-        """Return the latest step as a user sees it."""
+        """Return the latest step in the user's variable."""
         state = self._of_method(step)
         if self.planner.twin is not None:
             state = state._replace(solution=self.termination.iterate(step).x)
         return with_flat_solution(self.model, state)
+
+    def _for_user(self, step: Stepped) -> State:
+        return self.presolved.shown(self.shown(step))
 
     def _of_method(self, step: Stepped) -> State:
         if isinstance(step, State):
@@ -116,7 +126,7 @@ class Running:
 
     def _called_back(self, callback: Callable[[State], object], step: Stepped) -> object:
         with charged_to(None):
-            return callback(self.shown(step))
+            return callback(self._for_user(step))
 
     def _check(self) -> Callable[[Stepped], Status | None]:
         """Bind the criterion. One that reads no points gets a splitting's state as it is, which saves unscaling it."""
@@ -176,7 +186,7 @@ class Running:
             ending = domains.completed(
                 ending, self.model, order, self._solve_inner, lambda: in_double(driver.stepper.solution(step))
             )
-            return result_of(
+            result = result_of(
                 self.presolved,
                 self.solver,
                 self.stop,
@@ -188,6 +198,10 @@ class Running:
                 history.arrays(),
                 self.costs,
             )
+        if not self.model.is_exact and not is_matched(self.model):
+            result = replace(result, certificate=None, _certified=Certified((math.nan, result.duals)))
+        library = self.presolved.library
+        return result if library is None else result._converted(library.outward)
 
     def _solve_constraints(self, iterations: int) -> Ending | bool:
         return domains.solve_constraints(self.model, self.planner.splittings.order, self._solve_inner, iterations)
@@ -203,3 +217,9 @@ class Running:
             presolved = Presolved(model, Start(Iterate(x)), x.shape)
             return Running(presolved, Solver(), stop, Setup(model), Costs(), is_inner=True).finish()
         return None
+
+
+def _as_number(function: Callable[[State], object], state: State) -> Any:
+    """Return what a recorded function gives, in host memory if it is one number."""
+    value = inward(function(state))
+    return value.item() if isinstance(value, DeviceArray) and value.size == 1 else value

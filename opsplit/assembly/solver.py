@@ -115,9 +115,10 @@ class Solver(Part):
     def iterate(self, problem: Problem, x0: Point | Earlier | State | None = None) -> Iterator[State]:
         """Yield states without end. `stop` plays no part."""
         with charged_to(costs := Costs()):
-            model, start, *_ = presolve(problem, x0, may_choose=may_choose_start(self))
+            presolved = presolve(problem, x0, may_choose=may_choose_start(self))
+            model, start = presolved.model, presolved.start
             planner = planner_for(model)(model, Request(self, methods_for(self)), start, Setup(model))
-        return (with_flat_solution(model, state) for state in states(planner.first, planner, costs))
+        return (presolved.shown(with_flat_solution(model, state)) for state in states(planner.first, planner, costs))
 
 
 _AUTOMATIC = Solver()

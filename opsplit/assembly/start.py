@@ -1,20 +1,23 @@
 """The point from which a run starts."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
+from opsplit.assembly.placement import precision_of
 from opsplit.assembly.problem import Point, Problem, as_problem
 from opsplit.assembly.shapes import unknown_shape
 from opsplit.certificates.optimality import Certificate
 from opsplit.core import checks
-from opsplit.core.arrays import Array, Shape
+from opsplit.core.arrays import Array, Shape, in_single
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.libraries import Library, inward, library_of
 from opsplit.core.properties import common_dtype, common_shape, properties_of
 from opsplit.core.state import State, Status
 from opsplit.expressions.layout import Layout
+from opsplit.linalg import LinearMap
 from opsplit.methods.memory import Resume, Start
 from opsplit.model.iterate import Duals, Iterate, from_terms
 from opsplit.model.model import Model
@@ -39,6 +42,10 @@ class Earlier:
     def duals(self) -> tuple[Array, ...]:
         return ()
 
+    def _converted(self, convert: Callable[[Array], Array]) -> Self:
+        """Return the result with each array converted to another kind."""
+        raise NotImplementedError
+
 
 class Presolved(NamedTuple):
     """A problem as a model on one variable, with where its run starts. `shape` is that of the user's variable."""
@@ -47,17 +54,33 @@ class Presolved(NamedTuple):
     start: Start
     shape: Shape
     resume: Resume = Resume()
+    library: Library | None = None
+
+    def shown(self, state: State) -> State:
+        """Return a state with the user's kind of array."""
+        return state if self.library is None else converted(state, self.library.outward)
+
+
+def converted(state: State, convert: Callable[[Array], Array]) -> State:
+    """Return a state with each array converted to another kind."""
+    return state._replace(**{name: convert(getattr(state, name)) for name in ("x", "y", "z", "x_before", "solution")})
 
 
 def presolve(problem: Problem, x0: Point | Earlier | State | None, *, may_choose: bool = False) -> Presolved:
     """Flatten the unknowns and find the start. `may_choose` says that no scheme was fixed."""
     flat = as_problem(problem)._flattening
     if isinstance(x0, Earlier) and flat and x0._layout and x0._layout != flat.layout:  # only their names carry over
-        x0 = {name: value for name, value in x0._layout.views(x0.solution).items() if name in flat.layout.unknowns}
+        x0 = {name: value for name, value in _by_name(x0._layout, x0.solution).items() if name in flat.layout.unknowns}
     given_point = x0.solution if isinstance(x0, Earlier | State) else x0
+    library = problem._library(x0=given_point)
+    if library is not None and isinstance(x0, Earlier | State):
+        if library_of(given_point) is None and not library.is_host:
+            x0 = given_point  # what its method remembers is in host memory
+        else:
+            x0 = converted(x0, _own_copy) if isinstance(x0, State) else x0._converted(_own_copy)
     point = point_of(problem, given_point, "x0")
     x = np.atleast_1d(point)
-    model, shape = model_of(problem, x), point.shape if flat is None else (flat.layout.size,)
+    model, shape = model_of(problem._for(library, x), x), point.shape if flat is None else (flat.layout.size,)
     if x0 is None or (isinstance(x0, Mapping) and not x0):
         x = near_zero(model, x, may_choose=may_choose)
     elif problem._picture and checks.array("x0", given_point).shape == (x.size,):
@@ -65,32 +88,68 @@ def presolve(problem: Problem, x0: Point | Earlier | State | None, *, may_choose
     for term in model.nonlinear.values():
         term.F.check(x)
     if isinstance(x0, State):
-        return Presolved(model, Start(Iterate(x), state=x0, warm=True), shape)
+        return Presolved(model, Start(Iterate(x), state=x0, warm=True), shape, library=library)
     # A run with no solution leaves a dual point that has drifted without bound.
     if not isinstance(x0, Earlier) or x0.status in (Status.INFEASIBLE, Status.DIVERGED):
-        return Presolved(model, Start(Iterate(x)), shape)
+        return Presolved(model, Start(Iterate(x)), shape, library=library)
     duals: Duals = {}
     with suppress(OpsplitValueError):  # they may be those of other terms
         given = x0.duals if x0.certificate is None else x0.certificate.duals
         if len(given) == len(problem.terms) and all(np.isfinite(dual).all() for dual in given):
             duals = from_terms(model.linearised(x) if model.nonlinear else model, given, x, gradients=False)
-    return Presolved(model, Start(Iterate(x, duals), x0._resume.memory, x0.state, warm=True), shape, x0._resume)
+    start = Start(Iterate(x, duals), x0._resume.memory, x0.state, warm=True)
+    return Presolved(model, start, shape, x0._resume, library)
+
+
+def _own_copy(array: Array) -> Array:
+    return checks.floats("x0", array).copy()
+
+
+def _by_name(layout: Layout, solution: Array) -> dict[str, Array]:
+    views, library = layout.views(inward(solution)), library_of(solution)
+    return views if library is None else {name: library.outward(view) for name, view in views.items()}
 
 
 def model_of(problem: Problem, like: Array) -> Model:
-    flat = problem._flattening
-    return Model(reconciled(problem.terms if flat is None else flat.terms, like.shape), like, flat)
+    model = Model(reconciled(problem._flat_terms, like.shape), like, problem._flattening)
+    if model.is_exact and not is_matched(model):
+        raise OpsplitValueError(
+            "A term of your own has a map with matched=False in its blocks, so no run with it can be certified. "
+            'Declare Properties(inexact="its adjoint is not matched") on it.'
+        )
+    return model
+
+
+def is_matched(model: Model) -> bool:
+    """Whether every map has its true adjoint."""
+    return all(block.K.K.is_matched for block in model.blocks if isinstance(block.K.K, LinearMap))
 
 
 def point_of(problem: Problem, x0: Point | None, name: str) -> Array:
-    """Return a point in the variable's shape and type. A floating-point array sets the precision; else the data do."""
+    """Return a point in the variable's shape and type. A floating-point array sets the precision; else the data do.
+
+    It is on the device of the data. Beside tensors, a NumPy array gives only its entries.
+    """
+    library = problem._library(**{name: x0})
+    point = _point_of(problem, x0, name, library)
+    if library is None:
+        return point
+    return cast(Array, library.placed(point if library.has_doubles else in_single(point)))
+
+
+def _point_of(problem: Problem, x0: Point | None, name: str, library: Library | None) -> Array:
     if (flat := problem._flattening) is not None:
         if x0 is None or isinstance(x0, Mapping):
-            return seeded(flat, *flat.layout.packed(x0 or {}, name))
+            x, given = flat.layout.packed(x0 or {}, name)
+            if library is None:
+                return seeded(flat, x, given)
+            return seeded(problem._for(library, x)._flattening or flat, library.placed(x), given)
         return flat.layout.flat(checks.array(name, x0), name).astype(flat.layout.dtype)
     if isinstance(x0, Mapping):
         raise OpsplitTypeError(f"{name} is a mapping, but the problem has no Variables. Pass an array.")
     shape, data = problem.shape, common_dtype(problem.terms)
+    if data is None and library is not None:
+        data = precision_of(problem._sources)
     real = problem.real or any(properties_of(term).real for term in problem.terms)
     if data is not None:
         data = np.result_type(data, np.float32)
@@ -118,7 +177,8 @@ def point_of(problem: Problem, x0: Point | None, name: str) -> Array:
     start = problem._folded(start)
     if data is None:
         return start
-    typed = isinstance(x0, np.ndarray) and x0.dtype.kind in "fc"
+    is_own_kind = isinstance(x0, np.ndarray) if library is None else library_of(x0) is not None
+    typed = is_own_kind and inward(x0).dtype.kind in "fc"
     precision = np.finfo(start.dtype if typed else data).dtype
     return start.astype(np.result_type(precision, np.complex64) if "c" in (start.dtype.kind, data.kind) else precision)
 

@@ -6,7 +6,6 @@ No library is imported here before one of its arrays has been seen.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from importlib import import_module
@@ -38,6 +37,11 @@ class Library:
         return library_of, (self.outward(np.zeros(1, np.float32)),)
 
     @property
+    def is_host(self) -> bool:
+        """Whether opsplit holds its arrays as NumPy's."""
+        return in_host_memory(self)
+
+    @property
     def has_doubles(self) -> bool:
         """Whether its user works with 64 bits too. JAX has to be told to."""
         return self.name != "jax" or bool(import_module("jax").config.jax_enable_x64)
@@ -53,6 +57,18 @@ class Library:
         if self.name != "torch" or not host.flags.writeable or min(host.strides, default=0) < 0:
             host = host.copy()
         return self.namespace.asarray(host, device=self.device)
+
+    def zeros(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Any:
+        """Return an array of this library, given NumPy's name for its type."""
+        return self.namespace.zeros(shape, dtype=getattr(self.namespace, dtype.name), device=self.device)
+
+    def fetched(self, array: Any) -> Any:
+        """Return a foreign array or a `DeviceArray` in host memory. No run does this."""
+        if not isinstance(own := inward(array), DeviceArray):
+            return own
+        if self.name == "array_api_strict":
+            return np.asarray(own.array.to_device(self.namespace.Device("CPU_DEVICE")))
+        return np.asarray(own.array if self.name == "jax" else _compat().to_device(own.array, "cpu"))
 
     def placed(self, array: Any) -> Any:
         """Return one of opsplit's arrays as it is held for this library: NumPy's on the host, or else on the device."""
@@ -92,7 +108,7 @@ def library_of(value: object) -> Library | None:
         return None
     compat = _compat()
     if compat.is_jax_array(value):
-        value = _detached(value)
+        value = detached(value)
     return Library(compat.array_namespace(value), compat.device(value))
 
 
@@ -104,7 +120,7 @@ def inward(array: Any) -> Any:
     """
     if not is_foreign(array) or (library := library_of(array)) is None:
         return array
-    array = _detached(array)
+    array = detached(array)
     if library.name == "torch":
         array = array.resolve_conj().resolve_neg()
     xp = library.namespace
@@ -117,7 +133,8 @@ def inward(array: Any) -> Any:
     return np.asarray(array) if in_host_memory(library) else DeviceArray(array)
 
 
-def _detached(array: Any) -> Any:
+def detached(array: Any) -> Any:
+    """Return a foreign array that automatic differentiation does not follow."""
     compat = _compat()
     if compat.is_torch_array(array):
         return array.detach()
@@ -147,10 +164,3 @@ def _as_scipy(tensor: Any, library: Library) -> Any:
     entries = tensor.to_sparse_coo().coalesce()
     rows, columns = entries.indices().numpy()
     return coo_array((entries.values().numpy(), (rows, columns)), shape=tuple(tensor.shape)).tocsr()
-
-
-def in_kind_of(given: object, compute: Callable[..., Any], *arguments: Any) -> Any:
-    """Return `compute(given, *arguments)`, where that takes and returns opsplit's arrays, in the kind of `given`."""
-    if not is_foreign(given) or (library := library_of(given)) is None:
-        return compute(given, *arguments)
-    return library.outward(compute(inward(given), *arguments))

@@ -53,6 +53,11 @@ def _checked_steps(name: str, value: Any) -> tuple[float, ...]:
     return tuple(sorted({checks.number(name, step, above=0) for step in np.atleast_1d(value)}))
 
 
+def _checked_dtype(name: str, value: Any) -> np.dtype[Any]:
+    """torch's types are NumPy's by name."""
+    return np.dtype(str(value).removeprefix("torch.") if type(value).__module__ == "torch" else value)
+
+
 class _Finite(partial[float | None]):
     """A function for `lipschitz` that is sure to return a number."""
 
@@ -64,7 +69,7 @@ _CHECKS: dict[str, Callable[[str, Any], object]] = {
     "indicator": checks.flag,
     "quadratic": checks.flag,
     "shape": _checked_shape,
-    "dtype": lambda _, value: np.dtype(value),
+    "dtype": _checked_dtype,
     "separable": checks.flag,
     "real": checks.flag,
     "inexact": checks.text,

@@ -5,8 +5,6 @@ from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import cast
 
-import numpy as np
-
 from opsplit.core import checks
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
@@ -68,7 +66,7 @@ def gradient_of(term: ProxOperator, x: Array) -> Array:
     if not (isinstance(term, Part) and "gradient" in vars(term)):
         return method(x)
     # A function of the user's may write to its argument, or reuse its result.
-    gradient = np.array(checks.floats("What gradient returns", method(x.copy())))
+    gradient = checks.floats("What gradient returns", method(x.copy())).copy()
     if gradient.shape != x.shape and not gradient.size == x.size == 1:
         raise OpsplitValueError(
             f"gradient returned shape {gradient.shape} for an x of shape {x.shape}. Return x's shape."

@@ -16,8 +16,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from opsplit.core.libraries import library_of
 from opsplit.core.part import Part, arguments, parameters
 from opsplit.core.properties import Properties
+from opsplit.core.sources import Sourced
 from opsplit.digests import user_code
 from opsplit.expressions.expression import Expression
 from opsplit.expressions.graph import walk
@@ -80,6 +82,8 @@ class Digester:
     def _digest(self, value: Any, within: tuple[int, ...]) -> str:
         if isinstance(value, np.generic):
             value = value.item()
+        elif (library := library_of(value)) is not None:
+            value = library.fetched(value)
         if id(value) in within:
             return "a cycle"
         kind = type(value)
@@ -185,6 +189,8 @@ class Digester:
         """Whether an attribute is a cache, a counter or a warm start."""
         packages = {base.__module__.partition(".")[0] for base in type(value).__mro__}
         if name == "x0" and "pyproximal" in packages and getattr(value, "warm", False):
+            return True
+        if name == "_originals" and isinstance(value, Sourced):  # it has their entries elsewhere
             return True
         return is_cached(value, name) or any(name in _USAGE.get(package, ()) for package in packages)
 

@@ -16,7 +16,9 @@ from numpy.typing import ArrayLike, DTypeLike
 from opsplit.core import checks
 from opsplit.core.arrays import FLOATS, Array, Shape
 from opsplit.core.caching import cached_property
+from opsplit.core.device import DeviceArray
 from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueError
+from opsplit.core.libraries import inward
 from opsplit.expressions import entrywise, foreign
 from opsplit.expressions import operations as ops
 from opsplit.expressions.graph import Node, text_of, walk
@@ -100,11 +102,11 @@ class Expression(Node):
         with _naming("{} / {}", self, other):
             if not isinstance(divisor := _operand(other), Expression) and not divisor.all():
                 raise OpsplitValueError("A constant divisor must have no zero.")
-        return (
-            self._of_entries(entrywise.Quotient(), self, divisor)
-            if isinstance(divisor, Expression)
-            else self * (1 / divisor)
-        )
+        if isinstance(divisor, Expression):
+            return self._of_entries(entrywise.Quotient(), self, divisor)
+        product = self * (1 / divisor)
+        product._remember([("divisor", other)])
+        return product
 
     def __rtruediv__(self, other: ArrayLike) -> Expression:
         return self._of_entries(entrywise.Quotient(), other, self)
@@ -112,8 +114,8 @@ class Expression(Node):
     def __pow__(self, exponent: Expression | ArrayLike) -> Expression:
         with _naming("{} ** {}", self, exponent):
             k = _operand(exponent)
-        if isinstance(k, Expression) or k.shape or k.dtype.kind == "c" or k not in (0, 1, 2):
-            return self._of_entries(entrywise.Power(), self, k)
+        if isinstance(k, Expression) or k.shape or k.dtype.kind == "c" or k.item() not in (0, 1, 2):
+            return self._of_entries(entrywise.Power(), self, exponent)
         if k == 2:
             return self._of_entries(entrywise.Square(), self)
         return self if k == 1 else 0 * self + 1
@@ -142,8 +144,7 @@ class Expression(Node):
         return _matmul(other, self)
 
     def __getitem__(self, key: Any) -> Expression:
-        parts = key if isinstance(key, tuple) else (key,)
-        index = ops.Index(self.shape, tuple(np.array(k) if isinstance(k, Sequence | np.ndarray) else k for k in parts))
+        index = ops.Index(self.shape, tuple(map(_index, key if isinstance(key, tuple) else (key,))))
         with _naming(index.text("{}"), self):
             return _node(index, (self,), index.forward(np.broadcast_to(False, self.shape)).shape)
 
@@ -182,7 +183,13 @@ class Expression(Node):
         """
         with _naming("{}.through(K)", self):
             operation = ops.Through(as_map("K", K), self.shape, self.is_complex)
-            return Expression(operation, (self,), operation.action.range.shape, operation.action.range.is_complex)
+            if not operation.map.is_matched:
+                raise OpsplitValueError(
+                    "A map with matched=False has no place in an expression. Use compose(op, K, b)."
+                )
+            node = Expression(operation, (self,), operation.action.range.shape, operation.action.range.is_complex)
+        node._remember([("K", K)])
+        return node
 
     def __ge__(self, other: object) -> NoReturn:
         raise foreign.no_constraint(self, ">=", other)
@@ -257,8 +264,8 @@ def stack(*expressions: Expression | ArrayLike) -> Expression:
         expressions = tuple(expressions[0])
     if not any(isinstance(each, Expression) for each in expressions):
         raise OpsplitTypeError("stack needs at least one expression, as in stack(u, v). For arrays, use np.stack.")
-    operands, shape = _broadcast(f"stack({', '.join(['{}'] * len(expressions))})", *expressions)
-    return _node(ops.Stack(len(operands)), operands, (len(operands), *shape))
+    operands, shape, given = _broadcast(f"stack({', '.join(['{}'] * len(expressions))})", *expressions)
+    return _node(ops.Stack(len(operands)), operands, (len(operands), *shape), given)
 
 
 def concatenated(expressions: Sequence[Expression]) -> Expression:
@@ -308,11 +315,27 @@ def _operand(value: object) -> Operand:
     return checks.array("A constant", value)
 
 
-def _node(operation: ops.Operation, operands: Sequence[Operand], shape: Shape, *, is_real: bool = False) -> Expression:
+def _index(key: object) -> object:
+    if isinstance(key := inward(key), DeviceArray):
+        raise OpsplitTypeError(f"The index {key} is on a device. Index an expression with a list or a NumPy array.")
+    return np.array(key) if isinstance(key, Sequence | np.ndarray) else key
+
+
+def _node(
+    operation: ops.Operation,
+    operands: Sequence[Operand],
+    shape: Shape,
+    given: Sequence[object] = (),
+    *,
+    is_real: bool = False,
+) -> Expression:
+    """`given` are the operands as the user wrote them."""
     if 0 in shape:
         raise OpsplitValueError(f"It has no entries: its shape is {shape}.")
     is_complex = any(each.is_complex if isinstance(each, Expression) else each.dtype.kind == "c" for each in operands)
-    return Expression(operation, tuple(operands), shape, is_complex and not is_real)
+    node = Expression(operation, tuple(operands), shape, is_complex and not is_real)
+    node._remember((i, each) for i, each in enumerate(given) if not isinstance(each, Expression))
+    return node
 
 
 def _widened(operand: Operand, shape: Shape) -> Operand:
@@ -321,8 +344,8 @@ def _widened(operand: Operand, shape: Shape) -> Operand:
     return _node(ops.Broadcast(operand.shape, shape), (operand,), shape)
 
 
-def _broadcast(form: str, *values: object) -> tuple[list[Operand], Shape]:
-    """Return operands in which every expression has the shape that they all broadcast to, and that shape."""
+def _broadcast(form: str, *values: object) -> tuple[list[Operand], Shape, tuple[object, ...]]:
+    """Return operands in which every expression has the shape that they all broadcast to; that shape; and `values`."""
     with _naming(form, *values):
         operands = [*map(_operand, values)]
         try:
@@ -330,15 +353,16 @@ def _broadcast(form: str, *values: object) -> tuple[list[Operand], Shape]:
         except ValueError:
             shapes = " and ".join(str(each.shape) for each in operands)
             raise OpsplitValueError(f"The shapes {shapes} do not broadcast. Index or reshape one of them.") from None
-    return [_widened(each, shape) for each in operands], shape
+    return [_widened(each, shape) for each in operands], shape, values
 
 
 def _sum(left: object, right: object, sign: int) -> Expression:
     return _node(ops.Add((1, sign)), *_broadcast("{} + {}" if sign > 0 else "{} - {}", left, right))
 
 
-def _matmul(left: Any, right: Any) -> Expression:
-    with _naming("{} @ {}", left, right):
+def _matmul(*given: object) -> Expression:
+    with _naming("{} @ {}", *given):
+        left, right = map(inward, given)
         is_sparse = [hasattr(each, "tocsc") and not hasattr(each, "matvec") for each in (left, right)]
         a, b = (each if stays else _operand(each) for each, stays in zip((left, right), is_sparse, strict=True))
         deepest = 2 if any(is_sparse) else math.inf
@@ -346,11 +370,12 @@ def _matmul(left: Any, right: Any) -> Expression:
             raise OpsplitValueError(f"The shapes {a.shape} and {b.shape} do not fit. Transpose or reshape one of them.")
         shape = (*np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), *a.shape[-2:-1], *b.shape[1:][-1:])
     if any(is_sparse):
-        mapped: Expression = right.through(left) if is_sparse[0] else left.T.through(right.T).reshape(shape[::-1]).T
-        return mapped.reshape(shape)
+        mapped: Expression = right.through(left) if is_sparse[0] else left.T.through(right.T)
+        mapped._remember([("K", given[0]) if is_sparse[0] else ("K.T", given[1])])
+        return (mapped if is_sparse[0] else mapped.reshape(shape[::-1]).T).reshape(shape)
     if max(a.ndim, b.ndim) > 2 or (a.ndim, b.ndim) == (1, 2):
         rows, columns = (a.reshape(1, -1) if a.ndim == 1 else a), (b.reshape(-1, 1) if b.ndim == 1 else b)
         batch = np.broadcast_shapes(rows.shape[:-2], columns.shape[:-2])
         operands = [_widened(each, (*batch, *each.shape[-2:])) for each in (rows, columns)]
-        return _node(ops.MatMul(), operands, (*batch, rows.shape[-2], columns.shape[-1])).reshape(shape)
-    return _node(ops.MatMul(), (a, b), shape)
+        return _node(ops.MatMul(), operands, (*batch, rows.shape[-2], columns.shape[-1]), given).reshape(shape)
+    return _node(ops.MatMul(), (a, b), shape, given)

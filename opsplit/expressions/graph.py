@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple, Self
 
@@ -11,6 +11,7 @@ from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape
 from opsplit.core.caching import cached_property
 from opsplit.core.part import Part, is_same
+from opsplit.core.sources import Sourced
 from opsplit.expressions import operations as ops
 
 _LONGEST_TEXT = 300  # characters, beyond which an operand is not written out
@@ -39,7 +40,7 @@ class Step(NamedTuple):
         return self.operation.is_affine_in(len(self.sources))
 
 
-class Node(Part):
+class Node(Sourced, Part):
     """An operation on constants and other nodes, or an unknown, which has no operands.
 
     Attributes:
@@ -63,6 +64,10 @@ class Node(Part):
         for source, step in last_users.items():
             step.spent.append(source)
         return steps
+
+    def _holders(self) -> dict[tuple[int, Any], Any]:
+        nodes = enumerate(walk([self]))
+        return {(position, key): source for position, node in nodes for key, source in node._originals.items()}
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Node):
@@ -116,17 +121,18 @@ class Node(Part):
     @cached_property
     def _pickled(self) -> _Pickled:
         operands = tuple(each._pickled if isinstance(each, Node) and each.inputs else each for each in self.operands)
-        return _Pickled(type(self), (self.operation, operands, self.shape, self.is_complex))
+        return _Pickled(type(self), (self.operation, operands, self.shape, self.is_complex), self._originals)
 
 
 class _Pickled:
     """Stands for one node in a pickle, and is loaded as that node. Expressions that share it still do afterwards."""
 
-    def __init__(self, kind: type[Node], arguments: tuple[Any, ...]) -> None:
+    def __init__(self, kind: type[Node], arguments: tuple[Any, ...], originals: Mapping[Any, Any]) -> None:
         self.kind, self.arguments = kind, arguments
+        self.state = {"_originals": originals} if originals else None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self.kind, self.arguments
+        return self.kind, self.arguments, self.state
 
 
 def walk(roots: Iterable[Any], enters: Callable[[Any], bool] | None = None) -> Iterator[Any]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array
+from opsplit.core.device import on_device
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError, suggest
 from opsplit.expressions.expression import Variable
 from opsplit.linalg.action import Space
@@ -43,7 +44,9 @@ class Layout:
         """Return an unknown's part of x, which shares its memory if x is contiguous."""
         part = x.reshape(-1)[self.slices[unknown.name]]
         if self.is_paired(unknown):
-            part = np.ascontiguousarray(part).view(np.result_type(part.dtype, np.complex64))
+            part = (np.ascontiguousarray(part) if isinstance(part, np.ndarray) else part).view(
+                np.result_type(part.dtype, np.complex64)
+            )
         return part.reshape(unknown.shape)
 
     def views(self, x: Array, unknowns: Mapping[str, Variable] | None = None) -> dict[str, Array]:
@@ -86,6 +89,7 @@ class Layout:
                     f"{name}[{unknown}] has shape {array.shape}, but {unknown} has shape {unknown.shape}. "
                     "Give them the same shape."
                 )
+            x = on_device(x, like=array)
             self.view(x, unknown)[...] = array.reshape(unknown.shape) if array.ndim else array
             given.add(unknown.name)
         return x, given

@@ -19,6 +19,7 @@ T = TypeVar("T")
 
 EPS = float(np.finfo(float).eps)
 LARGEST_NORM = 1e154
+UNMATCHED = "the adjoint of a map is not matched to it"
 
 
 class SparseMatrix(Protocol):
@@ -68,6 +69,8 @@ class LinearMap(Migrated, ABC):
     """What the map was made from, as a private copy where one can be made."""
     precision = EPS
     """The relative error of its products with 64-bit vectors."""
+    is_matched = True
+    """Whether `adjoint` is the true one. If the user has allowed another, no run can be certified."""
     worth_tracking = False
     """Whether Ax is short, and so much cheaper for a sparse x that a run should carry it along."""
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar, NoReturn, Self, TypeAlias, cast
 
 import numpy as np
@@ -19,15 +18,17 @@ from opsplit.core.calls import check_arguments
 from opsplit.core.device import ARRAYS, NotOnDevice, device_of
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.inheritance import FUNCTION, PROX, holds_for
-from opsplit.core.libraries import in_kind_of, inward, is_foreign
+from opsplit.core.kinds import Kind, inside_for_kind
+from opsplit.core.libraries import inward, is_foreign
 from opsplit.core.optional import HasSecondDerivative
-from opsplit.core.part import Part, arguments, parameters
+from opsplit.core.part import arguments, parameters
 from opsplit.core.properties import Properties, common_shape, properties_of, takes_shape
 from opsplit.core.protocols import ProxOperator
+from opsplit.core.sources import SourcedPart
 from opsplit.core.terms import as_term, gradient_of
 from opsplit.core.traits import gradient_method, second_derivative_method
 from opsplit.core.workspace import Workspace, open_workspace
-from opsplit.linalg import LinearMap
+from opsplit.linalg.interface import UNMATCHED, LinearMap
 from opsplit.prox.slices import slices_of
 from opsplit.prox.step_arrays import Step, checked_steps
 
@@ -38,7 +39,7 @@ _SINGLE = np.float32, np.complex64
 _UNCHECKED = {"prox": "_prox", "__call__": "_value", "second_derivative": "_second_derivative"}
 
 
-class Operator(Part, ABC):
+class Operator(SourcedPart, ABC):
     """A function with a prox. A subclass writes `_declare`, `_value` and `_prox`.
 
     Those get a floating-point array of the declared shape, with at least one axis, and a positive step. `_prox`
@@ -64,6 +65,8 @@ class Operator(Part, ABC):
         declared = self._declare()
         if (declared.separable or declared.slices is not None) and not holds_for(type(self), "_declare", PROX):
             declared = declared.replace(separable=None, slices=None)
+        if isinstance(K := vars(self).get("_map"), LinearMap) and not K.is_matched:
+            declared = declared.replace(inexact=UNMATCHED)
         return declared.replace(real=True) if self.real_only else declared
 
     @cached_property
@@ -80,13 +83,15 @@ class Operator(Part, ABC):
 
     def __call__(self, x: ArrayLike, /) -> float:
         """Return the value at x, which is inf outside a set."""
+        if type(x) is not np.ndarray and is_foreign(x):
+            return Operator.__call__(inside_for_kind(self, Kind.of(x)), inward(x))
         x = self._variable(x)
         return float(self._value(x if x.ndim else x.reshape(1)))
 
     def prox(self, x: ArrayLike, step: float | Array, /) -> Array:
         """Return a global minimiser of h(u) + ‖u − x‖²/(2 step), in a new array of x's kind, shape and precision."""
         if type(x) is not np.ndarray and is_foreign(x):
-            return cast(Array, in_kind_of(x, partial(Operator.prox, self), step))
+            return self._in_kind(Operator.prox, x, step)
         x = self._variable(x)
         point = x
         if type(step) is not float or not 1e-15 < step < 1e15:
@@ -97,6 +102,11 @@ class Operator(Part, ABC):
             step = np.float64(step)  # or its product with the data would be rounded to 32 bits
         result = self._prox(point, step) if x.ndim else self._prox(point.reshape(1), step).reshape(())
         return result if result.dtype is x.dtype else in_precision_of(x, result)
+
+    def _in_kind(self, method: Callable[..., Array], x: object, *more: object) -> Array:
+        """Return what a method gives for a foreign x, as an array of that kind."""
+        kind = Kind.of(x)
+        return cast(Array, kind.library.outward(method(inside_for_kind(self, kind), inward(x), *more)))
 
     def as_blocks(self, shape: Shape, /) -> list[Summand] | None:
         """Return the functions and maps that add up to this term, or None if it is one function of x itself."""
@@ -109,13 +119,21 @@ class Operator(Part, ABC):
         """Return the operator with some arguments changed. It shares its map, and whatever was computed from that."""
         check_arguments(type(self).__name__, type(self), changes, complete=False, placed=True)
         given, known = self._arguments(), parameters(type(self))
+        kept = {
+            name: source
+            for name, source in self._originals.items()
+            if changes.get(name, given.get(name)) is given.get(name)
+        }
         if isinstance(shared := vars(self).get("_map"), LinearMap):
             source = shared.source
             given = {name: shared if value is source else value for name, value in given.items()}
             changes = {name: value for name, value in changes.items() if value is not source}
         given |= changes
         several = [given.pop(name) for name, each in known.items() if each.kind is each.VAR_POSITIONAL]
-        return type(self)(*(several[0] if several else ()), **given)
+        other = type(self)(*(several[0] if several else ()), **given)
+        if kept:
+            other._remember({**other._originals, **kept}.items())
+        return other
 
     def _arguments(self) -> dict[str, Any]:
         return arguments(self)
@@ -145,7 +163,7 @@ class Operator(Part, ABC):
 
     def _checked_second_derivative(self, x: ArrayLike, /) -> Array:
         if type(x) is not np.ndarray and is_foreign(x):
-            return cast(Array, in_kind_of(x, self._checked_second_derivative))
+            return self._in_kind(Operator._checked_second_derivative, x)
         x = self._variable(x)
         if x.dtype.kind == "c":
             raise OpsplitTypeError("x is complex, but second derivatives are defined for real variables only.")
@@ -213,7 +231,7 @@ class Differentiable(Operator):
 
     def _checked_gradient(self, x: ArrayLike, /) -> Array:
         if type(x) is not np.ndarray and is_foreign(x):
-            return cast(Array, in_kind_of(x, self._checked_gradient))
+            return self._in_kind(Differentiable._checked_gradient, x)
         x = self._variable(x)
         return in_precision_of(x, self._gradient(x if x.ndim else x.reshape(1))).reshape(x.shape)
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, distance, epsilon, in_double, in_precision_of, inner, norm
+from opsplit.core.device import ARRAYS, as_array
 from opsplit.core.errors import OpsplitValueError, ProxError
 from opsplit.core.properties import Properties
 from opsplit.core.workspace import Workspace
@@ -35,6 +36,8 @@ class Smooth(Operator):
     the answer. `ProxError` is raised if that test fails, or if the answer is not accurate to rounding. With neither
     constant, the prox of a function that is not convex is a local minimiser.
     """
+
+    _users_functions = "value", "gradient"
 
     def __init__(
         self,
@@ -100,9 +103,9 @@ class Smooth(Operator):
         """`unit` times x is the variable of the term whose run `warm` serves."""
         if not np.isfinite(x).all():
             return np.full_like(x, math.nan)
-        if isinstance(step, np.ndarray):
+        if isinstance(step, ARRAYS):
             roots = np.sqrt(step)
-            return np.asarray(roots * self._rescaled(roots)._solve(x / roots, 1.0, warm, roots))
+            return as_array(roots * self._rescaled(roots)._solve(x / roots, 1.0, warm, roots))
         curvature = self.properties.curvature or 0.0
         certain = 1 + step * curvature > 0
         advice = f"Use a step below {-1 / curvature:g}." if curvature < 0 else "Use a shorter step."

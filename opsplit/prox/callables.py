@@ -5,16 +5,18 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array
 from opsplit.core.caching import cached_property
 from opsplit.core.calls import check_arguments
+from opsplit.core.device import ARRAYS, as_array
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.libraries import inward
+from opsplit.core.modules import as_function, is_module, library_for, without_graph
 from opsplit.core.part import is_same
 from opsplit.core.properties import Properties
 from opsplit.prox.base import Operator, Set
@@ -32,6 +34,7 @@ class FromFunctions(Rule):
     """
 
     trusted = False
+    _users_functions = "value", "_given_prox", "_given_gradient"
 
     def __init__(
         self, value: Callable[[Array], float], prox: Callable[[Array, Step], ArrayLike], **properties: Any
@@ -56,7 +59,7 @@ class FromFunctions(Rule):
         return returned_array("gradient", self._given_gradient(x.copy()), x)
 
     def _prox(self, x: Array, step: Step) -> Array:
-        own = step.copy() if isinstance(step, np.ndarray) else step
+        own = step.copy() if isinstance(step, ARRAYS) else step
         return returned_array("prox", self._given_prox(x.copy(), own), x)
 
     # The argument `prox` cannot be kept under its own name, which is where Part looks for it.
@@ -81,6 +84,8 @@ class FromFunctions(Rule):
 class FromProjection(Set):
     """The set onto which `project(x)` projects. The keywords are those of `Properties`."""
 
+    _users_functions = ("project",)
+
     def __init__(self, project: Callable[[Array], ArrayLike], **properties: Any) -> None:
         self.project = function("project", project)
         self._declared = _declared(properties)
@@ -101,7 +106,12 @@ class FromDenoiser(Operator):
     """A plug-and-play term, whose prox is `denoise(x, **arguments)`. A parameter named `step` gets the prox's step.
 
     Its value counts as 0, and no theorem covers a run with it. A denoiser with no `step` stands for a prox at step 1.
+
+    A torch module is called without gradients, in its own precision, and with the axes for the batch and the channels
+    that its first convolution needs.
     """
+
+    _users_functions = ("_call",)
 
     def __init__(self, denoise: Callable[..., ArrayLike], **arguments: Any) -> None:
         self.denoise = function("denoise", denoise)
@@ -111,11 +121,12 @@ class FromDenoiser(Operator):
     @cached_property
     def _step_parameter(self) -> inspect.Parameter | None:
         """The parameter that is left to take the step, if there is one."""
+        denoise = cast(Any, self.denoise).forward if is_module(self.denoise) else self.denoise
         try:
-            signature = inspect.signature(self.denoise)
+            signature = inspect.signature(denoise)
         except (TypeError, ValueError):  # compiled code need not have one
             return None
-        check_arguments("denoise", self.denoise, self.arguments, complete=False)
+        check_arguments("denoise", denoise, self.arguments, complete=False)
         try:
             bound = signature.bind_partial(None, **self.arguments).arguments
         except TypeError as error:
@@ -161,13 +172,22 @@ class FromDenoiser(Operator):
         return 0.0
 
     def _prox(self, x: Array, step: float) -> Array:
+        return returned_array("denoise", self._call(x.copy(), step), x)
+
+    def _call(self, x: Any, step: float) -> Any:
+        denoise = self._by_module if is_module(self.denoise) else self.denoise
         if (parameter := self._step_parameter) is None:
-            denoised = self.denoise(x.copy(), **self.arguments)
-        elif parameter.kind is parameter.POSITIONAL_ONLY:
-            denoised = self.denoise(x.copy(), step, **self.arguments)
-        else:
-            denoised = self.denoise(x.copy(), step=step, **self.arguments)
-        return returned_array("denoise", denoised, x)
+            return denoise(x, **self.arguments)
+        if parameter.kind is parameter.POSITIONAL_ONLY:
+            return denoise(x, step, **self.arguments)
+        return denoise(x, step=step, **self.arguments)
+
+    def _by_module(self, x: Any, *more: Any, **named: Any) -> Any:
+        """A module takes a tensor, although the variable may be NumPy's."""
+        library = library_for(self.denoise, x)
+        assert library is not None
+        with without_graph():
+            return as_function(self.denoise)(library.outward(x) if isinstance(x, ARRAYS) else x, *more, **named)
 
 
 def _declared(keywords: dict[str, Any]) -> Properties:
@@ -186,7 +206,7 @@ def function(name: str, value: object) -> Callable[..., Any]:
 
 def returned_number(name: str, result: Any) -> float:
     """Return what a user's function gave as its value."""
-    value = np.asarray(result)
+    value = as_array(inward(result))
     if value.dtype.kind not in "iuf" or value.size != 1:
         raise OpsplitTypeError(
             f"{name} must return one real number (for a set: 0 inside and inf outside), "
@@ -197,7 +217,7 @@ def returned_number(name: str, result: Any) -> float:
 
 def returned_array(name: str, result: object, x: Array) -> Array:
     """Return a copy of what a user's function gave for x, since it may reuse its buffer."""
-    point = np.array(checks.floats(f"The result of {name}", result))
+    point = checks.floats(f"The result of {name}", result).copy()
     if point.shape != x.shape and not point.size == x.size == 1:
         raise OpsplitValueError(f"{name} returned shape {point.shape} for x of shape {x.shape}. Return x's shape.")
     return point.reshape(x.shape)

@@ -6,17 +6,20 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array, epsilon, in_double, in_precision_of, norm
+from opsplit.core.autodiff import can_differentiate, pullback_of
 from opsplit.core.caching import cached_property
 from opsplit.core.costs import count_products
 from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueError
-from opsplit.core.part import Part
+from opsplit.core.libraries import Library, library_of
+from opsplit.core.modules import as_function, library_for
+from opsplit.core.sources import SourcedPart
 from opsplit.linalg import as_map
 from opsplit.linalg.action import Action, Space
 from opsplit.linalg.interface import EPS
@@ -87,13 +90,15 @@ def _in(space: Space, v: Array) -> Array:
     return np.array(v if space.is_complex else v.real, space.dtype).reshape(space.shape)
 
 
-class FromVjp(Part, NonlinearMap):
+class FromVjp(SourcedPart, NonlinearMap):
     """A differentiable map F for `compose(op, F, b)`, which is op(F(x) − b).
 
     Args:
         forward: x ↦ F(x), an array of any fixed shape. It may return NaN where it is not defined.
         vjp: (x, v) ↦ F′(x)ᴴv, the gradient of Re⟨v, F(x)⟩ in x. It is checked against differences of `forward`.
+            If it is left out, torch or JAX gives it.
         like: An array with the shape and type of x. If F is not defined everywhere, let it be a point where it is.
+            Both functions are called with its kind of array, which has to be in host memory.
     """
 
     like: Array
@@ -107,10 +112,16 @@ class FromVjp(Part, NonlinearMap):
     ) -> None:
         if not callable(forward):
             raise OpsplitTypeError(f"forward must be a function of x, but got {checks.brief(forward)}.")
-        if not callable(vjp):
+        self._library = library_for(forward, like)
+        if self._library is not None and not self._library.is_host:
+            raise OpsplitTypeError(
+                f"like is {self._library}, but a nonlinear_map runs in host memory only. Move it there."
+            )
+        if not (can_differentiate(self._library) if vjp is None else callable(vjp)):
             raise OpsplitTypeError(
                 f"vjp must be a function, but got {checks.brief(vjp)}. opsplit does not differentiate forward itself. "
-                "Pass vjp=lambda x, v: jacobian(x).T @ v, or write the map as an expression of Variables."
+                "Pass vjp=lambda x, v: jacobian(x).T @ v, or write the map as an expression of Variables, or in torch "
+                "or JAX with such an array for like."
             )
         self.forward, self.vjp, self.like = forward, vjp, checks.array("like", like)
         self.domain = Space(self.like.shape or (1,), is_complex=self.like.dtype.kind == "c")
@@ -133,7 +144,7 @@ class FromVjp(Part, NonlinearMap):
         for x in (*self._samples(), self.like):
             try:
                 with np.errstate(all="ignore"):
-                    value = self.forward(self._given(x))
+                    value = as_function(self.forward)(self._given(x))
             except UNDEFINED as error:
                 failure = failure or error
                 continue
@@ -145,22 +156,35 @@ class FromVjp(Part, NonlinearMap):
             "a point at which it is defined."
         ) from failure
 
-    def _given(self, x: Array) -> Array:
+    def _given(self, x: Array) -> Any:
         """Return a copy for a function of the user's, which may write to it."""
-        return np.array(x, self.like.dtype).reshape(self.like.shape)
+        return self._outward(np.array(x, self.like.dtype).reshape(self.like.shape))
+
+    def _outward(self, array: Array) -> Any:
+        return array if self._library is None else self._library.outward(array)
 
     def __call__(self, x: ArrayLike, /) -> Array:
         """Return F(x)."""
-        return self.at(_in(self.domain, checks.floats("x", x)))[0].reshape(self._value_shape)
+        value = self.at(_in(self.domain, point := checks.floats("x", x)))[0].reshape(self._value_shape)
+        library = library_of(x)
+        return value if library is None else cast(Array, library.outward(in_precision_of(point.real, value)))
 
     def at(self, x: Array) -> tuple[Array, Pullback]:
+        forward, automatic = as_function(self.forward), None
+
         def pullback(v: Array) -> Array:
+            nonlocal automatic
             count_products()
-            given = np.array(in_precision_of(self.like, v)).reshape(self._value_shape)
-            return _returned("vjp", self.vjp(self._given(x), given), self.domain, takes_real_part=True)
+            given = self._outward(np.array(in_precision_of(self.like, v)).reshape(self._value_shape))
+            if self.vjp is not None:
+                gradient = self.vjp(self._given(x), given)
+            else:
+                automatic = automatic or pullback_of(cast(Library, self._library), forward, self._given(x))
+                gradient = automatic(given)
+            return _returned("vjp", gradient, self.domain, takes_real_part=True)
 
         count_products()
-        return _returned("forward", self.forward(self._given(x)), self.range), pullback
+        return _returned("forward", forward(self._given(x)), self.range), pullback
 
     def check(self, start: Array | None = None) -> None:
         if not self._is_confirmed and start is not None:

@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 from opsplit.core import checks
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.kinds import Kind, for_kind
+from opsplit.core.libraries import library_of
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import as_term
@@ -56,7 +58,9 @@ class OfExpression(Operator):
         layout = Layout([*self.expression.unknowns.values()])
         own = {key: value for key, value in x.items() if getattr(key, "name", key) in layout.unknowns}
         values = layout.views(layout.complete(own, "x"))
-        return float(self.op(np.atleast_1d(value_of(self.expression.steps, values))))
+        u = np.atleast_1d(value_of(self.expression.steps, values))
+        library = next(filter(None, map(library_of, own.values())), None)
+        return float((self.op if library is None else for_kind(self.op, Kind.beside(library, u)))(u))
 
     def _value(self, x: Array) -> float:
         raise self._needs_problem()
