@@ -6,6 +6,7 @@ No library is imported here before one of its arrays has been seen.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from importlib import import_module
@@ -164,3 +165,10 @@ def _as_scipy(tensor: Any, library: Library) -> Any:
     entries = tensor.to_sparse_coo().coalesce()
     rows, columns = entries.indices().numpy()
     return coo_array((entries.values().numpy(), (rows, columns)), shape=tuple(tensor.shape)).tocsr()
+
+
+def in_kind_of(given: object, compute: Callable[..., Any], *arguments: Any) -> Any:
+    """Return `compute(given, *arguments)`, where that takes and returns opsplit's arrays, in the kind of `given`."""
+    if not is_foreign(given) or (library := library_of(given)) is None:
+        return compute(given, *arguments)
+    return library.outward(compute(inward(given), *arguments))

@@ -48,11 +48,15 @@ class Node(Sourced, Part):
         is_affine: Whether it is affine in the unknowns.
     """
 
+    _has_sources_below = False
+
     def __init__(self, operation: ops.Operation, operands: tuple[Any, ...], shape: Shape, is_complex: bool) -> None:
         self.operation, self.operands, self.shape, self.is_complex = operation, operands, shape, is_complex
         self.inputs: tuple[Any, ...] = tuple(each for each in operands if isinstance(each, Node))
         self.is_affine: bool = operation.is_affine_in(len(self.inputs)) and all(each.is_affine for each in self.inputs)
         self._hash = hash((type(operation), shape, self.inputs))
+        if any(each._originals or each._has_sources_below for each in self.inputs):
+            self._has_sources_below = True
 
     @cached_property
     def steps(self) -> list[Step]:
@@ -66,7 +70,7 @@ class Node(Sourced, Part):
         return steps
 
     def _holders(self) -> dict[tuple[int, Any], Any]:
-        nodes = enumerate(walk([self]))
+        nodes = enumerate(walk([self]) if self._originals or self._has_sources_below else ())
         return {(position, key): source for position, node in nodes for key, source in node._originals.items()}
 
     def __eq__(self, other: object) -> bool:
