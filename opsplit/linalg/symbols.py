@@ -5,11 +5,12 @@ With T the transform and e random signs, the diagonal of a diagonal G is ē ⊙ 
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from opsplit.core.arrays import Array, epsilon, in_precision_of, in_single, inner, norm
+from opsplit.core.arrays import Array, epsilon, in_single, inner, norm
 from opsplit.core.caching import cached_property
 from opsplit.linalg.action import Action, Space
 from opsplit.linalg.bases import Cosines, Pixels, Waves
@@ -93,10 +94,10 @@ class _Laplacian(Gram):
 
 def _eigenvalues(K: Differences, basis: Pixels) -> Array:
     turn = np.pi if type(basis) is Waves else np.pi / 2
-    indices, values = np.indices(basis.shape, sparse=True), np.zeros(basis.shape, basis.real_type)
-    for axis, h in zip(K.axes, K.spacing, strict=True):
-        values += in_precision_of(values, 4 / h**2 * np.sin(turn * indices[axis] / K.dims[axis]) ** 2)
-    return values
+    indices, each = np.indices(basis.shape, sparse=True), zip(K.axes, K.spacing, strict=True)
+    *others, last = (4 / h**2 * np.sin(turn * indices[axis] / K.dims[axis]) ** 2 for axis, h in each)
+    values = np.empty(basis.shape, basis.real_type)
+    return np.add(np.asarray(sum(others), values.dtype), last.astype(values.dtype), out=values)
 
 
 def smoothed(symbol: Symbol) -> Weights:
@@ -158,6 +159,16 @@ class Symbols:
     def blocks(self, system: GraphSystem, basis: Pixels) -> list[Symbol]:
         """Return the symbol of each block's KᴴK."""
         return [Symbol(1.0) if K.K is None else self.gram(K).symbol(basis) for K in system.blocks]
+
+    def values(self, K: Action, basis: Pixels) -> Callable[[], Weights]:
+        """Return what gives the `smoothed` symbol of KᴴK. That of differences is cheaper to compute than to keep."""
+        if K.K is None:
+            return lambda: 1.0
+        symbol = (gram := self.gram(K)).symbol(basis)
+        if isinstance(gram, _Laplacian) and not symbol.misfit:
+            return partial(_eigenvalues, cast(Differences, K.K), basis)
+        kept = smoothed(symbol)
+        return lambda: kept
 
     def symbols(self, system: GraphSystem, basis: Pixels) -> list[Symbol]:
         return [*self.blocks(system, basis), *(symbol for symbol, _ in self.fixed(system, basis))]

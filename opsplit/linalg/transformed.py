@@ -20,14 +20,14 @@ class Transformed(Route):
         super().__init__(system)
         self.basis = basis
         self.fixed = sum(factor * smoothed(symbol) for symbol, factor in probed.fixed(system, basis))
-        self.symbols = [smoothed(symbol) for symbol in probed.blocks(system, basis)]
+        self.symbols = [probed.values(K, basis) for K in system.blocks]
 
     def factor(self, weights: Sequence[Weights]) -> None:
         self.weights = weights
-        total = sum((w * values for w, values in zip(weights, self.symbols, strict=True)), self.fixed)
+        total = sum((w * values() for w, values in zip(weights, self.symbols, strict=True)), self.fixed)
         total = np.array(total) if np.isscalar(total) else total
         self.largest = float(total.max())
-        self.inverse = np.divide(1, total, out=total, where=total > 0)
+        self.inverse = np.divide(1, total, out=total, where=bool(total.min() > 0) or total > 0)
 
     def solve(self, targets: Array) -> tuple[Array, Array]:
         right = self.right_side(targets)

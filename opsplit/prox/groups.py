@@ -25,7 +25,7 @@ from opsplit.prox.step_arrays import Step, require_tied
 # A regular grid or the label of each entry, and the number of groups.
 _Layout: TypeAlias = tuple[tuple[int, int, int] | Array, int]
 
-_BLOCK = 32_768  # entries that stay in the cache from one pass to the next
+_BLOCK = 262_144  # bytes that stay in the cache from one pass to the next
 
 
 class GroupL2(Operator):
@@ -170,7 +170,7 @@ class L21(Operator):
         grid = folding.grid(x)
         if isinstance(weight, np.ndarray):
             return weighted_sum(weight.reshape(-1), row_norms(in_double(folding.slices.rows(x)))[:, 0])
-        total = sum(float(_lengths(in_double(grid[block])).sum()) for block in _blocks(grid.shape))
+        total = sum(float(_lengths(in_double(grid[block])).sum()) for block in _blocks(grid))
         return weighted_sum(weight, np.asarray(total if 1e-140 < total < math.inf else _safe_lengths(grid).sum()))
 
     def _second_derivative(self, x: Array) -> Array:
@@ -184,7 +184,7 @@ class L21(Operator):
         point = np.empty(grid.shape, x.dtype)
         # A length whose square is out of range is so far from a threshold within these limits that any will do.
         limit = float(np.finfo(x.dtype).max) ** 0.28
-        for block in _blocks(grid.shape):
+        for block in _blocks(grid):
             if steps is not None:
                 require_tied(steps[block], step := steps[block][:, :1], "a group of L21")
             least = greatest = threshold = step * (weight[block] if isinstance(weight, np.ndarray) else weight)
@@ -232,11 +232,12 @@ class _Folding:
 _folding = lru_cache(maxsize=256)(_Folding)
 
 
-def _blocks(shape: Shape) -> Iterator[tuple[slice, slice, slice]]:
-    """Yield the slices that cut a folded array into cache-sized blocks of whole groups."""
-    before, length, after = shape
-    width = min(after, max(_BLOCK // length, 512))  # a narrower strip would waste most of what is read from memory
-    height = max(_BLOCK // (length * width), 1)
+def _blocks(grid: Array) -> Iterator[tuple[slice, slice, slice]]:
+    """Yield the slices that cut a folded array into cache-sized blocks of whole groups. On a device there is one."""
+    before, length, after = grid.shape
+    entries = _BLOCK // grid.dtype.itemsize if type(grid) is np.ndarray else grid.size
+    width = min(after, max(entries // length, 512))  # a narrower strip would waste most of what is read from memory
+    height = max(entries // (length * width), 1)
     for i in range(0, before, height):
         for j in range(0, after, width):
             yield slice(i, i + height), slice(None), slice(j, j + width)

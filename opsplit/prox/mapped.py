@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from opsplit.core import checks
-from opsplit.core.arrays import Array, Shape, epsilon, in_double, in_precision_of, norm
+from opsplit.core.arrays import HUGE, Array, Shape, epsilon, in_double, in_precision_of, norm
 from opsplit.core.blocks import Summand
 from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
@@ -41,6 +41,7 @@ from opsplit.prox.step_arrays import Step
 from opsplit.prox.total_variation import TotalVariation1D, weighted_prox
 
 _ROUNDINGS = 100  # an entry of Kx within so many rounding errors of zero is zero, which matters to a count of nonzeros
+_THINNEST = 4  # the layers of a slab. One more is read for its last differences
 
 
 def _no_prox(term: Operator) -> OpsplitTypeError:
@@ -320,7 +321,14 @@ class TotalVariation(Operator):
 
     def _value(self, x: Array) -> float:
         op, K, *_ = self._summands(x.shape)[0]
-        return op(K.apply(in_double(x).reshape(K.dims)))
+        x = x.reshape(K.dims)
+        if x.size <= HUGE or type(x) is not np.ndarray or np.ndim(self.weight) or (self.coupled and 0 not in K.axes):
+            return op(K.apply(in_double(x)))
+        total, height = 0.0, max(HUGE * len(x) // x.size, _THINNEST)
+        for start in range(0, len(x), height):  # a slab at a time, so that the differences stay in the cache
+            slab = in_double(x[start : start + height + 1])
+            total += op(Differences(slab.shape, axes=K.axes, spacing=K.spacing).apply(slab)[:, :height])
+        return total
 
     def _prox(self, x: Array, step: Step) -> Array:
         K = self._differences(x.shape)

@@ -125,7 +125,10 @@ class Graph(OnPair):
         self._calls = self._calls[0] + self.f.calls, self._calls[1] + self.g.calls
         self._before, self._rescaled_after = self.run, state.iteration
         step = None if self._fixed else self.next_step
+        recent = self._pair(state)[0].recent
         self._restart(checked_factors(factors, self.form.ends[-1]), point, dual, self.next_step, step)
+        if self._forgets:  # the next x then takes the place of the last, as in any other iteration
+            cast(OnGraph, self.run.f).recent = recent
 
     def in_double(self, state: State) -> "Graph":
         """Go on from the latest state in 64 bits, with the same steps."""
