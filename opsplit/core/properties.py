@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -27,13 +28,45 @@ class AnyLayout(tuple[int, ...]):
     __slots__ = ()
 
 
+class Broadcasts(tuple[int, ...]):
+    """The default shape of a term whose data, of this shape, are repeated to fill a larger variable such as a batch."""
+
+    __slots__ = ()
+
+
+def _stretches(data: Shape, shape: Shape) -> bool:
+    return len(data) == len(shape) and all(side in (1, wanted) for side, wanted in zip(data, shape, strict=True))
+
+
+def _is_ambiguous(data: Shape, shape: Shape) -> bool:
+    """Whether data with fewer axes fit the first axes as well as the last, as a vector does a square matrix."""
+    ends = shape[: len(data)], shape[-len(data) :]
+    return len(data) < len(shape) and math.prod(data) > 1 and all(_stretches(data, end) for end in ends)
+
+
+def broadcasts(data: Shape, shape: Shape) -> bool:
+    """Whether data fill a shape by NumPy's rule, and in one way only. A vector is repeated, but never stretched."""
+    last = shape[-len(data) :]
+    return (data == last if len(data) == 1 else _stretches(data, last)) and not _is_ambiguous(data, shape)
+
+
+def shape_advice(declared: Shape, shape: Shape) -> str:
+    """Return what to do about a term that does not take a shape."""
+    if not (isinstance(declared, Broadcasts) and _is_ambiguous(declared, shape)):
+        return "Give them the same shape."
+    ones = (1,) * (len(shape) - len(declared))
+    return f"Give them the same shape, or say which axes are meant by the shape {ones + declared} or {declared + ones}."
+
+
 def takes_shape(declared: Shape, shape: Shape) -> bool:
     """Whether a term that declares the first shape takes a variable of the second."""
+    if isinstance(declared, Broadcasts):
+        return broadcasts(declared, shape)
     return shape == declared or (isinstance(declared, AnyLayout) and math.prod(shape) == math.prod(declared))
 
 
 def _checked_shape(name: str, value: Any) -> Shape:
-    if type(value) in (tuple, AnyLayout) and set(map(type, value)) == {int} and min(value) > 0:
+    if type(value) in (tuple, AnyLayout, Broadcasts) and set(map(type, value)) == {int} and min(value) > 0:
         return cast(Shape, value)
     shape = tuple(checks.integer(name, size, at_least=1) for size in np.atleast_1d(value))
     return AnyLayout(shape) if isinstance(value, AnyLayout) else shape
@@ -320,14 +353,39 @@ def common_shape(shapes: Iterable[tuple[str, Shape | None]]) -> Shape | None:
     known = [(name, shape) for name, shape in shapes if shape is not None]
     if len(known) < 2:
         return known[0][1] if known else None
-    known.sort(key=lambda each: -len(each[1]) if isinstance(each[1], AnyLayout) else -math.inf)  # the firmest first
-    for name, shape in known[1:]:
-        if not takes_shape(shape, known[0][1]):
+    leader, common = _leading_shape(known)
+    for name, shape in known:
+        if not takes_shape(shape, common):
             raise OpsplitValueError(
-                f"The shapes do not match: {known[0][0]} has shape {known[0][1]}, but {name} has shape {shape}. "
-                "Give them the same shape."
+                f"The shapes do not match: {leader} has shape {common}, but {name} has shape {shape}. "
+                + shape_advice(shape, common)
             )
-    return known[0][1]
+    return common
+
+
+def _leading_shape(known: list[tuple[str, Shape]]) -> tuple[str, Shape]:
+    """Return the shape that the others have to take, and whose it is."""
+    if firm := [each for each in known if not isinstance(each[1], AnyLayout | Broadcasts)]:
+        return firm[0]
+    data = [each for each in known if isinstance(each[1], Broadcasts)]
+    flat = max((each for each in known if isinstance(each[1], AnyLayout)), key=lambda each: len(each[1]), default=None)
+    if flat is None:
+        return _filled_by(data)
+    if not data:
+        return flat
+    name, shape = _filled_by(data)
+    return (name, tuple(shape)) if takes_shape(flat[1], shape) else (flat[0], tuple(flat[1]))
+
+
+def _filled_by(data: list[tuple[str, Shape]]) -> tuple[str, Shape]:
+    """Return the largest shape, or the stack that (B, 1, 1) and (H, W) make. A column and a row make no matrix."""
+    largest = max(data, key=lambda each: (math.prod(each[1]), len(each[1])))
+    shapes = [shape for _, shape in data]
+    if min(map(len, shapes)) > 1 and max(map(len, shapes)) > 2:
+        with suppress(ValueError):
+            if (stack := np.broadcast_shapes(*shapes)) != largest[1]:
+                return " with ".join(name for name, _ in data), Broadcasts(stack)
+    return largest
 
 
 def common_dtype(terms: Iterable[object]) -> np.dtype[Any] | None:

@@ -22,7 +22,7 @@ from opsplit.core.kinds import Kind, inside_for_kind
 from opsplit.core.libraries import inward, is_foreign
 from opsplit.core.optional import HasSecondDerivative
 from opsplit.core.part import arguments, parameters
-from opsplit.core.properties import Properties, common_shape, properties_of, takes_shape
+from opsplit.core.properties import Broadcasts, Properties, common_shape, properties_of, shape_advice, takes_shape
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.sources import SourcedPart
 from opsplit.core.terms import as_term, gradient_of
@@ -191,7 +191,7 @@ class Operator(SourcedPart, ABC):
                 )
         if self._shape is not None and self._shape != x.shape and not takes_shape(self._shape, x.shape or (1,)):
             raise OpsplitValueError(
-                f"x has shape {x.shape}, but {self!r} takes shape {self._shape}. Give them the same shape."
+                f"x has shape {x.shape}, but {self!r} takes shape {self._shape}. {shape_advice(self._shape, x.shape)}"
             )
         if not x.size:
             raise OpsplitValueError(f"x is empty: its shape is {x.shape}. It needs at least one entry.")
@@ -402,6 +402,12 @@ def shape_of(**parameters: Any) -> Shape | None:
     return common_shape(
         [(name, np.shape(value) or None) for name, value in parameters.items() if type(value) is not float]
     )
+
+
+def batched_shape_of(**parameters: Any) -> Shape | None:
+    """Return `shape_of` parameters that may also be broadcast, to each other and to the variable."""
+    arrays = ((name, value) for name, value in parameters.items() if type(value) is not float)
+    return common_shape([(name, Broadcasts(np.shape(value)) or None) for name, value in arrays])
 
 
 def dtype_of(*data: Any) -> np.dtype[Any] | None:

@@ -19,7 +19,7 @@ from opsplit.core.properties import Properties, common_shape, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import as_term, gradient_of, shift_properties, shift_scales
 from opsplit.core.workspace import Prox, Workspace, open_workspace
-from opsplit.prox.base import PassesSteps, Scaled, dtype_of, shape_of
+from opsplit.prox.base import PassesSteps, Scaled, batched_shape_of, dtype_of
 from opsplit.prox.rule import value_near
 from opsplit.prox.smooth import Linear, SquaredNorm, Zero
 from opsplit.prox.step_arrays import Step
@@ -184,9 +184,9 @@ def _with_data(op: ProxOperator, name: str, data: Any) -> Properties:
     """Return the properties of `op`, with the shape and type that data in the variable's space calls for."""
     of = properties_of(op)
     types = [dtype for dtype in (of.dtype, dtype_of(data)) if dtype is not None]
-    given = shape_of(data=data)
+    given = batched_shape_of(data=data)
     refolds = of.mapped and of.shape and given and math.prod(given) == math.prod(of.shape)
-    shape = given if refolds else common_shape([("op", of.shape), (name, given)])
+    shape = tuple(given or ()) if refolds else common_shape([("op", of.shape), (name, given)])
     return of.replace(shape=shape, dtype=np.result_type(*types) if types else None)
 
 

@@ -17,7 +17,16 @@ from opsplit.core.caching import cached_property
 from opsplit.core.device import ARRAYS, as_array
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties
-from opsplit.prox.base import Operator, Set, close, dtype_of, require_vector, rounding_tolerance, shape_of
+from opsplit.prox.base import (
+    Operator,
+    Set,
+    batched_shape_of,
+    close,
+    dtype_of,
+    require_vector,
+    rounding_tolerance,
+    shape_of,
+)
 from opsplit.prox.entrywise import on_entries
 from opsplit.prox.shrinkage import onto_simplex, without_rounding_error
 from opsplit.prox.simplices import onto_capped_simplices, onto_simplices
@@ -39,7 +48,7 @@ class Point(Set):
             indicator=True,
             separable=True,
             quadratic=True,
-            shape=shape_of(p=self.p),
+            shape=batched_shape_of(p=self.p),
             dtype=dtype_of(self.p),
         )
 
@@ -58,20 +67,20 @@ class Box(Set):
     def __init__(self, lower: ArrayLike = -math.inf, upper: ArrayLike = math.inf) -> None:
         self.lower = checks.entries("lower", lower, real=True, infinite=True)
         self.upper = checks.entries("upper", upper, real=True, infinite=True)
-        shape_of(lower=self.lower, upper=self.upper)
+        batched_shape_of(lower=self.lower, upper=self.upper)
         if np.any((self.lower > self.upper) | (self.lower == math.inf) | (self.upper == -math.inf)):
             raise OpsplitValueError("The box is empty: lower must be at most upper, with a finite point between them.")
 
     def _declare(self) -> Properties:
         return Properties(
-            convex=True, indicator=True, separable=True, shape=shape_of(lower=self.lower, upper=self.upper)
+            convex=True, indicator=True, separable=True, shape=batched_shape_of(lower=self.lower, upper=self.upper)
         )
 
     def entry_bounds(self) -> tuple[Any, Any]:
         return self.lower, self.upper
 
     def restricted(self, shape: Shape, entries: Array, /) -> Operator:
-        return on_entries(self, entries)
+        return on_entries(self, shape, entries)
 
     def _second_derivative(self, x: Array) -> Array:
         return np.where((self.lower < x) & (x < self.upper), 0.0, math.inf)
@@ -103,7 +112,7 @@ class NonNegative(Set):
         return bool(x.min() >= 0)
 
     def restricted(self, shape: Shape, entries: Array, /) -> Operator:
-        return on_entries(self, entries)
+        return on_entries(self, shape, entries)
 
     def _second_derivative(self, x: Array) -> Array:
         return np.where(x > 0, 0.0, math.inf)
@@ -163,7 +172,7 @@ class L2Ball(SlicedSet):
         self.center = checks.entries("center", center)
 
     def _declare(self) -> Properties:
-        shape, dtype = shape_of(center=self.center), dtype_of(self.center)
+        shape, dtype = batched_shape_of(center=self.center), dtype_of(self.center)
         return Properties(convex=True, indicator=True, shape=shape, dtype=dtype, slices=self.axis)
 
     def _contains(self, x: Array) -> bool:
@@ -262,8 +271,10 @@ class Simplex(SlicedSet):
         totals = np.broadcast_to(slices.column("total", self.total), (len(members), 1)).ravel()
         return [Summand(Point(0.0), sums, totals), Summand(bounds)]
 
-    def equations(self, shape: Shape, /) -> tuple[Any, Array]:
+    def equations(self, shape: Shape, /) -> tuple[Any, Array] | None:
         sums = self.as_rows(shape)[0].K
+        if np.size(self.total) not in (1, sums.shape[0]):  # totals that slices share cannot be changed one by one
+            return None
         return sums, np.broadcast_to(np.ravel(self.total), sums.shape[:1])
 
     def with_right_side(self, b: Array, /) -> Simplex:

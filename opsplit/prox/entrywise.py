@@ -5,10 +5,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from opsplit.core.arrays import Array
+from opsplit.core.arrays import Array, Shape
 from opsplit.core.device import ARRAYS, on_device
 from opsplit.core.part import changed
-from opsplit.core.properties import Properties
+from opsplit.core.properties import Properties, broadcasts
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.traits import second_derivative_method
 from opsplit.prox.base import Operator, unchecked
@@ -22,12 +22,23 @@ def beside(x: Array, data: Any) -> Any:
     return data if type(x) is np.ndarray or type(data) is not np.ndarray else on_device(data, x)
 
 
-def on_entries(op: Op, entries: Array) -> Op:
+def _data_for_entries(op: Operator, shape: Shape) -> dict[str, Array]:
+    """Return the parameters that a separable operator has for each entry, as views in the shape of its variable."""
+    declared = op.properties.shape or ()
+    arrays = {name: value for name, value in vars(op).items() if isinstance(value, ARRAYS) and name[0] != "_"}
+    return {name: np.broadcast_to(value, shape) for name, value in arrays.items() if broadcasts(value.shape, declared)}
+
+
+def filled_to(op: Op, shape: Shape) -> Op:
+    """Return a separable operator with its parameters broadcast to a shape that it takes."""
+    return changed(op, **_data_for_entries(op, shape))
+
+
+def on_entries(op: Op, shape: Shape, entries: Array) -> Op:
     """Return a separable operator with only these flat entries of the parameters that it has for each."""
-    if (shape := op.properties.shape) is None:
+    if op.properties.shape is None:
         return op
-    each = {name: value for name, value in vars(op).items() if isinstance(value, ARRAYS) and value.shape == shape}
-    return changed(op, **{name: value.reshape(-1)[entries] for name, value in each.items() if name[0] != "_"})
+    return changed(op, **{name: value.reshape(-1)[entries] for name, value in _data_for_entries(op, shape).items()})
 
 
 class OnParts(Operator):

@@ -6,14 +6,16 @@ import numpy as np
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array
-from opsplit.core.device import as_array
+from opsplit.core.device import NotOnDevice, as_array, device_of
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.libraries import inward
 
 
-def whole_numbers(name: str, value: object) -> Array:
-    """Return a private, read-only array of integers that are at least 0."""
+def whole_numbers(name: str, value: object, *, is_data: bool = False) -> Array:
+    """Return a private, read-only array of integers that are at least 0. Only data may be on a device."""
     given = checks.array(name, value, real=True)
+    if (device := device_of(given)) and not is_data:
+        raise NotOnDevice(f"{name} is an array of {device}, but is read on the host. Pass a list or a NumPy array.")
     if as_array(inward(value)).dtype.kind == "b":
         raise OpsplitTypeError(f"{name} must hold whole numbers, not a mask. Pass np.flatnonzero(mask).")
     if (bad := (given < 0) | (given != np.floor(given)) | (given > 2**53)).any():

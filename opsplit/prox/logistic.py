@@ -21,7 +21,7 @@ from opsplit.linalg.action import Action, Space
 from opsplit.linalg.basis import Basis
 from opsplit.linalg.gram_bound import gram_bound
 from opsplit.linalg.iterative import gram_of, gram_spectrum
-from opsplit.prox.base import SmoothOperator
+from opsplit.prox.base import SmoothOperator, shape_of
 from opsplit.prox.flattening import in_any_shape
 from opsplit.prox.losses import LogisticLoss, Loss, logistic_losses, logistic_odds, signs
 from opsplit.prox.newton import FactoredNewton, Newton
@@ -71,6 +71,7 @@ class Logistic(Loss, SmoothOperator):
         else:
             self.labels, weights = self._map.right_side("labels", labels)[0].reshape(0), None
         self._weigh(weights, labels=self.labels)
+        shape_of(labels=self.labels, weights=self.weights)
 
     @cached_property
     def _reduced(self) -> tuple[Basis, Array, float]:

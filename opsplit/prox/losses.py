@@ -14,7 +14,7 @@ from opsplit.core.device import as_array, device_of
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.libraries import in_kind_of, is_foreign
 from opsplit.core.properties import Properties
-from opsplit.prox.base import Operator, SmoothOperator, shape_of
+from opsplit.prox.base import Operator, SmoothOperator, batched_shape_of
 from opsplit.prox.omega import wright_omega
 from opsplit.prox.step_arrays import Step
 
@@ -31,14 +31,14 @@ class Loss(Operator):
     def _weigh(self, weights: ArrayLike | None, **data: Any) -> None:
         self.weights = None if weights is None else observed(checks.weights("weights", weights))
         if weights is not None:
-            shape_of(**data, weights=self.weights)
+            batched_shape_of(**data, weights=self.weights)
 
     @property
     def _heaviest(self) -> float:
         return 1.0 if self.weights is None else float(np.max(self.weights))
 
     def _separable(self, data: Any, **more: Any) -> Properties:
-        shape = shape_of(data=data, weights=self.weights)
+        shape = batched_shape_of(data=data, weights=self.weights)
         return Properties(convex=True, indicator=False, separable=True, shape=shape, **more)
 
     def _weighted(self, values: Array) -> Array:

@@ -15,7 +15,7 @@ from opsplit.core.device import device_of, on_device
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties, common_dtype, common_shape, properties_of
 from opsplit.core.protocols import ProxOperator
-from opsplit.prox.base import Set, as_set, close, rounding_tolerance, shape_of
+from opsplit.prox.base import Set, as_set, batched_shape_of, close, rounding_tolerance
 from opsplit.prox.rule import inherited
 from opsplit.prox.shrinkage import onto_simplex
 from opsplit.prox.simplices import onto_simplices
@@ -186,7 +186,7 @@ class Magnitudes(Set):
 
     def _declare(self) -> Properties:
         return Properties(
-            convex=not np.any(self.values), indicator=True, separable=True, shape=shape_of(values=self.values)
+            convex=not np.any(self.values), indicator=True, separable=True, shape=batched_shape_of(values=self.values)
         )
 
     def _contains(self, x: Array) -> bool:

@@ -12,7 +12,7 @@ from opsplit.core.arrays import Array, Shape, in_double, norm
 from opsplit.core.device import device_of
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties
-from opsplit.prox.base import Operator, Set, close, shape_of
+from opsplit.prox.base import Operator, Set, batched_shape_of, close, shape_of
 from opsplit.prox.convex_sets import L2Ball
 from opsplit.prox.entrywise import beside, on_entries
 from opsplit.prox.shrinkage import clip_sizes, soft_threshold, weighted_sum, with_kink, with_sizes
@@ -29,7 +29,7 @@ class L1(Operator):
         self.weight = checks.weights("weight", weight, infinite=True)
 
     def _declare(self) -> Properties:
-        return Properties(convex=True, indicator=False, separable=True, shape=shape_of(weight=self.weight))
+        return Properties(convex=True, indicator=False, separable=True, shape=batched_shape_of(weight=self.weight))
 
     @property
     def is_zero(self) -> bool:
@@ -42,7 +42,7 @@ class L1(Operator):
         return weighted_sum(self.weight, np.abs(x))
 
     def restricted(self, shape: Shape, entries: Array, /) -> Operator:
-        return on_entries(self, entries)
+        return on_entries(self, shape, entries)
 
     def _second_derivative(self, x: Array) -> Array:
         return with_kink(x, self.weight, 0.0)
@@ -57,10 +57,10 @@ class ElasticNet(Operator):
     def __init__(self, l1: ArrayLike = 1.0, l2: ArrayLike = 1.0) -> None:
         self.l1 = checks.weights("l1", l1, infinite=True)
         self.l2 = checks.weights("l2", l2)
-        shape_of(l1=self.l1, l2=self.l2)
+        batched_shape_of(l1=self.l1, l2=self.l2)
 
     def _declare(self) -> Properties:
-        shape = shape_of(l1=self.l1, l2=self.l2)
+        shape = batched_shape_of(l1=self.l1, l2=self.l2)
         return Properties(convex=True, curvature=np.min(self.l2), indicator=False, separable=True, shape=shape)
 
     def _value(self, x: Array) -> float:
@@ -68,7 +68,7 @@ class ElasticNet(Operator):
         return weighted_sum(self.l1 + self.l2 / 2 * sizes, sizes)
 
     def restricted(self, shape: Shape, entries: Array, /) -> Operator:
-        return on_entries(self, entries)
+        return on_entries(self, shape, entries)
 
     def _second_derivative(self, x: Array) -> Array:
         return with_kink(x, self.l1, self.l2)
@@ -147,7 +147,7 @@ class _Discs(Set):
         self.radius = radius
 
     def _declare(self) -> Properties:
-        return Properties(convex=True, indicator=True, separable=True, shape=shape_of(radius=self.radius))
+        return Properties(convex=True, indicator=True, separable=True, shape=batched_shape_of(radius=self.radius))
 
     def _contains(self, x: Array) -> bool:
         return close(x, self._project(x))

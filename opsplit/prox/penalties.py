@@ -19,7 +19,7 @@ from opsplit.core.caching import cached_property
 from opsplit.core.device import ARRAYS, device_of
 from opsplit.core.part import arguments
 from opsplit.core.properties import Properties
-from opsplit.prox.base import Operator, positive_entries, shape_of
+from opsplit.prox.base import Operator, batched_shape_of, positive_entries
 from opsplit.prox.entrywise import on_entries
 from opsplit.prox.shrinkage import soft_threshold, with_kink, with_sizes
 from opsplit.prox.step_arrays import Step
@@ -55,7 +55,7 @@ class _Penalty(Operator):
         return 0.0
 
     def restricted(self, shape: Shape, entries: Array, /) -> Operator:
-        return on_entries(self, entries)
+        return on_entries(self, shape, entries)
 
     def _second_derivative(self, x: Array) -> Array:
         return with_kink(x, self.weight, self._phi_second_derivative(np.abs(x)))
@@ -70,7 +70,7 @@ class _Penalty(Operator):
             curvature=0 if vanishes else self._curvature(),
             indicator=False,
             separable=True,
-            shape=shape_of(**arguments(self)),
+            shape=batched_shape_of(**arguments(self)),
         )
 
     def _value(self, x: Array) -> float:
@@ -132,7 +132,7 @@ class LHalf(_Penalty):
         alive = ~(sizes <= 1.5 * np.cbrt(t) ** 2)
         if device_of(x):  # to gather entries there is to wait for their number
             return with_sizes(x, alive * _half_thresholded(np.where(alive, sizes, 1), alive * t))
-        kept = _half_thresholded(sizes[alive], t[alive] if t.ndim else t)
+        kept = _half_thresholded(sizes[alive], np.broadcast_to(t, x.shape)[alive] if t.ndim else t)
         sizes[...] = 0
         sizes[alive] = kept
         return with_sizes(x, sizes)
@@ -224,7 +224,7 @@ class LogSum(_Penalty):
     def __init__(self, weight: ArrayLike = 1.0, scale: ArrayLike = 1.0) -> None:
         super().__init__(weight)
         self.scale = positive_entries("scale", scale)
-        shape_of(weight=self.weight, scale=self.scale)
+        batched_shape_of(weight=self.weight, scale=self.scale)
 
     def _curvature(self) -> float:
         return -float(np.max(self._finite / self.scale / self.scale))
@@ -260,7 +260,7 @@ class CappedL1(_Penalty):
     def __init__(self, weight: ArrayLike = 1.0, cap: ArrayLike = 1.0) -> None:
         super().__init__(weight)
         self.cap = positive_entries("cap", cap)
-        shape_of(weight=self.weight, cap=self.cap)
+        batched_shape_of(weight=self.weight, cap=self.cap)
 
     def _penalty(self, sizes: Array) -> Array:
         penalty: Array = self._finite * np.minimum(sizes, self.cap)

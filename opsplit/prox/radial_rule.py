@@ -14,7 +14,7 @@ from opsplit.core.caching import cached_property
 from opsplit.core.device import ARRAYS, on_device
 from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueError
 from opsplit.core.optional import HasSecondDerivative
-from opsplit.core.properties import Properties, carried, checked_axes, properties_of
+from opsplit.core.properties import Properties, carried, checked_axes, properties_of, takes_shape
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import as_term, gradient_of
 from opsplit.core.traits import gradient_method, second_derivative_method
@@ -93,7 +93,7 @@ class Radial(Rule):
         """Return the slices, their rows, and their norms as op takes them."""
         slices = slices_of(x.shape, self.axis)
         rows, shape = slices.rows(in_double(x)), slices.outer or (1,)
-        if (wanted := properties_of(self.op).shape) not in (None, shape):
+        if (wanted := properties_of(self.op).shape) and not takes_shape(wanted, shape):
             raise OpsplitValueError(
                 f"x has shape {x.shape}, so its norms along the axis {self.axis} have shape {shape}, but op takes "
                 f"shape {wanted}. Give op's data one entry for each norm."

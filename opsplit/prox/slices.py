@@ -9,7 +9,7 @@ import numpy as np
 from opsplit.core.arrays import Array, Shape, in_double, norm
 from opsplit.core.device import ARRAYS, device_of
 from opsplit.core.errors import OpsplitValueError
-from opsplit.core.properties import Axes
+from opsplit.core.properties import Axes, broadcasts
 from opsplit.prox.step_arrays import Step, require_tied
 
 
@@ -61,7 +61,9 @@ class Slices:
 
     def entries(self, value: Any) -> Any:
         """Return a parameter that is one number as it is, and one that has a number for each entry as rows."""
-        return self.rows(value) if isinstance(value, ARRAYS) else value
+        if not isinstance(value, ARRAYS):
+            return value
+        return self.rows(value if value.shape == self.shape else np.broadcast_to(value, self.shape))
 
     def column(self, name: str, value: Any) -> Any:
         """Return a parameter that is one number as it is, and one that has a number for each slice as a column."""
@@ -69,10 +71,13 @@ class Slices:
             return value
         kept = tuple(1 if axis in self.axes else side for axis, side in enumerate(self.shape))
         if value.shape not in (self.outer, kept):
-            raise OpsplitValueError(
-                f"{name} has shape {value.shape}, but x has shape {self.shape}, whose slices along the axes "
-                f"{self.axes} make an array of shape {self.outer}. Pass one number, or one for each slice."
-            )
+            target = kept if value.ndim == len(kept) else self.outer
+            if not broadcasts(value.shape, target):
+                raise OpsplitValueError(
+                    f"{name} has shape {value.shape}, but x has shape {self.shape}, whose slices along the axes "
+                    f"{self.axes} make an array of shape {self.outer}. Pass one number, or one for each slice."
+                )
+            value = np.broadcast_to(value, target)
         return value.reshape(-1, 1).astype(float, copy=False)
 
     def steps(self, step: Step, part: str) -> Step:

@@ -6,14 +6,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from opsplit.core import checks
-from opsplit.core.arrays import Array, in_double, in_precision_of, inner
+from opsplit.core.arrays import Array, Shape, in_double, in_precision_of, inner
+from opsplit.core.blocks import Summand
 from opsplit.core.device import ARRAYS, as_array
-from opsplit.core.properties import Properties, properties_of
+from opsplit.core.properties import Properties, broadcasts, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.workspace import Workspace, open_workspace
-from opsplit.prox.base import Grouping, SmoothOperator, as_set, dtype_of, grouping_of, positive_entries, shape_of
+from opsplit.prox.base import (
+    Grouping,
+    SmoothOperator,
+    as_set,
+    batched_shape_of,
+    dtype_of,
+    grouping_of,
+    positive_entries,
+)
 from opsplit.prox.convex_sets import Point
-from opsplit.prox.entrywise import beside
+from opsplit.prox.entrywise import beside, filled_to
 from opsplit.prox.losses import Loss
 from opsplit.prox.shrinkage import clip_sizes, with_sizes
 from opsplit.prox.step_arrays import Step
@@ -65,7 +74,7 @@ class Linear(SmoothOperator):
             indicator=False,
             separable=True,
             quadratic=True,
-            shape=shape_of(c=self.c),
+            shape=batched_shape_of(c=self.c),
             dtype=dtype_of(self.c),
         )
 
@@ -92,7 +101,7 @@ class SquaredNorm(SmoothOperator):
     def __init__(self, weight: ArrayLike = 1.0, center: ArrayLike = 0.0) -> None:
         self.weight = checks.weights("weight", weight)
         self.center = checks.entries("center", center)
-        shape_of(weight=self.weight, center=self.center)
+        batched_shape_of(weight=self.weight, center=self.center)
 
     def _declare(self) -> Properties:
         return Properties(
@@ -102,7 +111,7 @@ class SquaredNorm(SmoothOperator):
             indicator=False,
             separable=True,
             quadratic=True,
-            shape=shape_of(weight=self.weight, center=self.center),
+            shape=batched_shape_of(weight=self.weight, center=self.center),
             dtype=dtype_of(self.center),
         )
 
@@ -115,6 +124,11 @@ class SquaredNorm(SmoothOperator):
 
     def _second_derivative(self, x: Array) -> Array:
         return np.full_like(x, self.weight, order="C")
+
+    def _summands(self, shape: Shape) -> list[Summand] | None:
+        if np.shape(self.weight) in ((), shape) or not broadcasts(self.weight.shape, shape):
+            return None
+        return [Summand(filled_to(self, shape))]  # a diagonal Hessian has the shape of x
 
     def constant_hessian(self) -> Array | float:
         weight: Array | float = self.weight

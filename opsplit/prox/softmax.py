@@ -10,7 +10,7 @@ from opsplit.core.arrays import Array, in_double
 from opsplit.core.device import on_device
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Properties
-from opsplit.prox.base import SmoothOperator
+from opsplit.prox.base import SmoothOperator, shape_of
 from opsplit.prox.indices import whole_numbers
 from opsplit.prox.losses import Loss, observed
 from opsplit.prox.omega import wright_omega
@@ -31,7 +31,7 @@ class SoftmaxLoss(Loss, SmoothOperator):
     """
 
     def __init__(self, labels: ArrayLike, weights: ArrayLike | None = None, *, classes: int | None = None) -> None:
-        self.labels = observed(whole_numbers("labels", checks.floats("labels", labels)))
+        self.labels = observed(whole_numbers("labels", checks.floats("labels", labels), is_data=True))
         if self.labels.ndim != 1:
             raise OpsplitValueError(
                 f"labels must be a vector with the class of each sample, but has shape {self.labels.shape}. "
@@ -41,6 +41,7 @@ class SoftmaxLoss(Loss, SmoothOperator):
         self.classes = None if classes is None else checks.integer("classes", classes, at_least=least)
         self._columns = self.classes or least
         self._weigh(weights, labels=self.labels)
+        shape_of(labels=self.labels, weights=self.weights)
 
     def _declare(self) -> Properties:
         lipschitz, shape = self._heaviest / 2, (self.labels.size, self._columns)
