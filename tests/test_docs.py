@@ -6,6 +6,7 @@ import re
 import shlex
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -23,12 +24,19 @@ def runnable(page):
     return [block for block in BLOCK.findall(page.read_text("utf-8")) if block[1] or block[0] in ("python", "sh")]
 
 
+def lacks_a_library(code):
+    """Whether some code uses torch or JAX, which are optional, and that is not installed."""
+    return any(re.search(rf"import {name}\b|\b{name}\.\w", code) and not find_spec(name) for name in ("torch", "jax"))
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if runnable(page)], ids=lambda page: page.name)
 def test_the_code_runs(page, tmp_path, monkeypatch):
     """A page is one script in a process of its own. A block with a title is a file that the others may use."""
     monkeypatch.setenv("MPLBACKEND", "agg")
     steps = ["import pathlib, subprocess, sys"]
-    for language, title, text in runnable(page):
+    if not (blocks := [block for block in runnable(page) if not lacks_a_library(block[2])]):
+        pytest.skip("The page needs torch or JAX.")
+    for language, title, text in blocks:
         if title:
             steps.append(f"pathlib.Path({title!r}).write_text({text!r}, 'utf-8')")
         elif language == "python":

@@ -68,5 +68,16 @@ def test_importing_opsplit_loads_no_heavy_library():
     code = "import sys, opsplit; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     heavy = {"scipy", "pyproximal", "pylops", "qdldl", "matplotlib", "pandas", "sklearn", "dask", "tqdm", "cvxpy"}
-    heavy |= {"charset_normalizer", "pylatexenc", "tabulate"}
+    heavy |= {"charset_normalizer", "pylatexenc", "tabulate", "array_api_compat", "torch", "jax", "cupy"}
     assert not heavy & set(loaded)
+
+
+def test_a_run_on_numpy_loads_no_other_array_library():
+    code = """
+import sys, numpy as np, opsplit
+from opsplit.prox import L1, LeastSquares, from_denoiser
+K = opsplit.linear_map(lambda x: 2 * x, lambda v: 2 * v, like=np.zeros(3))
+opsplit.solve(opsplit.Problem(LeastSquares(K, [1, 2, 3]), L1(), from_denoiser(lambda x: x)))
+print(*sys.modules)"""
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert not {"array_api_compat", "torch", "jax", "cupy"} & set(loaded)

@@ -96,6 +96,8 @@ def floats(name: str, value: object) -> Array:
     if np.ma.is_masked(value):
         raise OpsplitValueError(f"{name} has masked entries. Fill them in or remove them.")
     try:
+        if isinstance(value, list | tuple) and any(map(is_foreign, {type(each): each for each in value}.values())):
+            return np.stack([floats(name, each) for each in value])
         result = np.asarray(value)
         if result.dtype.kind == "O" and all(isinstance(entry, numbers.Number) for entry in result.flat):
             result = np.array(result.tolist())

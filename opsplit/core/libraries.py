@@ -83,7 +83,7 @@ def in_host_memory(library: Library) -> bool:
     device = library.device
     if library.name == "array_api_strict":
         return bool(device == library.namespace.Device("CPU_DEVICE"))
-    return getattr(device, "platform" if library.name == "jax" else "type", device) == "cpu"
+    return bool(getattr(device, "platform" if library.name == "jax" else "type", device) == "cpu")
 
 
 def is_foreign(value: object) -> bool:

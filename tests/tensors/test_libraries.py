@@ -67,6 +67,7 @@ def test_jax_may_differentiate_around_it_but_not_compile(jax):
 def test_the_checks_take_every_kind(kind):
     assert checks.number("weight", kind.send(2.5)) == checks.weights("weight", kind.send(2.5)) == 2.5
     assert checks.floats("x", kind.send([1, 2])).dtype == np.float64
+    assert fetched(checks.floats("x", [kind.send(X), X])).tolist() == [X.tolist()] * 2
     assert checks.vector("b", kind.send(X[:, None]), 3, "").shape == (3,)
     assert checks.brief(kind.send(X)).startswith(f"<3 float32, {library_of(kind.send(X)).name} on ")
     with pytest.raises(OpsplitError, match=r"b must be finite .* holds nan at index \[1, 0\]"):

@@ -11,6 +11,7 @@ from opsplit import (
     OpsplitError,
     Problem,
     Properties,
+    Solver,
     Variable,
     certify,
     linear_map,
@@ -22,6 +23,7 @@ from opsplit.core.libraries import inward
 from opsplit.digests.digester import digest
 from opsplit.linalg import as_map
 from opsplit.prox import L1, LeastSquares, SquaredNorm, TotalVariation, compose, from_denoiser
+from opsplit.schemes import PrimalDual
 
 RNG = np.random.default_rng(1)
 A, B, X = (RNG.standard_normal(shape).astype(np.float32) for shape in [(7, 4), (7, 3), (4, 3)])
@@ -174,7 +176,7 @@ def test_an_unmatched_adjoint_gives_a_fixed_point_and_no_certificate():
     for term in (LeastSquares(K, b), 2 * compose(SquaredNorm(0.5), K, b)):
         problem = Problem(term, SquaredNorm())
         with pytest.warns(ConvergenceWarning, match="not matched"):
-            result = solve(problem)
+            result = solve(problem, Solver(PrimalDual()), max_iterations=300)
         assert np.allclose(result.solution, np.linalg.solve(back @ M + np.eye(4), back @ b), atol=1e-5)
         assert result.certificate is result.guarantee is None
         assert np.isnan(result.optimality)
