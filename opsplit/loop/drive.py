@@ -56,7 +56,7 @@ class Driver:
     def __init__(self, first: AnyStepper, strategy: Strategy, termination: Termination) -> None:
         self.stepper, self.strategy, self.termination = first, strategy, termination
         self.step: Stepped | None = None
-        self.stalls = Stalls(first)
+        self.stalls = Stalls(first, termination.is_gaining)
         self.names, self.parts = [first.name], first.parts
         self._before = 0, 0
 
@@ -94,7 +94,8 @@ class Driver:
 
     def _take_over(self, stepper: AnyStepper) -> None:
         self._before = self.evaluations, self.proxes
-        self.stepper, self.stalls, self.parts = stepper, Stalls(stepper), self.parts or stepper.parts
+        self.stepper, self.parts = stepper, self.parts or stepper.parts
+        self.stalls = Stalls(stepper, self.termination.is_gaining)
         if stepper.name != self.names[-1]:
             self.names.append(stepper.name)
 

@@ -4,7 +4,7 @@ The constants here only decide when proof is sought. The tests in `certificates`
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,10 +35,13 @@ class Stalls:
     """Compares each step of a method with a marked one, which moves on at iterations 1, 2, 3, 4, 6, 9, 13 and so on.
 
     Between marks that costs one comparison of two numbers, unless the residual is exactly what it was.
+
+    Args:
+        is_gaining: Whether the run's checks show that it nears a solution. A huge run is then spared the probes.
     """
 
-    def __init__(self, stepper: AnyStepper) -> None:
-        self.stepper = stepper
+    def __init__(self, stepper: AnyStepper, is_gaining: Callable[[], bool]) -> None:
+        self.stepper, self.is_gaining = stepper, is_gaining
         self.mark: _Mark | None = None
         self.marked_residual, self.last_residual, self.tolerance = math.inf, math.inf, 0.0
         self.next_mark, self.next_probe = 1, 0
@@ -77,6 +80,8 @@ class Stalls:
         stuck = min(abs(growth - 1), abs(growth * mark.step_size / self.mark.step_size - 1)) < _SAME or blown_up
         if step.iteration < self.next_probe or not (stuck or abs(residual - before) < _SAME_TWICE * residual):
             return None
+        if step.x.size > HUGE and self.is_gaining():  # a probe holds some fifty copies
+            return None
         self.next_probe = 4 * step.iteration if step.x.size > HUGE else 0
         return self._no_solution(step)
 
@@ -90,7 +95,9 @@ class Stalls:
         origin, size = self.origin, norm(x)
         if not size > self.farthest:
             return None
-        self.origin, self.farthest = x, size * (_BLOWN_UP if origin is None else 1.2)
+        is_first = not self.farthest
+        self.farthest = size * (_BLOWN_UP if is_first else 1.2)
+        self.origin = None if is_first and x.size > HUGE else x  # a huge one is kept only once it has blown up
         return None if origin is None else self._proven(step, [Drift(x - origin)])
 
     def _no_solution(self, step: Stepped) -> Ending | None:

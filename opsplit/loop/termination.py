@@ -33,6 +33,8 @@ _RUNGS = 2  # checks for each factor of ten by which a promising residual falls
 _SMALL = 1e-4  # a solution below this fraction of the run's largest point may be 0
 _STEEPEST = 4  # the power of the iterations by which a picture's error falls, at most. It times the next check
 _FIRST_FEW = 4  # iterations after which that error is about 1
+_GAIN = 1.5  # the factor by which the error of a picture falls in the latter half of a run, unless it has stalled
+_LEAST_WAIT = 5  # iterations between two checks of a picture. A check costs from one to three
 _LONG_RUN = 1000  # iterations after which a test in 32 bits that gains nothing may be held up by its own rounding
 _POLISHES = 3  # polishing may spoil a certificate, and send the run on, so many times before a point is taken as it is
 
@@ -52,6 +54,11 @@ class Accepted(NamedTuple):
 def _figure(candidate: Candidate) -> float:
     """Return the KKT test's figure, or 1 if it is far off."""
     return min(candidate.kkt_optimality(_FAR_OFF), 1.0)
+
+
+def _halfway(figures: list[tuple[int, float]], iteration: int) -> float:
+    """Return the last figure from the first half of a run, or inf if there is none."""
+    return next((figure for when, figure in reversed(figures) if 2 * when <= iteration), math.inf)
 
 
 class Termination:
@@ -86,6 +93,10 @@ class Termination:
         if (schedule := self._schedules.get(tolerance)) is None:
             schedule = self._schedules[tolerance] = _Schedule(self.model, self.tolerances(tolerance))
         return schedule.ask(self, self.step)
+
+    def is_gaining(self) -> bool:
+        """Whether the gap test of a picture shows that the run still nears a solution, however its residual behaves."""
+        return any(schedule.is_gaining for schedule in self._schedules.values())
 
     def tolerances(self, tolerance: float | None) -> Tolerances:
         return self.defaults if tolerance is None else tolerances_for(self.model, tolerance)
@@ -188,6 +199,14 @@ class _Schedule:
         self.next_norm = self.next_chance = self.due = self.resting_until = 0
         self.is_slow = False
 
+    @property
+    def is_gaining(self) -> bool:
+        """Whether the gap test's latest figure is well below its last in the first half of the run."""
+        if not self.gaps:
+            return False
+        iteration, figure = self.gaps[-1]
+        return figure < 1 and _GAIN * figure < _halfway(self.gaps, iteration)
+
     def ask(self, termination: Termination, step: Stepped) -> bool:
         stepper, iteration = termination.stepper, step.iteration
         if stepper is not self.stepper:
@@ -234,9 +253,11 @@ class _Schedule:
             candidate = candidate.in_double()
         # On a picture the gap test is the cheaper, and tells how far there is to go.
         figure = candidate.gap_optimality if self.gap_first else math.inf
+        if self.gap_first:
+            self.gaps.append((iteration, figure))
         if tolerances.gap < figure and (candidate.is_single or (figure < 1 and not at_rest)):
             growth = min(max((figure / tolerances.gap) ** (1 / _STEEPEST) - 1, 0.08), 0.5)
-            self.due = self.resting_until = iteration + max(10, int(growth * iteration))
+            self.due = self.resting_until = iteration + max(_LEAST_WAIT, int(growth * iteration))
             return False
         if is_due := iteration >= self.due:
             self.is_slow = (at_rest or not self.gap_first) and self._has_slowed(iteration, candidate)
@@ -247,7 +268,7 @@ class _Schedule:
             termination.accepted_at = step
             return True
         if candidate.is_single:
-            self.due = self.resting_until = iteration + max(10, iteration // 8)
+            self.due = self.resting_until = iteration + max(_LEAST_WAIT, iteration // 8)
         elif is_due:
             self.figures.append((iteration, figure := _figure(candidate)))
             self.due = iteration + max(stepper.first_check // 3, iteration // (2 if figure > _FAR_OFF else 5))
@@ -257,13 +278,10 @@ class _Schedule:
         """Whether the gap test in 32 bits cannot end the run: the tolerance is near its rounding, or it has stalled."""
         if self.tolerances.gap < 4 * SINGLE_ROUNDING:
             return True
-        earlier = [figure for when, figure in self.gaps if 2 * when <= iteration]
-        self.gaps.append((iteration, figure := candidate.gap_optimality))
-        if figure <= self.tolerances.gap or not (at_rest or iteration >= _LONG_RUN):
+        if (figure := candidate.gap_optimality) <= self.tolerances.gap or not (at_rest or iteration >= _LONG_RUN):
             return False
-        return figure > _FAR_OFF or (bool(earlier) and earlier[-1] < 2 * figure)
+        return figure > _FAR_OFF or _halfway(self.gaps, iteration) < _GAIN * figure
 
     def _has_slowed(self, iteration: int, candidate: Candidate) -> bool:
         """Whether the KKT test's figure has fallen too little, in the latter half of a long run, to pass soon."""
-        earlier = [figure for when, figure in self.figures if 2 * when <= iteration]
-        return iteration >= _PATIENCE and bool(earlier) and earlier[-1] < _SLOW * _figure(candidate)
+        return iteration >= _PATIENCE and _halfway(self.figures, iteration) < _SLOW * _figure(candidate)
