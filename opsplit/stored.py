@@ -83,6 +83,9 @@ GAINED: dict[str, dict[str, Table]] = {
         _RESULT: dict[str, Any](plan=None, events=()),
         _VARIATION: {"shape": None},
     },
+    "0.5.0": {
+        "opsplit.schemes.primal_dual.PrimalDual": {"by_unknown": False},
+    },
 }
 """By release and class: the attributes that it gained, each with the value that an older object stands for."""
 
@@ -252,7 +255,7 @@ class SecondEdition(Digester):
     """That of 0.2.0 and 0.3.0. A user's subclass is known by its attributes, so it has to show those that it had."""
 
     edition = 2
-    _later_releases: tuple[str, ...] = ("0.3.0", "0.4.0")
+    _later_releases: tuple[str, ...] = ("0.3.0", "0.4.0", "0.5.0")
 
     def below(self, expression: Expression) -> Iterable[Expression]:
         return ()  # its partial sums are not digested

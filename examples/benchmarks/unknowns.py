@@ -7,6 +7,7 @@ Each solver's iterations to the target are counted first. Then a run of that len
 
 import argparse
 import warnings
+from itertools import product
 
 import numpy as np
 import pylops
@@ -24,6 +25,11 @@ from opsplit import Problem, Variable, solve, stack
 from opsplit.prox import L1, L21, L2Ball, NonNegative, SquaredNorm, compose
 
 FIRST, SECOND = 0.1, 0.2  # the weights of generalised total variation
+PICTURES = {
+    "camera": lambda: data.camera() / 255,
+    "phantom": data.shepp_logan_phantom,
+    "moon": lambda: data.moon() / 255,
+}
 
 
 def least_seconds(run, *arguments):
@@ -63,13 +69,12 @@ def pyproximal_tgv(y, G, step, iterations, observe=None):
     PrimalDual(f, g, K, np.zeros(3 * n), step, 0.99 / (11.4 * step), niter=iterations, callback=observe)  # ‖K‖² < 11.4
 
 
-def race_tgv(side, kind):
-    y = transform.resize(data.camera() / 255, (side, side)) + 0.1 * np.random.default_rng(0).standard_normal(
-        (side, side)
-    )
+def race_tgv(picture, side, kind):
+    y = transform.resize(PICTURES[picture](), (side, side))
+    y += 0.1 * np.random.default_rng(0).standard_normal(y.shape)
     G = sparse_gradient(side) if kind == "sparse" else pylops.Gradient(y.shape, kind="forward")
     problem, ours = tgv(y, G), ours_on(lambda: tgv(y, G))
-    stopped = solve(problem)
+    stopped = solve(problem, max_iterations=4000)
     target = (1 + 1e-4) * stopped.objective
     mine, step, count = iterations_to(target, problem, problem.shape, ours, 5000), None, 3000
     for trial in 0.02 * 2 ** (np.array([0, 1, -1, 2, -2]) / 2):
@@ -78,7 +83,7 @@ def race_tgv(side, kind):
             step, count = trial, found
     times = least_seconds(ours, mine), least_seconds(pyproximal_tgv, y, G, step, count)
     stop = f"{stopped.status.value} at {stopped.iterations}, {stopped.elapsed:.2g} s"
-    row(f"{side} x {side}, {kind}", mine, times[0], float(step), count, times[1], times[0] / times[1], stop)
+    row(f"{picture}, {side} x {side}, {kind}", mine, times[0], float(step), count, times[1], times[0] / times[1], stop)
 
 
 def race_nmf(m, n, k, noise):
@@ -159,7 +164,7 @@ def main():
     warnings.simplefilter("ignore")  # runs are cut short on purpose
     if only in (None, "tgv"):
         header("picture", "iterations", "s", "pyproximal's step", "iterations", "s", "ratio", "opsplit's own stop")
-        for case in ((128, "PyLops"), (128, "sparse"), (256, "sparse")):
+        for case in (*product(PICTURES, [128], ["PyLops", "sparse"]), ("camera", 256, "sparse")):
             race_tgv(*case)
     if only in (None, "nmf"):
         header("matrix", "iterations", "s", "scikit-learn's iterations", "s", "ratio")

@@ -142,6 +142,10 @@ class PolicyTraits(Protocol):
     def backtracks(self) -> bool:
         """What `bind` returns has `shortened(y, z, step)`: a step with which to repeat an iteration, or None."""
 
+    @property
+    def measures_curvature(self) -> bool:
+        """It reads the gradient at each state's y, which the run then keeps. No bound on L is computed for it."""
+
 
 class CriterionTraits(Protocol):
     """What a stopping criterion may have."""

@@ -79,6 +79,9 @@ class OwnTerm(RunTerm, Protocol):
     def dual(self) -> Array:
         """The subgradient of h that its latest prox showed, or the one to start from. It has the shape of Kx."""
 
+    def norm_on(self, where: slice, /) -> float:
+        """Return an upper bound on the norm of K on a part of the flattened variable."""
+
     def apply(self, x: Array, /) -> Array:
         """Return Kx."""
 

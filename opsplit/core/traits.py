@@ -187,6 +187,10 @@ def backtracks(policy: object) -> bool:
     return bool(_read(policy, "backtracks"))
 
 
+def measures_curvature(policy: object) -> bool:
+    return bool(_read(policy, "measures_curvature"))
+
+
 def backtracked_theorem(run: Run) -> Theorem:
     if (method := _read(run.scheme, "backtracked")) is None:
         return Theorem("", missing=f"{type(run.scheme).__name__} states no theorem for a step found by backtracking")

@@ -51,13 +51,16 @@ def _matrix(K: Action, *, sparse: bool) -> Stored | None:
     return None if sparse or K.range.size * K.domain.size > _MOST_DENSE else K.dense
 
 
-def sparse_matrix(K: Action) -> Stored | None:
-    """Return the real matrix of an operator, if all but a few of its rows are short."""
+def sparse_matrix(K: Action, widest: int = _STRIDES[-1]) -> Stored | None:
+    """Return the real matrix of an operator, if all but a few of its rows are short.
+
+    It takes about twice as many products as the stride that parts their entries, which is at most `widest`.
+    """
     from scipy import sparse
 
     size = K.domain.size
     weights = 1.5 + random_weights((size,)) / 2  # so that the entries of a row do not cancel, or average to a number
-    for stride in _STRIDES:
+    for stride in (each for each in _STRIDES if each <= widest):
         found, is_long = [], np.zeros(K.range.size, bool)
         for first in range(stride):
             found.append(_entries(K, np.arange(first, size, stride), weights, is_long))

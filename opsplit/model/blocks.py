@@ -61,7 +61,10 @@ class Block:
     def __post_init__(self) -> None:
         self.facts: Properties = properties_of(self.op)
         self.is_set = bool(self.facts.indicator)
-        self.has_gradient = self.facts.differentiable and gradient_method(self.op) is not None
+        is_differentiable = self.facts.differentiable and gradient_method(self.op) is not None
+        self.by_denoiser = bool(is_differentiable and self.facts.denoiser)
+        """Whether its gradient calls a denoiser. Only a scheme takes that, and a check counts its value as 0."""
+        self.has_gradient = is_differentiable and not self.by_denoiser
         self.is_shifted = bool(self.offset.any() if isinstance(self.offset, np.ndarray) else self.offset)
 
     @property
@@ -119,7 +122,7 @@ class Block:
     def free_entries(self) -> Array:
         """Marks the entries that its function does not depend on: both their far ends are minimisers."""
         shape, ties = self.K.range.shape, self.ties
-        if self.takes_one_step or (ties is not None and self.has_gradient):
+        if self.by_denoiser or self.takes_one_step or (ties is not None and self.has_gradient):
             return np.zeros(shape, bool)
         step = np.full(shape, _LONG) if ties is None else _LONG  # a number would take the data's precision
         free = np.ones(shape, bool)
@@ -159,7 +162,7 @@ class Block:
         return in_single(self.offset) if np.ndim(self.offset) else np.asarray(self.offset).item()
 
     def value(self, u: Array) -> float:
-        return self.factor * float(self.op(u))
+        return 0.0 if self.by_denoiser else self.factor * float(self.op(u))
 
     def gradient(self, u: Array) -> Array:
         gradient = self.K.range.computed(np.asarray(gradient_of(self.op, u)), u)

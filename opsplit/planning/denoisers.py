@@ -1,17 +1,46 @@
-"""The step of a run with a denoiser. Its fixed point depends on the step, so that is constant."""
+"""The parts of a run with a denoiser. As a prox, its fixed point depends on the step, so that is constant."""
 
 from collections.abc import Sequence
 
+from opsplit.accelerators import Anderson
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import ProxOperator, Run
 from opsplit.core.traits import derives_steps, needs_short_step
+from opsplit.model.black_boxes import is_black_box
+from opsplit.model.model import Model
+from opsplit.planning.request import Picks
+from opsplit.schemes import DavisYin, ForwardBackward, PrimalDual
 
 _STABLE = 4 / 3  # step·L, up to which gradient steps on a quadratic converge even with full momentum
 
 
 def has_denoiser(terms: Sequence[ProxOperator]) -> bool:
     return any(properties_of(term).denoiser for term in terms)
+
+
+def are_gradients(model: Model) -> bool:
+    """Whether it has denoisers, and each is in a gradient, as that of `RED` is."""
+    blocks = [block for block in model.blocks if block.facts.denoiser]
+    return bool(blocks) and all(block.by_denoiser for block in blocks)
+
+
+def picks_on_terms(model: Model, picks: Picks) -> Picks:
+    """Return the parts for such denoisers. The other terms go in by their proxes, which spares the most calls."""
+    others = [own for own in model.parts if not any(block.by_denoiser for block in own)]
+    blocks = [block for own in others for block in own]
+    once = "it calls the denoiser once an iteration"
+    if len(others) > 2 or any(h.needs_map or is_black_box(h) for h in blocks) or _has_complex_data(model):
+        picks = picks.choose("scheme", PrimalDual(), f"{once}, and takes any number of terms and maps")
+    else:
+        scheme = DavisYin() if len(others) == 2 else ForwardBackward()
+        picks = picks.choose("scheme", scheme, f"{once}, and takes the other terms by their proxes")
+    return picks.choose("accelerator", Anderson(), "a denoiser has no objective to search on")
+
+
+def _has_complex_data(model: Model) -> bool:
+    """Whether x is real and some data are not, so that their term's prox would not serve."""
+    return any(block.K.range.is_complex != model.space.is_complex for block in model.blocks)
 
 
 def own_step(run: Run, terms: Sequence[ProxOperator], *, on_copies: bool = False) -> float | None:

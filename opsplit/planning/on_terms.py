@@ -15,10 +15,12 @@ from opsplit.core.proofs import proven_bound
 from opsplit.core.properties import both_convex, both_sets
 from opsplit.core.protocols import Run, Scaling, StepPolicy
 from opsplit.core.traits import (
+    averaged_below,
     backtracks,
     fixes_steps,
     is_constant,
     is_trusted_scheme,
+    measures_curvature,
     needs_short_step,
     steers,
     takes_gradients,
@@ -31,15 +33,16 @@ from opsplit.core.traits import (
 from opsplit.methods.memory import Start
 from opsplit.methods.terms.groups import UNEVEN, Groups, suitable_step, tangent_step
 from opsplit.methods.terms.method import OnTerms, run_on
+from opsplit.methods.terms.stencils import with_stencil
 from opsplit.methods.terms.views import View, tracked_blocks
 from opsplit.model.black_boxes import is_black_box
 from opsplit.model.clipping import in_turn
 from opsplit.model.model import Model
-from opsplit.planning import differences, rules
+from opsplit.planning import denoisers, differences, rules
 from opsplit.planning.denoisers import own_step
 from opsplit.planning.request import Picks
 from opsplit.scalings import Balanced, Equilibrated
-from opsplit.schemes import PALM, ForwardBackward
+from opsplit.schemes import FISTA, PALM, ForwardBackward
 from opsplit.steps import Adaptive, Backtracking, Constant, Safe
 from opsplit.steps.scale import natural_step
 
@@ -60,10 +63,17 @@ def picks_on_terms(model: Model, picks: Picks, *, is_free: bool) -> Picks | None
         scheme, step, accelerator = picks[:3]
     if scheme is not None and step is None and accelerator is None:
         picks = picks._replace(scheme=tuned(scheme))
+    if scheme is None and picks.scaling is None and denoisers.are_gradients(model):
+        return denoisers.picks_on_terms(model, picks)
+    if takes_gradients(scheme) and denoisers.are_gradients(model):
+        return picks
     if scheme is not None:
         if unbounded and takes_gradients(scheme) and not rules.has_denoiser(model.terms):
             picks = picks.choose("step", Backtracking(), searched)
-        return picks if takes_own_terms(scheme) or backtracks(picks.step) else None
+        return picks if takes_own_terms(scheme) or backtracks(picks.step) or measures_curvature(step) else None
+    if measures_curvature(step):
+        scheme = FISTA() if model.is_convex and accelerator is None else ForwardBackward()
+        return picks.choose("scheme", scheme, "the step policy measures gradients")
     if backtracks(step):
         picks = picks.choose("scheme", ForwardBackward(), "the step policy tests a gradient step")
     elif not (is_free and _suits_gradients(model)) or (accelerator is not None and not unbounded):
@@ -97,13 +107,18 @@ def _suits_gradients(model: Model) -> bool:
     return model.is_exact and not model.is_remote and in_turn([*map(model.whole, others)]) is not None
 
 
-def on_terms(model: Model, order: Sequence[int], picks: Picks, start: Start) -> OnTerms:
+def on_terms(model: Model, order: Sequence[int], picks: Picks, start: Start, *, is_free: bool) -> OnTerms:
     """Return the method, with the parts that are None chosen."""
     scheme, step = picks.scheme, picks.step
     assert scheme is not None
     if step is None and wants_balancing(scheme) and not model.only_sets and rules.can_be_scaled(model):
         picks = picks.choose("scaling", Balanced(), "it finds the ratio of the primal and dual steps")
     tracked = tracked_blocks(model, order, split=takes_maps_apart(scheme))
+    if "scheme" in picks.reasons and takes_gradients(scheme) and denoisers.are_gradients(model):
+        for each in tracked:
+            each.is_smooth = each.block.by_denoiser
+    if is_free and model.flattening is not None and takes_maps_apart(scheme):
+        tracked = [*map(with_stencil, tracked)]
     groups = Groups(
         model,
         tracked,
@@ -115,11 +130,11 @@ def on_terms(model: Model, order: Sequence[int], picks: Picks, start: Start) -> 
         picks = picks.choose("scaling", Equilibrated(), "the rows or the columns may be in any units")
     next_factors = None if picks.scaling is None else picks.scaling.bind(groups)
     factors = next_factors and next_factors(None)
-    run = run_on(groups, scheme, factors, start.iterate.x, searches=backtracks(step))
+    run = run_on(groups, scheme, factors, start.iterate.x, step)
     with np.errstate(all="ignore"):
         if not (run.f.properties.smooth or math.isfinite(run.f(run.x0))):
             run = replace(run, x0=_inside(run))
-    if not (is_constant(step) or backtracks(step)):
+    if not (is_constant(step) or backtracks(step) or measures_curvature(step)):
         views = cast(Sequence[View], run.terms)
         run = replace(run, typical_step=tangent_step(run, views) or suitable_step(views, run.x0))
     if step is None:
@@ -149,9 +164,11 @@ def _needs_scaling(groups: Groups) -> bool:
 
 def _step(run: Run, model: Model, scaling: Scaling | None) -> tuple[StepPolicy, str]:
     if fixes_steps(run.scheme):
-        return Constant(natural_step(run)), "the scheme has its own steps, so this one plays no part"
+        return Constant(natural_step(run)), "the scheme has its own steps, which at most start from this one"
     if (own := own_step(run, model.terms)) is not None:
         return Constant(own), "the denoiser stands for a prox at this step"
+    if takes_gradients(run.scheme) and denoisers.are_gradients(model) and (bound := averaged_below(run, 1.0)):
+        return Constant(_FRACTION * bound), "it is stable if the denoiser stretches no distance"
     if both_sets(run.f, run.g) or rules.has_denoiser(model.terms):
         return Constant(natural_step(run)), "it suits the data, and one that changes would gain nothing"
     bound = proven_bound(run)

@@ -19,6 +19,7 @@ from opsplit.methods.memory import Resume, Start
 from opsplit.methods.newton.steps import is_small
 from opsplit.methods.pair import Direct
 from opsplit.methods.stepper import AnyStepper, Finisher, Stepped, Stepper
+from opsplit.methods.terms.method import OnTerms
 from opsplit.methods.yielded import Yielded
 from opsplit.model.black_boxes import is_black_box
 from opsplit.model.iterate import Iterate
@@ -167,7 +168,12 @@ class Planner:
 
     def triggers(self, stepper: AnyStepper, done: int) -> Sequence[Trigger]:
         found: list[Trigger] = []
-        if isinstance(stepper, Direct) and stepper.eps > Stepper.eps and self.model.is_exact and self.termination:
+        if (
+            isinstance(stepper, Direct | OnTerms)
+            and stepper.eps > Stepper.eps
+            and self.model.is_exact
+            and self.termination
+        ):
             found.append(triggers.Rounding(self, stepper))
         if isinstance(stepper, Graph) and stepper.eps > Stepper.eps and self.termination:
             found.append(triggers.GraphRounding(self, stepper))

@@ -117,10 +117,6 @@ def is_large_with_norms(model: Model) -> bool:
     return not any((h.is_set and h.K.K is not None) or (h.has_gradient and not h.facts.smooth) for h in model.blocks)
 
 
-def has_several_pictures(model: Model) -> bool:
-    return model.flattening is not None and len(model.flattening.layout.unknowns) > 1 and is_picture(model)
-
-
 def may_hide_infeasibility(model: Model) -> bool:
     """Whether it has an objective, and a Farkas vector for its constraints alone would be a proof."""
     return model.is_exact and not (model.only_sets or model.is_nonconvex or model.is_remote)

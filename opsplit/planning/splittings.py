@@ -22,12 +22,13 @@ from opsplit.methods.splitting import Splitting
 from opsplit.model.iterate import Iterate
 from opsplit.model.model import Model
 from opsplit.planning import rules
+from opsplit.planning.large import has_fourier_data, has_several_pictures, suits_fista, without_a_system
 from opsplit.planning.on_terms import InfiniteAtStartError, on_terms, picks_on_terms
 from opsplit.planning.request import Picks, Request
 from opsplit.planning.setup import Setup
 from opsplit.presolve.centring import centred
 from opsplit.scalings import Balanced, Equilibrated
-from opsplit.schemes import DouglasRachford, PrimalDual
+from opsplit.schemes import DouglasRachford
 
 
 class Splittings:
@@ -76,12 +77,11 @@ class Splittings:
     def first(self, start: Start) -> Splitting:
         """Return the splitting that begins a run."""
         model, request, picks = self.model, self.request, self.on_own_terms
-        if picks is None and not request.given and request.first.scheme is None and self._suits_primal_dual():
-            reason = "the problem is large and its linear system is costly"
-            picks = Picks(scaling=request.first.scaling).choose("scheme", PrimalDual(over_relaxation=1.9), reason)
+        if picks is None and not request.given and request.first.scheme is None and self._has_costly_system():
+            picks = without_a_system(model, Picks(scaling=request.first.scaling))
         if picks is not None:
             try:
-                return on_terms(model, self.order, picks, start)
+                return on_terms(model, self.order, picks, start, is_free=request.is_free)
             except InfiniteAtStartError:  # a prox can start anywhere
                 if request.first.scheme is not None or request.first.step is not None or not model.has_proxes:
                     raise
@@ -101,11 +101,14 @@ class Splittings:
             return self._on_a_pair(picks.choose("scaling", Balanced(), "one step for all entries is too slow"), start)
         return self._on_a_pair(picks.choose("scaling", *self._fixed_scaling()), start)
 
-    def _suits_primal_dual(self) -> bool:
+    def _has_costly_system(self) -> bool:
         """Whether it has norms behind maps, and no transform or cheap factor solves its large linear system."""
         if not rules.is_large_with_norms(self.model):
             return False
-        return rules.has_several_pictures(self.model) or self.scaled_form.route.is_costly
+        if has_several_pictures(self.model):
+            return True
+        route = self.scaled_form.route
+        return route.is_costly or (not route.is_direct and has_fourier_data(self.model) and suits_fista(self.model))
 
     def _near_the_sets(self, start: Array) -> Array:
         """Project the start of a problem that has only sets. DR would take long to drain that move."""

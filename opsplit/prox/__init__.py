@@ -28,6 +28,7 @@ from opsplit.prox.penalties import L0, MCP, SCAD, CappedL1, LHalf, LogSum
 from opsplit.prox.power_cone import PowerCone
 from opsplit.prox.quadratic import Affine, LeastSquares, Quadratic
 from opsplit.prox.radial_rule import Radial
+from opsplit.prox.red import RED
 from opsplit.prox.smooth import Huber, Linear, SquaredDistance, SquaredNorm, Zero
 from opsplit.prox.softmax import SoftmaxLoss
 from opsplit.prox.total_variation import TotalVariation1D
@@ -37,6 +38,7 @@ __all__ = [
     "L1",
     "L21",
     "MCP",
+    "RED",
     "SCAD",
     "Affine",
     "Box",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from opsplit.core.properties import both_convex
 from opsplit.core.protocols import Measured, Run, Update
 from opsplit.core.theory import Theorem
 from opsplit.schemes import theorems
+from opsplit.schemes.block_steps import BlockSteps
 from opsplit.schemes.packing import Packing
 
 _MARGIN = 0.99  # the bound is strict
@@ -35,6 +37,9 @@ class PrimalDual(Part):
 
     With `over_relaxation` ρ, x and the vᵢ move ρ times as far. That is for ρ < 2 and L = 0, and with a larger L it is
     cut back in proportion. It is 1 if the step is given, and 1.9 if the step is left to `solve`.
+
+    With `by_unknown`, each named unknown has its own τ and each term its own σᵢ. They start from γ, and are balanced
+    against each other finitely often. See `BlockSteps`.
     """
 
     trusted = True
@@ -43,30 +48,43 @@ class PrimalDual(Part):
     derives_steps = True
 
     def __init__(
-        self, primal_step: float | None = None, dual_step: float | None = None, *, over_relaxation: float | None = None
+        self,
+        primal_step: float | None = None,
+        dual_step: float | None = None,
+        *,
+        over_relaxation: float | None = None,
+        by_unknown: bool = False,
     ) -> None:
         if over_relaxation is not None:
             over_relaxation = checks.number("over_relaxation", over_relaxation, at_least=1, below=2)
         self.over_relaxation = over_relaxation
         self.primal_step = None if primal_step is None else checks.number("primal_step", primal_step, above=0)
         self.dual_step = None if dual_step is None else checks.number("dual_step", dual_step, above=0)
+        self.by_unknown = checks.flag("by_unknown", by_unknown)
+        if by_unknown and not (primal_step is None and dual_step is None):
+            raise OpsplitValueError("by_unknown finds the steps itself. Leave primal_step and dual_step out.")
+
+    @property
+    def stateful(self) -> bool:
+        return self.by_unknown
 
     @property
     def fixes_steps(self) -> bool:
-        return self.primal_step is not None or self.dual_step is not None
+        return self.primal_step is not None or self.dual_step is not None or self.by_unknown
 
     @property
     def wants_balancing(self) -> bool:
         return self.over_relaxation is not None and not self.fixes_steps
 
     def tuned(self) -> PrimalDual:
-        if self.fixes_steps or self.over_relaxation is not None:
+        if (self.fixes_steps and not self.by_unknown) or self.over_relaxation is not None:
             return self
         return changed(self, over_relaxation=_OVER_RELAXATION)
 
     def initial(self, run: Run, step: float, /) -> Array:
         split = _Split(run, self)
-        return split.packing.pack([run.x0, *(h.dual / s for h, s in zip(split.h, split.steps(step)[1], strict=True))])
+        sigmas = split.block_steps(step).sigmas if self.by_unknown else split.steps(step)[1]
+        return split.packing.pack([run.x0, *(h.dual / sigma for h, sigma in zip(split.h, sigmas, strict=True))])
 
     def bind(self, run: Run, /) -> Update:
         split = _Split(run, self)
@@ -79,33 +97,21 @@ class PrimalDual(Part):
 
         def update(state: Array, step: float) -> tuple[Array, Array, Array]:
             tau, sigmas = split.steps(step)
-            relaxation, following = split.relaxation(tau, sigmas), np.empty_like(state)
-            (x, *duals), (x_next, *duals_next) = split.packing.views(state), split.packing.views(following)
-            forward = x
-            for f in split.f:
-                forward = forward - tau * f.adjoint(f.gradient(f.apply(x)))
-            for h, u, sigma, norm in zip(split.h, duals, sigmas, split.norms, strict=True):  # u is v/(σ‖K‖)
-                part = h.adjoint(u) * (-tau * sigma * norm)
-                forward = np.add(part, forward, out=part)
-            z = forward if split.g is None else split.g.prox(forward, tau)
-            ahead = z + np.subtract(z, x, out=x_next)
-            for h, u, move, sigma, norm in zip(split.h, duals, duals_next, sigmas, split.norms, strict=True):
-                w = norm * u
-                w += (product := h.apply(ahead))
-                np.subtract(product, h.prox(w, 1 / sigma), out=move)  # Moreau's identity
-                move *= relaxation / norm
-            x_next *= relaxation
-            result = Measured((following, x, z))
-            result.residual = run.norm(following) / relaxation
-            following += state
-            if relaxation == 1:
-                x_next[...] = z
+            return split.update(state, tau, sigmas, split.relaxation(tau, sigmas))
+
+        def update_by_unknown(state: Array, step: float) -> tuple[Array, Array, Array]:
+            own = split.block_steps(step)
+            result = split.update(state, own.tau, own.sigmas, 1 + (split.wanted - 1) * (1 - own.share))
+            x, *duals = split.packing.views(result[0])
+            own.follow(x, duals)
             return result
 
-        return update
+        return update_by_unknown if self.by_unknown else update
 
     def averaged_below(self, run: Run, share: float, /) -> float:
         """In its own metric it is a forward-backward step of length 1/(1/τ − Σ σᵢ‖Kᵢ‖²)."""
+        if self.by_unknown:  # that metric changes, so only the plain scheme is proven
+            return math.inf if share == 1 else 0.0
         split = _Split(run, self)
         room = _DAMPING * split.L / _MARGIN
         if self.fixes_steps:
@@ -134,9 +140,46 @@ class _Split:
         )
         self.f = [h for h in run.terms if h.smooth and h is not self.g]
         self.h = [h for h in run.terms if not h.smooth and h is not self.g]
-        self.L, self.norms = sum(f.lipschitz for f in self.f), [h.norm or 1.0 for h in self.h]
+        self.run, self.L = run, sum(f.lipschitz for f in self.f)
+        self._block_steps: BlockSteps | None = None
+        if scheme.by_unknown:
+            self.norms = [math.hypot(*(h.norm_on(each.where) for each in run.unknowns)) or 1.0 for h in self.h]
+        else:
+            self.norms = [h.norm or 1.0 for h in self.h]
         self.packing = Packing([run.x0, *(h.dual for h in self.h)], [1.0, *self.norms])
         self.tau, self.sigma, self.wanted = scheme.primal_step, scheme.dual_step, scheme.over_relaxation or 1.0
+
+    def update(self, state: Array, tau: Any, sigmas: list[float], relaxation: float) -> Measured:
+        """Take one iteration. τ is a number, or an array in the shape of x."""
+        following = np.empty_like(state)
+        (x, *duals), (x_next, *duals_next) = self.packing.views(state), self.packing.views(following)
+        forward = np.zeros_like(x)
+        for f in self.f:
+            forward -= f.adjoint(f.gradient(f.apply(x)))
+        for h, u, sigma, norm in zip(self.h, duals, sigmas, self.norms, strict=True):
+            forward -= np.multiply(h.adjoint(u), sigma * norm, out=x_next)
+        forward *= tau
+        forward += x
+        z = forward if self.g is None else self.g.prox(forward, tau)
+        ahead = z + np.subtract(z, x, out=x_next)
+        for h, u, move, sigma, norm in zip(self.h, duals, duals_next, sigmas, self.norms, strict=True):
+            w = norm * u  # u is v/(σ‖K‖)
+            w += (product := h.apply(ahead))
+            np.subtract(product, h.prox(w, 1 / sigma), out=move)  # Moreau's identity
+            move *= relaxation / norm
+        x_next *= relaxation
+        result = Measured((following, x, z))
+        result.residual = self.run.norm(following) / relaxation
+        following += state
+        if relaxation == 1:
+            x_next[...] = z
+        return result
+
+    def block_steps(self, step: float) -> BlockSteps:
+        """Return the steps by unknown, which begin at the first step that is given."""
+        if self._block_steps is None:
+            self._block_steps = BlockSteps(self.run, self.f, self.h, self.norms, step)
+        return self._block_steps
 
     def relaxation(self, tau: float, sigmas: list[float]) -> float:
         """Return ρ. The theorem needs it below 2 − L/(2(1/τ − Σ σᵢ‖Kᵢ‖²))."""

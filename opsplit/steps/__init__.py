@@ -8,6 +8,7 @@ from opsplit.steps.clipped import Clipped
 from opsplit.steps.fixed import Constant, InverseLipschitz, Safe
 from opsplit.steps.halving import Halving
 from opsplit.steps.schedule import Schedule
+from opsplit.steps.secant import Secant
 
 __all__ = [
     "Adaptive",
@@ -19,6 +20,7 @@ __all__ = [
     "InverseLipschitz",
     "Safe",
     "Schedule",
+    "Secant",
 ]
 
 BUILT_IN = by_name(*(globals()[name] for name in __all__))

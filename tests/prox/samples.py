@@ -26,6 +26,10 @@ def shrink(x, step):
     return np.sign(x) * np.maximum(np.abs(x) - step, 0)
 
 
+def halved(x):
+    return x / 2
+
+
 def unchanged(x):
     return x
 
@@ -117,6 +121,7 @@ SAMPLES = {
     "spectral": [(P.spectral(P.L0()), (3, 2)), (P.spectral(P.Huber()), (2, 3)), (P.spectral(P.Simplex()), (2, 2))],
     "from-functions": [P.from_functions(absolute, shrink, convex=True, indicator=False)],
     "from-denoiser": [P.from_denoiser(unchanged)],
+    "red": [P.RED(halved, 2.0)],
     "from-projection": [P.from_projection(positive_part, convex=True)],
 }
 

@@ -37,7 +37,7 @@ MORE = {
 }
 # These hold a map or a function of the user's, and are tested with those.
 ELSEWHERE = {"least-squares", "quadratic", "affine", "compose", "inequalities", "precompose", "total-variation"}
-ELSEWHERE |= {"smooth", "from-functions", "from-denoiser", "from-projection", "separable", "scaled-1"}
+ELSEWHERE |= {"smooth", "from-functions", "from-denoiser", "red", "from-projection", "separable", "scaled-1"}
 ELSEWHERE |= {"l21", "group-l2"}
 # The most waits in a prox. These choose by a norm or iterate. All others have none.
 WAITS = {"half-space": 3, "distance": 1, "l1-minus-l2": 5, "union": 4, "conjugate-1": 2, "conjugate-4": 2}

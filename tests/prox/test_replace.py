@@ -53,7 +53,7 @@ def outcome(build, x, /, *arguments, **changes):
         return str(error)
 
 
-@pytest.mark.parametrize("name", [name for name in SAMPLES if not name.startswith("from-")])
+@pytest.mark.parametrize("name", [name for name in SAMPLES if not name.startswith(("from-", "red"))])
 def test_a_change_gives_what_the_constructor_does(name):
     for op, shape in instances(name):
         x = gaussian(np.random.default_rng(0), shape)

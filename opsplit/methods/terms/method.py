@@ -1,16 +1,17 @@
-"""Splitting on the terms one by one, each with its own map, for a scheme that declares `own_terms`. In 64 bits."""
+"""Splitting on the terms one by one, each with its own map, for a scheme that declares `own_terms`."""
 
 import math
 from collections.abc import Hashable, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 
-from opsplit.core.arrays import Array, distance, in_double, norm
+from opsplit.core.arrays import HUGE, Array, distance, epsilon, in_double, in_precision_of, norm
 from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitValueError
-from opsplit.core.protocols import Measured, NextFactors, Run, SplittingScheme
+from opsplit.core.protocols import Measured, NextFactors, Run, SplittingScheme, StepPolicy
 from opsplit.core.state import State, Status
 from opsplit.core.traits import (
     backtracked_theorem,
@@ -18,6 +19,7 @@ from opsplit.core.traits import (
     fixes_steps,
     initial_method,
     is_stateful,
+    measures_curvature,
     needs_short_step,
     objection_of,
     steers,
@@ -31,29 +33,43 @@ from opsplit.methods.terms.groups import Groups
 from opsplit.methods.terms.sums import Concave, Sum
 from opsplit.methods.terms.unknowns import unknowns_of
 from opsplit.methods.terms.views import View
+from opsplit.model.blocks import Block
 from opsplit.model.clipping import shared
 from opsplit.model.iterate import Iterate, duals_on
 
+_FIRST_CHECK_IF_HUGE = 200  # a check then costs some 25 iterations. A small residual still brings one forward
 _SAME = 1e-12  # two sets of factors whose ratios agree to this are proportional, up to rounding error
 _SCALE_FLOOR = 1e-4  # where the solution is zero, this fraction of the norm of the scheme's state is the residual scale
 
 
-def run_on(groups: Groups, scheme: SplittingScheme, factors: Array | None, x0: Array, *, searches: bool) -> Run:
-    """Return the run in the variable that these factors scale. `searches` says that a part will compare values.
+def _may_keep_single(groups: Groups, step: StepPolicy | None) -> bool:
+    """Whether the run compares no values, which needs 64 bits, and its scheme is known to keep a precision."""
+    model = groups.model
+    return not (groups.copies or backtracks(step) or model.has_products or model.nonlinear or model.concave)
+
+
+def run_on(groups: Groups, scheme: SplittingScheme, factors: Array | None, x0: Array, step: StepPolicy | None) -> Run:
+    """Return the run in the variable that these factors scale. `step` is its policy, if that is known.
 
     Where the step has to be short, the factors are normalised to keep L as it is, so a proven step stays proven.
     """
+    searches = backtracks(step)
     views = groups.views(None if factors is None else checked_factors(factors, sum(groups.counts)))
-    if factors is not None and needs_short_step(scheme) and not searches:
+    if factors is not None and needs_short_step(scheme) and not (searches or measures_curvature(step)):
         before, after = (sum(h.lipschitz for h in each if h.smooth) for each in (groups.unscaled, views))
         views = [view.lengthened(before / after) for view in views] if 0 < before * after < math.inf else views
-    only_sets, remembers = groups.model.only_sets, searches and not groups.copies
-    x0, p = in_double(x0) / views[0].columns, Concave([view for view in views if view.concave])
+    only_sets, remembers = groups.model.only_sets, 0 if groups.copies else 4 if searches else measures_curvature(step)
+    like = x0 if _may_keep_single(groups, step) and groups.model.space.keeps(x0) else in_double(x0)
+    x0, p = in_precision_of(like, like / views[0].columns), Concave([view for view in views if view.concave])
     views = [view for view in views if not view.concave] if p else views
     f = Sum([view for view in views if view.smooth], smooth=True, only_sets=only_sets, remembers=remembers)
     g = Sum([view for view in views if not view.smooth], smooth=False, only_sets=only_sets)
     unknowns = unknowns_of(groups.model, f, g, x0, scaled=factors is not None)
     return Run(f, g, scheme, x0, terms=views, unknowns=unknowns, p=p)
+
+
+def _is_by_tangents(block: Block) -> bool:
+    return block.subtracted is not None and not block.has_gradient
 
 
 class _AsPair:
@@ -107,6 +123,8 @@ class OnTerms(Splitting):
     ) -> None:
         super().__init__(parts, start.done, scaling)
         self._factors = factors
+        if groups.model.space.entries > HUGE and groups.model.maps:
+            self.first_check = _FIRST_CHECK_IF_HUGE
         self.groups, self.model, self.order = groups, groups.model, order
         self._initial, self._backtracks = initial_method(parts.scheme), backtracks(parts.step)
         self._backtracks &= not fixes_steps(parts.scheme)
@@ -132,7 +150,7 @@ class OnTerms(Splitting):
     def _begin(self, run: Run, x: Array | None, resumed: float | None, step: float | None, *, warm: bool) -> None:
         """Bind the parts. `x` and the `resumed` step are unscaled."""
         self.views = cast(Sequence[View], run.terms)
-        self._concave = cast(Concave, run.p)
+        self._concave, self.eps = cast(Concave, run.p), epsilon(run.x0)
         first = (self.views or self._concave.views)[0]
         self.is_scaled, self._scaling = first not in self.groups.unscaled, first.columns
         self._by_prox = [view for view in self.views if self.groups.only_proxes or not view.smooth]
@@ -140,11 +158,20 @@ class OnTerms(Splitting):
         self._update = run.scheme.bind(run)
         self._bind_policy(replace(run, resumed_step=resumed and resumed / self._typical), step)
         if self._initial is None:
-            self._x = run.x0 if x is None or np.shape(x) != run.x0.shape else x / self._scaling
+            self._x = run.x0 if x is None or np.shape(x) != run.x0.shape else in_precision_of(run.x0, x / self._scaling)
         else:
             self._x = self._restarted(run.x0) if warm else self._initial(self.run, self.next_step)
         self._update = self._accelerated(replace(self.run, x0=self._x), self._update)
         self._first = self._done + 1
+
+    def in_double(self, state: State) -> "OnTerms":
+        """Return the same splitting from its latest state and duals, in 64 bits."""
+        other, memory = copy(self), self.memory(state)
+        run = run_on(self.groups, self.parts.scheme, self._factors, in_double(self._unscale(state.z)), self.parts.step)
+        run = replace(run, typical_step=self.run.typical_step)
+        other._begin(run, memory.x, memory.step, self.next_step, warm=True)
+        other._last = other._previous = None
+        return other
 
     def _restarted(self, z: Array) -> Array:
         """Return the scheme's x for a point and the duals, among which are the gradients there."""
@@ -168,7 +195,7 @@ class OnTerms(Splitting):
                 self._keep_duals(state)
             return
         memory = self.memory(state)
-        run = run_on(self.groups, self.parts.scheme, factors, self._unscale(state.z), searches=self._backtracks)
+        run = run_on(self.groups, self.parts.scheme, factors, self._unscale(state.z), self.parts.step)
         run = replace(run, typical_step=self.run.typical_step)
         self._begin(run, memory.x, memory.step, None if self._fixed else self.next_step, warm=True)
         self._previous = None
@@ -252,7 +279,7 @@ class OnTerms(Splitting):
         for view in self.views:
             if view.plain and view.returned is v and (last := view.tracked.last) and not view.block.is_shifted:
                 return last.point
-        return v * self._scaling
+        return in_precision_of(v, v * self._scaling)
 
     def solution(self, state: State) -> Array:
         return self.model.restore(self._unscale(state.solution))
@@ -261,9 +288,11 @@ class OnTerms(Splitting):
         duals: dict[Hashable, Array] = {}
         points: dict[Hashable, Array] = {}
         for each in self.groups.tracked:
-            if (last := each.last) is not None:
+            if (found := each.behind_frame) is not None:
+                duals[found[0].key], points[found[0].key] = found[1].subgradient, found[1].point
+            elif (last := each.last) is not None:
                 duals[each.block.key], points[each.block.key] = last.subgradient, last.point
-            elif each.first_dual is not None and each.block.subtracted and not each.block.has_gradient:
+            elif each.first_dual is not None and (each.block.by_denoiser or _is_by_tangents(each.block)):
                 duals[each.block.key] = each.first_dual
             elif each.block.has_gradient and self.model.eps > self.eps:  # the gradient at a rounded x cancels less
                 y = self._unscale(state.y)
@@ -295,6 +324,8 @@ class OnTerms(Splitting):
         return shown._replace(x=x, x_before=x_before)
 
     def guarantee(self, state: State, status: Status) -> tuple[str | None, str]:
+        if measures_curvature(self.parts.step):
+            return None, "the step follows the curvature that the run has met, and no bound on L was computed"
         if not self._backtracks or status is Status.INFEASIBLE:
             return super().guarantee(state, status)
         theorem, accelerator = backtracked_theorem(self.run), self.parts.accelerator

@@ -30,16 +30,19 @@ def _remembering(function: Callable[[Array], T], count: int) -> Callable[[Array]
 
 
 class Sum:
-    """With `remembers`, a line search that returns to a point does not pay for it again."""
+    """It `remembers` so many gradients, so that a step policy that returns to a point does not pay for it again."""
 
-    def __init__(self, views: Sequence[View], *, smooth: bool, only_sets: bool, remembers: bool = False) -> None:
+    def __init__(self, views: Sequence[View], *, smooth: bool, only_sets: bool, remembers: int = 0) -> None:
         self.views, self.is_clipped = views, False
         self._arguments: Callable[[Array], list[Array]] = lambda x: [view.apply(x) for view in views]
         self._value: Callable[[Array], float] = lambda x: sum(map(View.__call__, views, self._arguments(x)))
         self.gradient: Callable[[Array], Array] = lambda x: self._total_gradient(x, self._arguments(x))
         if remembers:
-            self._arguments, self._value = _remembering(self._arguments, 2), _remembering(self._value, 8)
-            self.gradient = _remembering(self.gradient, 4)
+            self._arguments, self._value = (
+                _remembering(self._arguments, min(remembers, 2)),
+                _remembering(self._value, 2 * remembers),
+            )
+            self.gradient = _remembering(self.gradient, remembers)
 
         def convex() -> bool | None:
             known = {view.properties.convex for view in views}

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from opsplit.core import checks
-from opsplit.core.arrays import Array
+from opsplit.core.arrays import Array, in_precision_of
 from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitTypeError
 from opsplit.core.probes import try_prox
 from opsplit.core.properties import Properties, properties_of
 from opsplit.linalg.gram_bound import gram_bound
+from opsplit.linalg.part_norms import norm_on_part
 from opsplit.methods.bound import Taken, Term
+from opsplit.methods.terms.frames import Framed, FramedProx, framed
 from opsplit.model.blocks import Block
 from opsplit.model.model import Model
 
@@ -25,7 +27,9 @@ class Tracked:
         parts: The blocks of a smooth term that is kept whole, which bound its curvature without a factorisation.
         taken: The proxes of the latest iteration.
         earlier: The last prox before those, or a nonsmooth term's gradient if the scheme has taken that since.
-        first_dual: The dual until there is a prox. That of a concave term is its latest slope.
+        first_dual: The dual until there is a prox. That of a concave term is its latest slope, and that of
+            a term `by_denoiser` its latest gradient.
+        is_smooth: Whether a scheme may take it by its gradient.
     """
 
     def __init__(self, block: Block, name: object, parts: Sequence[Block] = ()) -> None:
@@ -33,7 +37,7 @@ class Tracked:
         self.taken: list[Taken] = []
         self.earlier: Taken | None = None
         self.first_dual: Array | None = None
-        self.calls = 0
+        self.calls, self.is_smooth = 0, block.has_gradient or block.by_denoiser
 
     @cached_property
     def term(self) -> Term:
@@ -43,6 +47,12 @@ class Tracked:
     @property
     def last(self) -> Taken | None:
         return self.taken[-1] if self.taken else self.earlier
+
+    @property
+    def behind_frame(self) -> tuple[Block, Taken] | None:
+        """For a term behind a tight frame, its block with that map, and the latest prox of that block's function."""
+        prox = self.term.workspace.prox if isinstance(self.block.op, Framed) else None
+        return (prox.block, prox.last) if isinstance(prox, FramedProx) and prox.last else None
 
     @property
     def dual(self) -> Array:
@@ -56,6 +66,9 @@ def tracked_blocks(model: Model, order: Sequence[int], *, split: bool) -> list[T
     tracked, space = [], model.space
     for index in (index for index in order if index >= 0):
         term, own = model.terms[index], model.parts[index]
+        if not split and (block := framed(model, index)) is not None:
+            tracked.append(Tracked(block, term))
+            continue
         whole = not (split or any(block.subtracted for block in own))
         whole = whole and all(block.K.range.is_complex == space.is_complex for block in own)
         if whole and any(block.needs_map for block in own):
@@ -69,7 +82,10 @@ def tracked_blocks(model: Model, order: Sequence[int], *, split: bool) -> list[T
 
 
 def _times(scaling: Array | float, v: Array) -> Array:
-    return v if isinstance(scaling, float) and scaling == 1 else scaling * v
+    """Return the product, in the precision of v."""
+    if isinstance(scaling, float):
+        return v if scaling == 1 else scaling * v
+    return in_precision_of(v, scaling * v)
 
 
 class View:
@@ -83,8 +99,9 @@ class View:
         K = self.block.K
         self.plain = K.is_identity and K.range.shape == K.domain.shape
         self.concave = self.block.subtracted is not None
-        self.smooth = self.block.has_gradient and not self.concave
+        self.smooth = tracked.is_smooth and not self.concave
         self.returned: Array | None = None
+        self._norms_on: dict[tuple[int, int], float] = {}
         self._per_row, self._squared = 1 / rows, rows * rows
 
     def lengthened(self, factor: float) -> "View":
@@ -113,6 +130,15 @@ class View:
     def norm(self) -> float:
         return 1.0 if self.plain else math.sqrt(gram_bound(self.block.K, 1 / self._squared, self.columns))
 
+    def norm_on(self, where: slice, /) -> float:
+        if self.plain or where == slice(None):
+            return self.norm
+        key = where.start, where.stop
+        if key not in self._norms_on:
+            scale = float(np.max(self._per_row)) * float(np.max(self.columns))
+            self._norms_on[key] = scale * norm_on_part(self.block.K, where)
+        return self._norms_on[key]
+
     @cached_property
     def lipschitz(self) -> float:
         if not (self.smooth and self.block.facts.smooth):
@@ -127,19 +153,18 @@ class View:
     def apply(self, x: Array, /) -> Array:
         if self.plain:
             return x
-        u = _times(self._per_row, self.block.K.apply(_times(self.columns, x)))
-        return u.astype(complex, copy=False) if self.block.K.range.is_complex else u
+        return _times(self._per_row, self.block.product(_times(self.columns, x)))
 
     def adjoint(self, u: Array, /) -> Array:
         return u if self.plain else _times(self.columns, self.block.K.adjoint(_times(self._per_row, u)))
 
     def _unscale(self, u: Array) -> Array:
         point = _times(self.rows, u)
-        return point - self.block.offset if self.block.is_shifted else point
+        return point - self.block.offset_for(point) if self.block.is_shifted else point
 
     def scale(self, point: Array) -> Array:
         """Return the scaled Kx for an argument of the block's function. It is the inverse of `_unscale`."""
-        return _times(self._per_row, point + self.block.offset if self.block.is_shifted else point)
+        return _times(self._per_row, point + self.block.offset_for(point) if self.block.is_shifted else point)
 
     def __call__(self, u: Array, /) -> float:
         last = self.tracked.last  # scaling and unscaling could round a point out of a set
@@ -147,7 +172,9 @@ class View:
 
     def gradient(self, u: Array, /) -> Array:
         gradient = self.block.gradient(point := self._unscale(u))
-        if not (self.smooth or self.tracked.taken):  # it is this iteration's dual, and an earlier prox is out of date
+        if self.block.by_denoiser:
+            self.tracked.first_dual, self.tracked.earlier = gradient.copy() if self.copies else gradient, None
+        elif not (self.smooth or self.tracked.taken):  # it is this iteration's dual, and an earlier prox is out of date
             self.tracked.earlier, self.returned = Taken.of_gradient(point, gradient), None
         return _times(self.rows, gradient)
 
@@ -163,7 +190,10 @@ class View:
                 f"The scheme takes the prox of {self!r}, which needs one step for all its entries, but the scaling "
                 "gives each its own. Take its gradient, or use scaling=Unscaled()."
             )
-        given, steps = self._unscale(u), step * self._squared
+        given, steps = (
+            self._unscale(u),
+            step if isinstance(self.rows, float) and self.rows == 1 else step * self._squared,
+        )
         point = tracked.term.prox(given, block.own_step(steps))
         tracked.taken.append(Taken(given.copy(), point.copy(), steps) if self.copies else Taken(given, point, steps))
         tracked.calls += 1
