@@ -30,7 +30,8 @@ class Pixels:
     def signs(self, seed: int) -> Array:
         """Return random coefficients of magnitude 1."""
         bits = np.random.default_rng(seed).integers(2, size=self.shape)
-        return bits.astype(self.real_type) * 2 - 1
+        signs: Array = bits.astype(self.real_type) * 2 - 1
+        return signs
 
     def noise(self, seed: int) -> Array:
         """Return a flat real vector of random numbers between −½ and ½."""

@@ -97,7 +97,8 @@ def _eigenvalues(K: Differences, basis: Pixels) -> Array:
     indices, each = np.indices(basis.shape, sparse=True), zip(K.axes, K.spacing, strict=True)
     *others, last = (4 / h**2 * np.sin(turn * indices[axis] / K.dims[axis]) ** 2 for axis, h in each)
     values = np.empty(basis.shape, basis.real_type)
-    return np.add(np.asarray(sum(others), values.dtype), last.astype(values.dtype), out=values)
+    np.add(np.asarray(sum(others), values.dtype), last.astype(values.dtype), out=values)
+    return values
 
 
 def smoothed(symbol: Symbol) -> Weights:

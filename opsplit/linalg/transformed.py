@@ -1,6 +1,7 @@
 """The graph form's system by two transforms where they make it diagonal."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -24,8 +25,8 @@ class Transformed(Route):
 
     def factor(self, weights: Sequence[Weights]) -> None:
         self.weights = weights
-        total = sum((w * values() for w, values in zip(weights, self.symbols, strict=True)), self.fixed)
-        total = np.array(total) if np.isscalar(total) else total
+        summed: Any = sum((w * values() for w, values in zip(weights, self.symbols, strict=True)), self.fixed)
+        total: Array = summed if np.ndim(summed) else np.array(summed)
         self.largest = float(total.max())
         self.inverse = np.divide(1, total, out=total, where=bool(total.min() > 0) or total > 0)
 

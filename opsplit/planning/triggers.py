@@ -7,6 +7,7 @@ from typing import Protocol
 from opsplit.core.arrays import norm
 from opsplit.core.balancing import is_rounding_error
 from opsplit.core.costs import products_so_far
+from opsplit.core.protocols import Run
 from opsplit.core.state import State, Status
 from opsplit.loop.drive import Trigger
 from opsplit.loop.endings import Ending
@@ -29,7 +30,7 @@ _FREE = 20  # iterations of splitting that tries may cost from the start, since 
 _SHARE = 0.25  # beyond that, failed tries may cost this share of the work of splitting
 _STEPS = 3  # steps of a try, for which there has to be room before it begins
 _FIRST_TEST, _LONGER = 1000, 4  # when the constraints are first solved alone, and how many times longer the run then is
-_ROUNDINGS = 10  # the rounding errors that a residual may be made of, for each iteration in which it has not fallen
+_ROUNDINGS = 5  # a residual of so many rounding errors holds the duality gap up, although it may still fall
 
 _IN_DOUBLE = "Rounding in 32 bits has stopped the run. It goes on in 64."
 _ALONE = f"The constraints are solved alone from iteration {_FIRST_TEST} on, until a feasible point is known"
@@ -105,24 +106,32 @@ class Rounding(Trigger):
 
 
 class GraphRounding(Trigger):
-    """On a convex problem the residual falls until the steps change. The longer it does not, the more is rounding."""
+    """The residual is down to a few rounding errors of the iterates, or to more if it has stopped falling.
+
+    On a convex problem it falls until the steps change. So the longer it does not, the more of it may be rounding.
+    """
 
     description = Rounding.description
 
     def __init__(self, context: Context, splitting: Graph) -> None:
         self.context, self.splitting = context, splitting
-        self.run, self.least, self.stalled = splitting.run, math.inf, 0
+        self.run: Run | None = None
+        self.least, self.stalled, self.rounding = math.inf, 0, math.inf
 
     def __call__(self, step: Stepped) -> AnyStepper | None:
         assert isinstance(step, State)
         splitting = self.splitting
         if not (self.context.is_certified and splitting.form.system.is_single):
             return None
-        if step.residual < self.least or splitting.run is not self.run:
-            self.run, self.least, self.stalled = splitting.run, step.residual, 0
+        if splitting.run is not self.run:  # the steps have changed
+            self.run, self.least, self.rounding = splitting.run, math.inf, math.inf
+        self.stalled = 0 if step.residual < self.least else self.stalled + 1
+        self.least = min(self.least, step.residual)
+        roundings = _ROUNDINGS * (1 + self.stalled)
+        if step.residual > roundings * self.rounding and not self.stalled:  # which spares the norms
             return None
-        self.stalled += 1
-        if step.residual > _ROUNDINGS * self.stalled * splitting.eps * splitting.rounding_scale(step):
+        self.rounding = splitting.eps * splitting.rounding_scale(step)
+        if step.residual > roundings * self.rounding:
             return None
         self.context.events.record(step.iteration, "precision", _IN_DOUBLE)
         return splitting.in_double(step)

@@ -59,12 +59,13 @@ class _Epochs:
 
     def _relative_sizes(self, change: Array) -> Array:
         """Return the root mean square of a change on each group, over that of the whole. It is known on the sample."""
+        whole = norm(change) / math.sqrt(change.size)
         if isinstance(self.sample, slice):
-            return self.groups.sizes(change) / (norm(change) / math.sqrt(change.size))
+            return self.groups.sizes(change) / whole
         blocks = self.groups.image_blocks
         ends = np.searchsorted(self.sample, [0, *(block.stop for block in blocks)])
         sizes = [norm(change[start:end]) / math.sqrt(end - start or 1) for start, end in pairwise(ends.tolist())]
-        return np.array(sizes) / (norm(change) / math.sqrt(change.size))
+        return np.array([size / whole for size in sizes])
 
     def __call__(self, state: State | None) -> Array | None:
         if state is None:
