@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias, cast
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from opsplit.assembly import shapes
@@ -60,6 +61,8 @@ class Problem(Sourced, Part):
 
     def _library(self, **points: object) -> Library | None:
         """Return the library and device of the data and of these points, or None for NumPy."""
+        if not self._sources and all(point is None or type(point) is np.ndarray for point in points.values()):
+            return None
         return common_library(self.terms, self._sources, points)
 
     def _for(self, library: Library | None, like: Array) -> Problem:

@@ -119,7 +119,7 @@ def inward(array: Any) -> Any:
     It is cut off from automatic differentiation, and has at least 32 bits if it is floating. A sparse tensor becomes
     SciPy's. Anything else is returned as it is.
     """
-    if not is_foreign(array) or (library := library_of(array)) is None:
+    if type(array) is np.ndarray or not is_foreign(array) or (library := library_of(array)) is None:
         return array
     array = detached(array)
     if library.name == "torch":

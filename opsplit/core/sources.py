@@ -37,7 +37,9 @@ def sources_of(value: object, _within: tuple[int, ...] = ()) -> dict[Path, Any]:
     if type(value) in _PLAIN or id(value) in _within:
         return {}
     if isinstance(value, Sourced):
-        members: Iterable[tuple[Any, object]] = value._holders().items()
+        if not (holders := value._holders()):
+            return {}
+        members: Iterable[tuple[Any, object]] = holders.items()
     elif is_foreign(value) or (is_module(value) and not hasattr(value, "prox")):
         return {(): value}
     else:
@@ -72,10 +74,6 @@ def text_of_path(path: Path) -> str:
 class Originals(dict[Any, Any]):
     """Those arguments of a part that are sources, or hold some. A copy shares them, and a pickle detaches them."""
 
-    @classmethod
-    def among(cls, arguments: Iterable[tuple[Any, object]]) -> Originals:
-        return cls((key, value) for key, value in arguments if sources_of(value))
-
     def __deepcopy__(self, _: object) -> Originals:
         return self
 
@@ -93,8 +91,8 @@ class Sourced:
         return self._originals
 
     def _remember(self, arguments: Iterable[tuple[Any, object]]) -> None:
-        if originals := Originals.among(arguments):
-            vars(self)["_originals"] = originals
+        if found := {key: value for key, value in arguments if sources_of(value)}:
+            vars(self)["_originals"] = Originals(found)
 
 
 class _SignatureOfInit:
@@ -121,7 +119,7 @@ class SourcedPart(Sourced, Part):
             if type(self) is cls and (given or named):
                 if cls.__init__ is object.__init__:
                     raise TypeError(f"{cls.__name__}() takes no arguments")
-                if not _PLAIN.issuperset(map(type, (*given, *named.values()))):
+                if any(map(sources_of, given)) or (named and any(map(sources_of, named.values()))):
                     self._remember(_by_name(cls, given, named).items())
             return self
 

@@ -334,7 +334,9 @@ def _node(
         raise OpsplitValueError(f"It has no entries: its shape is {shape}.")
     is_complex = any(each.is_complex if isinstance(each, Expression) else each.dtype.kind == "c" for each in operands)
     node = Expression(operation, tuple(operands), shape, is_complex and not is_real)
-    node._remember((i, each) for i, each in enumerate(given) if not isinstance(each, Expression))
+    for i, each in enumerate(given):
+        if not isinstance(each, Expression | np.ndarray):
+            node._remember([*node._originals.items(), (i, each)])
     return node
 
 

@@ -55,8 +55,9 @@ class Node(Sourced, Part):
         self.inputs: tuple[Any, ...] = tuple(each for each in operands if isinstance(each, Node))
         self.is_affine: bool = operation.is_affine_in(len(self.inputs)) and all(each.is_affine for each in self.inputs)
         self._hash = hash((type(operation), shape, self.inputs))
-        if any(each._originals or each._has_sources_below for each in self.inputs):
-            self._has_sources_below = True
+        for each in self.inputs:
+            if each._originals or each._has_sources_below:
+                self._has_sources_below = True
 
     @cached_property
     def steps(self) -> list[Step]:
@@ -70,7 +71,9 @@ class Node(Sourced, Part):
         return steps
 
     def _holders(self) -> dict[tuple[int, Any], Any]:
-        nodes = enumerate(walk([self]) if self._originals or self._has_sources_below else ())
+        if not (self._originals or self._has_sources_below):
+            return {}
+        nodes = enumerate(walk([self]))
         return {(position, key): source for position, node in nodes for key, source in node._originals.items()}
 
     def __eq__(self, other: object) -> bool:
