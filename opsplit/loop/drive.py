@@ -123,6 +123,8 @@ class Driver:
                 is_stopped = is_stopped or answer is True or answer is np.True_
             if not is_sound:
                 raise OverflowError
+            if step.iteration >= limit:
+                termination.check_if_near(step)
             status = check(step)
             if status is Status.CONVERGED and not stepper.is_about_to_be_proven(step):
                 return self._converged(step)

@@ -98,6 +98,12 @@ class Termination:
         """Whether the gap test of a picture shows that the run still nears a solution, however its residual behaves."""
         return any(schedule.is_gaining for schedule in self._schedules.values())
 
+    def check_if_near(self, step: Stepped) -> None:
+        """Make a check due at a run's last step, where the gap test may have come to pass since it was last made."""
+        for schedule in self._schedules.values():
+            if schedule.is_near:
+                schedule.due = step.iteration
+
     def tolerances(self, tolerance: float | None) -> Tolerances:
         return self.defaults if tolerance is None else tolerances_for(self.model, tolerance)
 
@@ -197,7 +203,7 @@ class _Schedule:
         self.gaps: list[tuple[int, float]] = []
         self.worth_a_norm, self.rung, self.first_residual, self.first_size = math.inf, math.inf, 0.0, 0.0
         self.next_norm = self.next_chance = self.due = self.resting_until = 0
-        self.is_slow = False
+        self.is_slow = self.is_near = False
 
     @property
     def is_gaining(self) -> bool:
@@ -255,6 +261,7 @@ class _Schedule:
         figure = candidate.gap_optimality if self.gap_first else math.inf
         if self.gap_first:
             self.gaps.append((iteration, figure))
+            self.is_near = figure <= _SLOW * tolerances.gap
         if tolerances.gap < figure and (candidate.is_single or (figure < 1 and not at_rest)):
             growth = min(max((figure / tolerances.gap) ** (1 / _STEEPEST) - 1, 0.08), 0.5)
             self.due = self.resting_until = iteration + max(_LEAST_WAIT, int(growth * iteration))
@@ -267,6 +274,7 @@ class _Schedule:
         if termination.test(iterate, candidate, tolerances, small=small, slow=self.is_slow):
             termination.accepted_at = step
             return True
+        self.is_near = bool(tolerances.gap) and candidate.gap_optimality <= _SLOW * tolerances.gap
         if candidate.is_single:
             self.due = self.resting_until = iteration + max(_LEAST_WAIT, iteration // 8)
         elif is_due:
