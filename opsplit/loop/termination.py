@@ -207,11 +207,11 @@ class _Schedule:
 
     @property
     def is_gaining(self) -> bool:
-        """Whether the gap test's latest figure is well below its last in the first half of the run."""
+        """Whether the gap test's latest figure is well below its first, and its last in the run's first half."""
         if not self.gaps:
             return False
         iteration, figure = self.gaps[-1]
-        return figure < 1 and _GAIN * figure < _halfway(self.gaps, iteration)
+        return figure < 1 and _GAIN * figure < min(_halfway(self.gaps, iteration), self.gaps[0][1])
 
     def ask(self, termination: Termination, step: Stepped) -> bool:
         stepper, iteration = termination.stepper, step.iteration
@@ -262,7 +262,7 @@ class _Schedule:
         if self.gap_first:
             self.gaps.append((iteration, figure))
             self.is_near = figure <= _SLOW * tolerances.gap
-        if tolerances.gap < figure and (candidate.is_single or (figure < 1 and not at_rest)):
+        if tolerances.gap < figure and (candidate.is_single or self.is_gaining or (figure < 1 and not at_rest)):
             growth = min(max((figure / tolerances.gap) ** (1 / _STEEPEST) - 1, 0.08), 0.5)
             self.due = self.resting_until = iteration + max(_LEAST_WAIT, int(growth * iteration))
             return False

@@ -7,7 +7,7 @@ import pylops
 import pytest
 from scipy import sparse
 
-from opsplit import ConvergenceWarning, Problem, Variable, certify, solve, stack
+from opsplit import ConvergenceWarning, Problem, Status, Variable, certify, solve, stack
 from opsplit.core.properties import Properties
 from opsplit.prox import L1, L21, Box, SquaredNorm, TotalVariation, compose
 
@@ -137,3 +137,17 @@ class TestQuadratics:
         errors = result.history["objective"] / solve(problem, x0=result, tol=1e-7).objective - 1
         assert result.converged
         assert errors[-1] < 1e-5 < errors[result.iterations // 2]
+
+
+class TestSchedule:
+    def test_a_run_that_passes_at_its_limit_has_converged(self):
+        problem = Problem(SquaredNorm(1, noisy((64, 64))), TotalVariation(0.1))
+        free = solve(problem, record="optimality")
+        passing = 1 + np.flatnonzero(free.history["optimality"] <= 5e-7)
+        assert passing[0] < free.iterations
+        assert solve(problem, max_iterations=int(passing[0])).converged
+
+    def test_a_large_picture_with_no_solution_is_still_found_out(self):
+        seen = noisy((SIDE, SIDE), np.float32)
+        result = solve(Problem(SquaredNorm(1, seen), TotalVariation(0.1), Box(0, 1), Box(2, 3)), max_iterations=900)
+        assert result.status is Status.INFEASIBLE
