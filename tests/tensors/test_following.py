@@ -14,6 +14,7 @@ from opsplit.core.device import DeviceArray
 from opsplit.digests.digester import digest
 from opsplit.prox import (
     L1,
+    RED,
     Box,
     LeastSquares,
     NonNegative,
@@ -233,7 +234,7 @@ NORMS = {
 def test_a_term_of_the_users_gets_the_users_arrays(host, name):
     code = Code(host)
     problem = Problem(SquaredNorm(1.0, host.send(C)), NORMS[name](code))
-    result = solve(problem)
+    result = pickle.loads(pickle.dumps(solve(problem)))
     assert result.converged
     assert code.calls
     assert near(result.solution, SHRUNK)
@@ -256,6 +257,8 @@ def test_so_do_gradients_projections_and_denoisers(host):
     positive = from_projection(lambda x: host.send(np.maximum(code.seen(x), 0)), convex=True)
     assert near(solve(Problem(smooth, positive), x0=start).solution, np.maximum(C, 0))
     assert near(solve(Problem(SquaredNorm(1.0, host.send(C)), from_denoiser(code.shrink))).solution, SHRUNK)
+    by_denoising = solve(Problem(SquaredNorm(1.0, host.send(C)), RED(lambda x: host.send(code.seen(x) / 2))))
+    assert near(by_denoising.solution, C / 1.5)
 
 
 def test_so_does_a_term_around_an_expression(host):
