@@ -142,7 +142,7 @@ class TestQuadratics:
 class TestSchedule:
     def test_a_run_that_passes_at_its_limit_has_converged(self):
         problem = Problem(SquaredNorm(1, noisy((64, 64))), TotalVariation(0.1))
-        for tol in (1e-4, 1e-5, 1e-6):  # at one of them at least, the schedule alone would miss that iteration
+        for tol in (1e-3, 1e-5, 1e-6):  # at some of these, the schedule alone has no check at the limit
             free = solve(problem, tol=tol, record="optimality")
             first = 1 + int(np.argmax(free.history["optimality"] <= tol))
             assert solve(problem, tol=tol, max_iterations=max(first, free.iterations - 1)).converged
