@@ -6,7 +6,7 @@ import math
 import sys
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,9 +14,11 @@ from numpy.typing import ArrayLike
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, in_double, norm
 from opsplit.core.caching import cached_property
+from opsplit.core.device import ARRAYS, device_of
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import Axes, Properties, checked_axes
 from opsplit.prox.base import Operator
+from opsplit.prox.entrywise import beside
 from opsplit.prox.indices import is_ragged, owners, ragged_lists, whole_numbers
 from opsplit.prox.shrinkage import weighted_sum, with_kink
 from opsplit.prox.slices import row_norms, slices_of
@@ -119,7 +121,7 @@ class GroupL2(Operator):
 
     def _prox(self, x: Array, step: Step) -> Array:
         where, _ = layout = self._layout(x.size)
-        if isinstance(step, np.ndarray):
+        if isinstance(step, ARRAYS):
             step = _group_steps(step, layout)
         norms = _norms(x, layout)
         factors = norms - step * self.weight
@@ -156,7 +158,7 @@ class L21(Operator):
         """Return the folding of x, and the weights in a shape that fits it."""
         folding = _folding(shape, self.axis)
         weight = folding.slices.column("weight", self.weight)
-        return folding, weight.reshape(folding.shape[0], 1, -1) if isinstance(weight, np.ndarray) else weight
+        return folding, weight.reshape(folding.shape[0], 1, -1) if isinstance(weight, ARRAYS) else weight
 
     @property
     def is_zero(self) -> bool:
@@ -168,7 +170,7 @@ class L21(Operator):
     def _value(self, x: Array) -> float:
         folding, weight = self._folded(x.shape)
         grid = folding.grid(x)
-        if isinstance(weight, np.ndarray):
+        if isinstance(weight, ARRAYS):
             return weighted_sum(weight.reshape(-1), row_norms(in_double(folding.slices.rows(x)))[:, 0])
         total = sum(float(_lengths(in_double(grid[block])).sum()) for block in _blocks(grid))
         return weighted_sum(weight, np.asarray(total if 1e-140 < total < math.inf else _safe_lengths(grid).sum()))
@@ -180,14 +182,15 @@ class L21(Operator):
     def _prox(self, x: Array, step: Step) -> Array:
         folding, weight = self._folded(x.shape)
         grid = folding.grid(x)
-        steps = folding.grid(step) if isinstance(step, np.ndarray) else None
+        steps = folding.grid(step) if isinstance(step, ARRAYS) else None
+        if device_of(x):
+            return folding.whole(_shrunk_at_once(grid, (step if steps is None else steps[:, :1]) * beside(x, weight)))
         point = np.empty(grid.shape, x.dtype)
-        # A length whose square is out of range is so far from a threshold within these limits that any will do.
-        limit = float(np.finfo(x.dtype).max) ** 0.28
+        limit = _safe_threshold(x)
         for block in _blocks(grid):
             if steps is not None:
                 require_tied(steps[block], step := steps[block][:, :1], "a group of L21")
-            least = greatest = threshold = step * (weight[block] if isinstance(weight, np.ndarray) else weight)
+            least = greatest = threshold = step * (weight[block] if isinstance(weight, ARRAYS) else weight)
             if varies := isinstance(threshold, np.ndarray):
                 least, greatest = float(threshold.min()), float(threshold.max())
             if 1 / limit < least <= greatest < limit:
@@ -199,6 +202,24 @@ class L21(Operator):
             part = np.multiply(grid[block], factors, out=point[block])
             part += 0.0  # turns −0 into 0
         return folding.whole(point)
+
+
+def _safe_threshold(x: Array) -> float:
+    """A length whose square is out of range is so far from a threshold between 1/this and this that any will do."""
+    return float(float(np.finfo(x.dtype).max) ** 0.28)
+
+
+@np.errstate(over="ignore")
+def _shrunk_at_once(grid: Array, threshold: float | Array) -> Array:
+    """Return the prox with no look at the range of an array, which on a device would be a wait."""
+    limit, precision = _safe_threshold(grid), np.finfo(grid.dtype)
+    if isinstance(threshold, float) and 1 / limit < threshold < limit:
+        shares = float(threshold) / np.maximum(_lengths(grid), float(threshold))
+    else:  # in units of the threshold, which is then safe
+        scale = 1 / np.maximum(threshold, float(precision.tiny))
+        shares = 1 / np.maximum(_lengths(grid * scale.astype(precision.dtype)), 1)
+    point: Array = grid * (1 - shares)
+    return point
 
 
 def _on_groups(labels: Array, weight: Any) -> GroupL2:
@@ -264,7 +285,7 @@ def _group_steps(steps: Array, layout: _Layout) -> Array:
         grid = steps.reshape(where)
         require_tied(grid, grid[:1, :, :1], "a group of GroupL2")
         return grid[0, :, 0]
-    shared, flat = np.empty(count + 1), steps.reshape(-1)
+    shared, flat = np.zeros(count + 1, like=steps), steps.reshape(-1)
     shared[where] = flat
     require_tied(flat, np.where(where == count, flat, shared.take(where)), "a group of GroupL2")
     return shared[:count]
@@ -273,12 +294,18 @@ def _group_steps(steps: Array, layout: _Layout) -> Array:
 def _norms(x: Array, layout: _Layout) -> Array:
     where, count = layout
     sizes = in_double(np.abs(x) if x.dtype.kind == "c" else x).reshape(-1)
+    unit = None
+    if device_of(x):  # where a look at the range would be a wait
+        unit = np.abs(sizes).max(keepdims=True).clip(sys.float_info.min, 1e300)
+        sizes = sizes / unit
     if isinstance(where, tuple):
         grid = sizes.reshape(where)
         squares: Array = np.einsum("igj,igj->g", grid, grid)
     else:
         with np.errstate(over="ignore"):
             squares = np.bincount(where, sizes * sizes, count)[:count]
+    if unit is not None:
+        return cast(Array, unit * np.sqrt(squares))
     if not 1e-250 < squares.max() < math.inf and 0 < (total := norm(sizes)) < math.inf and not 0.5 < total < 2:
         return total * _norms(sizes / total, layout)  # the squares left the range of floats
     return np.sqrt(squares, out=squares)

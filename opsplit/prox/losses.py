@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,7 @@ from opsplit.core import checks
 from opsplit.core.arrays import Array, in_double
 from opsplit.core.device import as_array, device_of
 from opsplit.core.errors import OpsplitValueError
-from opsplit.core.libraries import in_kind_of, is_foreign
+from opsplit.core.libraries import is_foreign
 from opsplit.core.properties import Properties
 from opsplit.prox.base import Operator, SmoothOperator, batched_shape_of
 from opsplit.prox.omega import wright_omega
@@ -248,7 +248,7 @@ class PoissonLoss(_CountLoss):
     def prox(self, x: ArrayLike, step: float | Array, /) -> Array:
         """Return the minimiser, which is positive wherever the count is, even if that takes rounding up."""
         if type(x) is not np.ndarray and is_foreign(x):
-            return cast(Array, in_kind_of(x, self.prox, step))
+            return self._in_kind(PoissonLoss.prox, x, step)
         point = super().prox(x, step)
         np.maximum(point, np.finfo(point.dtype).tiny, out=point, where=self._has_logarithm)
         return point

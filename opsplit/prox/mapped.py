@@ -15,8 +15,9 @@ from opsplit.core import checks
 from opsplit.core.arrays import HUGE, Array, Shape, epsilon, in_double, in_precision_of, norm
 from opsplit.core.blocks import Summand
 from opsplit.core.caching import cached_property
+from opsplit.core.device import device_of
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
-from opsplit.core.properties import Properties, carried, checked_axes, properties_of
+from opsplit.core.properties import Properties, broadcasts, carried, checked_axes, properties_of, takes_shape
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import gradient_of
 from opsplit.expressions.expression import Expression
@@ -64,6 +65,11 @@ def value_behind(op: ProxOperator, K: Action, b: Any, x: Array) -> float:
     return value_near(op, u, math.sqrt(epsilon(x)) * norm(sizes))
 
 
+def _is_repeated(declared: Shape, shape: Shape) -> bool:
+    """Whether an operator's data are broadcast to a larger shape."""
+    return math.prod(declared) < math.prod(shape) and takes_shape(declared, shape)
+
+
 class _Mapped(Rule):
     """op(Kx − b) for a K of the user's."""
 
@@ -78,9 +84,11 @@ class _Mapped(Rule):
         """The shape of Kx, where b or op fixes it."""
         of = properties_of(self.op)
         own, data = None if of.mapped and of.shape is None else of.shape, shape_of(b=self._offset)
-        if own is not None and data is not None and own != data:
+        if own is not None and data is not None and own != data and not _is_repeated(own, data):
             raise OpsplitValueError(f"b has shape {data}, but op takes shape {own}. Give them the same shape.")
-        return own or data
+        if data is not None or own is None:
+            return data
+        return self._map.dimsd if _is_repeated(own, self._map.dimsd) else tuple(own)
 
     def _summands(self, shape: Shape) -> list[Summand]:
         return [Summand(self.op, self._map, self._offset, shape=self._range_shape, holds_dual=True)]
@@ -239,10 +247,11 @@ def _sides(shape: Shape) -> Shape:
 class TotalVariation(Operator):
     """Σ weightᵢ‖∇x‖ᵢ over the pixels, with forward differences and none across the edge.
 
-    It has a prox for a real vector only.
+    It has a prox for a real vector in host memory only.
 
     Args:
-        weight: One number, or an array in the shape of the differenced axes. Unless `coupled`, x's shape serves too.
+        weight: One number, or an array in the shape of the differenced axes, or one that broadcasts to x's shape. If
+            `coupled`, it cannot vary along the other axes.
         isotropic: Whether a pixel's differences along all the axes share one Euclidean norm, or each has its own.
         axes: Those that are differenced. The default is all.
         spacing: The distance between neighbours, which divides their difference: one number, or one for each of `axes`.
@@ -302,8 +311,10 @@ class TotalVariation(Operator):
         pixels = tuple(side for axis, side in enumerate(K.dims) if axis in K.axes)
         if self.weight.shape == pixels:
             return self.weight.reshape([side if axis in K.axes else 1 for axis, side in enumerate(K.dims)])
-        if self.weight.shape == K.dims and not self.coupled:
-            return self.weight
+        if broadcasts(self.weight.shape, K.dims):
+            weight = self.weight.reshape((1,) * (len(K.dims) - self.weight.ndim) + self.weight.shape)
+            if not self.coupled or all(side == 1 for axis, side in enumerate(weight.shape) if axis not in K.axes):
+                return weight
         raise OpsplitValueError(
             f"weight has shape {self.weight.shape}, but x has shape {K.dims}, whose differenced axes have shape "
             f"{pixels}. Pass one number, or one for each pixel."
@@ -332,12 +343,13 @@ class TotalVariation(Operator):
 
     def _prox(self, x: Array, step: Step) -> Array:
         K = self._differences(x.shape)
-        if x.size != max(K.dims) or x.dtype.kind == "c":
+        if x.size != max(K.dims) or x.dtype.kind == "c" or device_of(x):
             raise _no_prox(self)
         weight, along = self._weights(K), K.dims.index(x.size)
         if along not in K.axes:
             return x.copy()
         weight = weight / K.spacing[K.axes.index(along)]
         if np.ndim(weight):
-            return weighted_prox(in_double(x).reshape(-1), step * in_double(weight).reshape(-1)[:-1]).reshape(x.shape)
+            thresholds = step * np.broadcast_to(in_double(weight), K.dims).reshape(-1)[:-1]
+            return weighted_prox(in_double(x).reshape(-1), thresholds).reshape(x.shape)
         return TotalVariation1D(weight).prox(x, step)

@@ -170,7 +170,9 @@ class FiniteSet(Set):
     def _project(self, x: Array) -> Array:
         if self.values.dtype.kind != "c":
             ordered, edges = self._cells
-            nearest: Array = on_device(ordered, x)[np.searchsorted(edges, x.real)]
+            if device_of(x):
+                return np.take(on_device(ordered, x), np.searchsorted(edges, x.real))
+            nearest: Array = ordered[edges.searchsorted(x.real)]
             return nearest
         best = np.full_like(x, self.values[:1], complex, order="C")
         for value in self.values[1:, None]:

@@ -11,7 +11,7 @@ def soft_threshold(x: Array, threshold: float | Array) -> Array:
     """Return x with each magnitude reduced by the threshold, and exactly zero where it is smaller."""
     if x.dtype.kind == "c":
         return with_sizes(x, np.maximum(np.abs(x) - threshold, 0))
-    if isinstance(threshold, np.ndarray) and threshold.shape == x.shape and threshold.dtype == x.dtype:
+    if type(threshold) is type(x) is np.ndarray and threshold.shape == x.shape and threshold.dtype == x.dtype:
         clipped: Array = -threshold  # one buffer, where `clip` would need two
         np.minimum(np.maximum(x, clipped, out=clipped), threshold, out=clipped)
     else:
@@ -54,13 +54,6 @@ def clip_sizes(x: Array, limit: float | Array) -> Array:
 def without_rounding_error(v: Array, rounding: float | Array) -> Array:
     """Return v with zeros for the entries that are only rounding error."""
     return np.where(np.abs(v) <= rounding, 0, v)
-
-
-def wright_omega(levels: Array) -> Array:
-    """Return the ω with ω + log ω = level, for each entry. SciPy is imported only when it is needed."""
-    from scipy.special import wrightomega
-
-    return np.asarray(wrightomega(levels))
 
 
 def water_level(depths: Array, total: float) -> float:

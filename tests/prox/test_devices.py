@@ -35,10 +35,9 @@ MORE = {
     "spectral": [(P.spectral(P.L1(np.ones(3))), STACK)],
     "tilt": [P.tilt(P.translate(P.L1(W), V), 2.0)],
 }
-# These hold a map or a function of the user's, and are tested with those.
+# These hold a map or a function of the user's, and are left to the tests of those.
 ELSEWHERE = {"least-squares", "quadratic", "affine", "compose", "inequalities", "precompose", "total-variation"}
 ELSEWHERE |= {"smooth", "from-functions", "from-denoiser", "red", "from-projection", "separable", "scaled-1"}
-ELSEWHERE |= {"l21", "group-l2"}
 # The most waits in a prox. These choose by a norm or iterate. All others have none.
 WAITS = {"half-space": 3, "distance": 1, "l1-minus-l2": 5, "union": 4, "conjugate-1": 2, "conjugate-4": 2}
 WAITS |= {"spectral": 1, "conjugate-2": 1, "softmax-loss": 40}
@@ -56,7 +55,7 @@ def _cases():
 CASES = dict(_cases())
 HOST_ONLY = [key for key, (_, op, _) in CASES.items() if op.properties.host_only]
 PORTABLE = [key for key in CASES if key not in HOST_ONLY]
-ON_JAX = ["l1-1", "box-0", "squared-norm-1", "simplex-0", "sparse-1", "nuclear-0", "entropy-0"]
+ON_JAX = ["l1-1", "box-0", "squared-norm-1", "l21-0", "simplex-0", "sparse-1", "nuclear-0", "entropy-0"]
 
 
 def moved(value, send):
@@ -161,6 +160,21 @@ def test_an_operator_for_the_host_is_refused_by_name(key):
         for call in (term, lambda x, term=term: term.prox(x, 1.0)):
             with pytest.raises(NotOnDevice, match=rf"{type(op).__name__}\(.* runs in host memory only"):
                 call(x)
+
+
+def test_indices_are_read_on_the_host():
+    with pytest.raises(NotOnDevice, match=r"groups is an array of .* Pass a list"):
+        P.GroupL2(sender("strict")(np.array([0, 0, 1])))
+
+
+@pytest.mark.parametrize("weight", [0.5, RADII.reshape(3, 1, 1), np.arange(20.0).reshape(4, 5)])
+def test_the_norm_in_the_total_variation_of_a_batch(weight):
+    op, send = P.TotalVariation(weight, axes=(1, 2)), wrapping("strict")
+    differences = np.random.default_rng(0).normal(size=(2, 3, 4, 5))
+    (ours,), (expected,) = (each.as_blocks((3, 4, 5)) for each in (moved(op, send), op))
+    with guarded() as waits:
+        assert_same(ours.op.prox(send(differences), 0.7), expected.op.prox(differences, 0.7))
+    assert waits.count == 0
 
 
 def test_a_term_of_the_user_may_be_for_the_host():
