@@ -63,7 +63,8 @@ class Presolved(NamedTuple):
 
 def converted(state: State, convert: Callable[[Array], Array]) -> State:
     """Return a state with each array converted to another kind."""
-    return state._replace(**{name: convert(getattr(state, name)) for name in ("x", "y", "z", "x_before", "solution")})
+    x, y, z, x_before, solution = map(convert, (state.x, state.y, state.z, state.x_before, state.solution))
+    return state._replace(x=x, y=y, z=z, x_before=x_before, solution=solution)
 
 
 def presolve(problem: Problem, x0: Point | Earlier | State | None, *, may_choose: bool = False) -> Presolved:

@@ -92,7 +92,7 @@ def for_kind(term: T, kind: Kind) -> T:
     adapted: Any = term
     if type(term) in (tuple, list):
         members = [for_kind(each, kind) for each in adapted]
-        return term if all(a is b for a, b in zip(members, adapted, strict=True)) else type(adapted)(members)  # type: ignore[no-any-return]
+        return term if all(a is b for a, b in zip(members, adapted, strict=True)) else type(adapted)(members)
     if isinstance(term, type) or not (hasattr(term, "prox") or hasattr(term, "as_blocks")):
         return term
     if isinstance(term, Part):
