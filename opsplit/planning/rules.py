@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any, cast
 
 from opsplit.accelerators import Anderson, LineSearch
-from opsplit.certificates.optimality import has_gap_test
+from opsplit.certificates.gap import has_gap_test
 from opsplit.core import checks, claims
 from opsplit.core.inheritance import defining_class
 from opsplit.core.proofs import proven_bound

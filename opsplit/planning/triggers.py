@@ -16,6 +16,7 @@ from opsplit.methods.graph.method import Graph
 from opsplit.methods.memory import GraphMemory, Start
 from opsplit.methods.pair import Direct
 from opsplit.methods.stepper import AnyStepper, Finisher, Stepped
+from opsplit.methods.terms.method import OnTerms
 from opsplit.model.iterate import Iterate
 from opsplit.planning import rules
 from opsplit.planning.request import SPLITTING
@@ -91,7 +92,7 @@ class Rounding(Trigger):
 
     description = "The run goes on in 64 bits if rounding in 32 stops it"
 
-    def __init__(self, context: Context, splitting: Direct) -> None:
+    def __init__(self, context: Context, splitting: Direct | OnTerms) -> None:
         self.context, self.splitting, self.before = context, splitting, math.inf
 
     def __call__(self, step: Stepped) -> AnyStepper | None:

@@ -89,6 +89,13 @@ def test_a_map_that_is_orthogonal_but_for_one_row_gets_its_own_answer():
     assert (np.abs(slope) < lengths + 1e-6).all()
 
 
+def test_a_weight_that_leaves_nothing_is_soon_seen_to():
+    A, y = scan(dtype=np.complex64)
+    result = solve(Problem(LeastSquares(A, y), compose(L1(1e3), haar())), max_iterations=60)
+    assert result.converged
+    assert_allclose(result.solution, 0, atol=1e-12)
+
+
 def test_other_maps_and_cheap_systems_keep_their_plans():
     (A, y), W = scan(), haar()
     for K in (W + 1e-3 * sparse.eye_array(SIDE**2), sparse.vstack([W, W]) / np.sqrt(2)):

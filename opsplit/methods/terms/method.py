@@ -269,8 +269,18 @@ class OnTerms(Splitting):
     def typical_step(self, state: State) -> float:
         return state.step * self._typical
 
+    def sizes(self, state: State) -> tuple[float, float]:
+        of_solution, largest = super().sizes(state)
+        return of_solution, max(largest, self._given_to_frames())
+
+    def _given_to_frames(self) -> float:
+        """A prox behind a frame leaves rounding error where the answer is 0, which only its argument shows as such."""
+        return max(
+            (norm(each.last.given) for each in self.groups.tracked if each.last and each.behind_frame), default=0
+        )
+
     def residual_scale(self, state: State) -> float:
-        return max(norm(state.y), norm(state.z), _SCALE_FLOOR * norm(state.x))
+        return max(norm(state.y), norm(state.z), _SCALE_FLOOR * max(norm(state.x), self._given_to_frames()))
 
     def _unscale(self, v: Array) -> Array:
         """Undo the scaling of a point. If it is the result of a prox, return that result, free of rounding error."""

@@ -16,7 +16,9 @@ from opsplit.linalg.gram_bound import gram_bound
 from opsplit.linalg.part_norms import norm_on_part
 from opsplit.methods.bound import Taken, Term
 from opsplit.methods.terms.frames import Framed, FramedProx, framed
+from opsplit.methods.terms.partwise import Partwise
 from opsplit.model.blocks import Block
+from opsplit.model.by_unknown import ByUnknown
 from opsplit.model.model import Model
 
 
@@ -194,11 +196,20 @@ class View:
             self._unscale(u),
             step if isinstance(self.rows, float) and self.rows == 1 else step * self._squared,
         )
-        point = tracked.term.prox(given, block.own_step(steps))
+        if steps is step and np.ndim(step) and self._partwise is not None:
+            point = self._partwise(given, step)
+        else:
+            point = tracked.term.prox(given, block.own_step(steps))
         tracked.taken.append(Taken(given.copy(), point.copy(), steps) if self.copies else Taken(given, point, steps))
         tracked.calls += 1
         self.returned = self.scale(point)
         return self.returned
+
+    @cached_property
+    def _partwise(self) -> Partwise | None:
+        """A built-in scheme gives an array of steps only by unknown. An inexact prox has to keep its workspace."""
+        op, is_exact = self.block.op, self.tracked.term.workspace.error is None
+        return Partwise(op) if isinstance(op, ByUnknown) and is_exact and not self.copies else None
 
     def __getattr__(self, name: str) -> Any:
         """Forward to the user's term. Its own methods know nothing of the scaling, so its workspace is withheld."""
