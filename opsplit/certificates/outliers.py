@@ -72,7 +72,8 @@ class Outliers:
             if isinstance(own.slopes, np.ndarray):
                 slopes += block.K.magnitudes(own.slopes, adjoint=True)
         slopes *= self.model.even_scaling
-        return np.nan_to_num(slopes, copy=False, posinf=0)
+        finite: Array = np.nan_to_num(slopes, copy=False, posinf=0)
+        return finite
 
     @property
     def may_be_steep(self) -> bool:
