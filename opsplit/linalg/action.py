@@ -160,16 +160,18 @@ class Action:
         return not isinstance(self.K, LinearMap) or self.K.is_exact
 
     def apply(self, x: Array) -> Array:
+        if self._on_vectors and x.ndim == 1:
+            return self._on_vectors.apply(x)
         return in_single(self._apply(x)) if self.domain.is_single and x.dtype in SINGLE else self._apply(x)
 
     def adjoint(self, v: Array) -> Array:
+        if self._on_vectors and v.ndim == 1:
+            return self._on_vectors.adjoint(v).real
         return in_single(self._adjoint(v)) if self.domain.is_single and v.dtype in SINGLE else self._adjoint(v)
 
     def _apply(self, x: Array) -> Array:
         if self.K is None:
             return x.reshape(self.range.shape)
-        if self._on_vectors and x.ndim == 1:
-            return self._on_vectors.apply(x)
         if isinstance(self.K, Differences):
             count_products()
             return self.K.apply(x.reshape(self.K.dims))
@@ -180,8 +182,6 @@ class Action:
         return product
 
     def _adjoint(self, v: Array) -> Array:
-        if self._on_vectors and v.ndim == 1:
-            return self._on_vectors.adjoint(v).real
         if isinstance(self.K, Differences):
             count_products()
             v = self.K.adjoint(v)
