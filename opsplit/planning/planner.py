@@ -28,6 +28,7 @@ from opsplit.planning import rules, triggers
 from opsplit.planning.built_in import WARM_BUDGET, PlannedTask
 from opsplit.planning.on_lagrangian import Progress
 from opsplit.planning.request import SPLITTING, Request
+from opsplit.planning.rounding_on_terms import RoundingOnTerms
 from opsplit.planning.setup import Setup
 from opsplit.planning.splittings import Splittings
 from opsplit.planning.twins import Refuted, Twin, twins_of
@@ -168,13 +169,10 @@ class Planner:
 
     def triggers(self, stepper: AnyStepper, done: int) -> Sequence[Trigger]:
         found: list[Trigger] = []
-        if (
-            isinstance(stepper, Direct | OnTerms)
-            and stepper.eps > Stepper.eps
-            and self.model.is_exact
-            and self.termination
-        ):
+        if isinstance(stepper, Direct) and stepper.eps > Stepper.eps and self.model.is_exact and self.termination:
             found.append(triggers.Rounding(self, stepper))
+        if isinstance(stepper, OnTerms) and stepper.eps > Stepper.eps and self.model.is_exact and self.termination:
+            found.append(RoundingOnTerms(self, stepper, done))
         if isinstance(stepper, Graph) and stepper.eps > Stepper.eps and self.termination:
             found.append(triggers.GraphRounding(self, stepper))
         if isinstance(stepper, AugmentedLagrangian):

@@ -16,7 +16,6 @@ from opsplit.methods.graph.method import Graph
 from opsplit.methods.memory import GraphMemory, Start
 from opsplit.methods.pair import Direct
 from opsplit.methods.stepper import AnyStepper, Finisher, Stepped
-from opsplit.methods.terms.method import OnTerms
 from opsplit.model.iterate import Iterate
 from opsplit.planning import rules
 from opsplit.planning.request import SPLITTING
@@ -33,7 +32,7 @@ _STEPS = 3  # steps of a try, for which there has to be room before it begins
 _FIRST_TEST, _LONGER = 1000, 4  # when the constraints are first solved alone, and how many times longer the run then is
 _ROUNDINGS = 5  # a residual of so many rounding errors holds the duality gap up, although it may still fall
 
-_IN_DOUBLE = "Rounding in 32 bits has stopped the run. It goes on in 64."
+IN_DOUBLE = "Rounding in 32 bits has stopped the run. It goes on in 64."
 _ALONE = f"The constraints are solved alone from iteration {_FIRST_TEST} on, until a feasible point is known"
 
 
@@ -92,7 +91,7 @@ class Rounding(Trigger):
 
     description = "The run goes on in 64 bits if rounding in 32 stops it"
 
-    def __init__(self, context: Context, splitting: Direct | OnTerms) -> None:
+    def __init__(self, context: Context, splitting: Direct) -> None:
         self.context, self.splitting, self.before = context, splitting, math.inf
 
     def __call__(self, step: Stepped) -> AnyStepper | None:
@@ -102,7 +101,7 @@ class Rounding(Trigger):
         has_stopped, self.before = step.residual >= self.before, step.residual
         if not (has_stopped and is_rounding_error(step.residual, norm(step.z), self.splitting.eps)):
             return None
-        self.context.events.record(step.iteration, "precision", _IN_DOUBLE)
+        self.context.events.record(step.iteration, "precision", IN_DOUBLE)
         return self.splitting.in_double(step)
 
 
@@ -134,7 +133,7 @@ class GraphRounding(Trigger):
         self.rounding = splitting.eps * splitting.rounding_scale(step)
         if step.residual > roundings * self.rounding:
             return None
-        self.context.events.record(step.iteration, "precision", _IN_DOUBLE)
+        self.context.events.record(step.iteration, "precision", IN_DOUBLE)
         return splitting.in_double(step)
 
 
