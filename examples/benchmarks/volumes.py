@@ -20,7 +20,7 @@ from scipy.sparse.linalg import LinearOperator
 from opsplit import ConvergenceWarning, Problem, solve
 from opsplit.prox import LeastSquares, SquaredNorm, TotalVariation
 
-BEST_STEP = {"denoising": 0.04, "periodic blur": 2.0, "reflecting blur": 2.0}
+BEST_STEP = {"denoising": 0.04, "periodic blur": 2.83, "reflecting blur": 2.83}
 
 
 def phantom(size):

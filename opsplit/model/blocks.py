@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from opsplit.core import checks, claims
-from opsplit.core.arrays import DOUBLE, Array, Shape, in_single
+from opsplit.core.arrays import DOUBLE, SINGLE, Array, Shape, in_single
 from opsplit.core.blocks import Summand
 from opsplit.core.caching import cached_property
 from opsplit.core.errors import OpsplitTypeError
@@ -155,7 +155,7 @@ class Block:
 
     def offset_for(self, u: Array) -> Any:
         """Return b in the precision that goes with u."""
-        return self._single_offset if self.K.range.keeps(u) else self.offset
+        return self._single_offset if self.K.range.is_single and u.dtype in SINGLE else self.offset
 
     @cached_property
     def _single_offset(self) -> Any:
