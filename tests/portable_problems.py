@@ -54,7 +54,7 @@ def cartoon_and_texture(send):
 
 
 def intercept(send):
-    w, c = Variable("w", 8), Variable("c")
+    w, c = Variable("w", 8), Variable("c", ())
     return Problem(compose(prox.Huber(), send(TALL) @ w + c - send(B_TALL + 5)), compose(prox.L1(), w))
 
 

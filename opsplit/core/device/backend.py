@@ -36,8 +36,11 @@ class Device:
 
         return _device(array_api_compat.array_namespace(array), array_api_compat.device(array))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Device.of, (self.full((1,), 0, np.float32),)
+
     def __repr__(self) -> str:
-        return f"{self.xp.__name__.removeprefix('array_api_compat.').removesuffix('.numpy')} on {self.place}"
+        return f"{self.xp.__name__.removeprefix('array_api_compat.').partition('.')[0]} on {self.place}"
 
     def with_doubles(self) -> AbstractContextManager[Any]:
         """Return a scope in which the library computes in 64 bits if asked. JAX does not by default."""
