@@ -55,7 +55,7 @@ def cartoon_and_texture(send):
 
 def intercept(send):
     w, c = Variable("w", 8), Variable("c", ())
-    return Problem(compose(prox.Huber(), send(TALL) @ w + c - send(B_TALL + 5)), compose(prox.L1(), w))
+    return Problem(compose(prox.Huber(), w.through(send(TALL)) + c - send(B_TALL + 5)), compose(prox.L1(), w))
 
 
 def lasso(send):

@@ -54,7 +54,7 @@ class DeviceArray(NDArrayOperatorsMixin):
     after any write, and `put` returns the base with the view's entries replaced.
     """
 
-    __slots__ = "_array", "_base", "_memory", "_put", "_seen", "_take", "dtype", "flags", "home", "shape"
+    __slots__ = "__weakref__", "_array", "_base", "_memory", "_put", "_seen", "_take", "dtype", "flags", "home", "shape"
 
     def __init__(self, array: Native, home: Device | None = None) -> None:
         self._array, self.home = array, home or Device.of(array)
@@ -208,6 +208,11 @@ class DeviceArray(NDArrayOperatorsMixin):
     @property
     def nbytes(self) -> int:
         return self.size * self.itemsize
+
+    @property
+    def strides(self) -> tuple[int, ...]:
+        """Those of an array that lies in memory by rows. The standard does not say how it really lies."""
+        return tuple(math.prod(self.shape[axis + 1 :]) * self.itemsize for axis in range(self.ndim))
 
     def astype(self, dtype: DTypeLike, copy: bool = True) -> DeviceArray:
         if np.dtype(dtype) == self.dtype:
