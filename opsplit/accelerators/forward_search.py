@@ -8,6 +8,7 @@ import numpy as np
 from opsplit.accelerators.lbfgs import LBFGS
 from opsplit.core import descent
 from opsplit.core.arrays import Array, epsilon, in_precision_of, inner, norm
+from opsplit.core.device import device_of
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import Run, Update
 from opsplit.core.terms import gradient_of
@@ -38,9 +39,9 @@ class ForwardSearch:
 
     def __init__(self, run: Run, update: Update, memory: int) -> None:
         self.run, self.update, self.eps = run, update, epsilon(run.x0)
-        self.space = Space(run.x0.shape, is_complex=run.x0.dtype.kind == "c")
+        self.space = Space(run.x0.shape, is_complex=run.x0.dtype.kind == "c", device=device_of(run.x0))
         self.is_separable = bool(properties_of(run.g).separable) and not self.space.is_complex
-        self.model = LBFGS(memory, self.space.size)
+        self.model = LBFGS(memory, self.space)
         self.step = 0.0
         self.last: tuple[Array, Array] | None = None
         self.ahead: _Point | None = None

@@ -8,6 +8,7 @@ With the last moves S and their changes Y as rows, and SYᵀ = L + D + R in the 
 import numpy as np
 
 from opsplit.core.arrays import Array, norm
+from opsplit.linalg.action import Space
 
 _LEAST_COSINE = 1e-8  # a pair (s, y) whose angle has a smaller cosine shows no curvature, and is skipped
 
@@ -15,9 +16,9 @@ _LEAST_COSINE = 1e-8  # a pair (s, y) whose angle has a smaller cosine shows no 
 class LBFGS:
     """On flat real vectors. In `rows`, each move is followed by its change, and both have the length 1."""
 
-    def __init__(self, memory: int, size: int) -> None:
-        self.rows = np.empty((2 * memory, size))
-        self.products, self.diagonal = np.zeros((2 * memory, 2 * memory)), np.zeros(2 * memory)
+    def __init__(self, memory: int, space: Space) -> None:
+        self.rows = space.full((2 * memory, space.size), 0)
+        self.products, self.diagonal = space.full((2 * memory, 2 * memory), 0), np.zeros(2 * memory)
         """The parts of M that are divided by θ, and the rest."""
         self.stored, self.theta = 0, 0.0
 

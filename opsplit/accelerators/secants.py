@@ -29,10 +29,10 @@ class Secants:
     def __init__(self, run: Run, memory: int, *, broyden: bool = False) -> None:
         self.size, self.memory, self.broyden = run.size, memory, broyden
         whole, variable = _as_real(run.x0), _as_real(run.x0, run.size)
-        self.changes = np.empty((memory, whole.size), whole.dtype)
-        self.residuals = np.empty((memory, variable.size), whole.dtype)
+        self.changes = np.empty_like(whole, shape=(memory, whole.size))
+        self.residuals = np.empty_like(whole, shape=(memory, variable.size))
         self.tests = np.empty_like(self.residuals) if broyden else self.residuals
-        self.products = np.zeros((memory, memory))
+        self.products = np.zeros_like(whole, float, shape=(memory, memory))
         self.ridge = max(1e-10, 10 * epsilon(whole))
         self.longest_jump = epsilon(whole) ** -0.375
         self.stored = 0

@@ -3,8 +3,6 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
 from opsplit.assembly.outcome import outcome_of
 from opsplit.assembly.result import Certified, Result
 from opsplit.assembly.solver import Solver
@@ -12,6 +10,7 @@ from opsplit.assembly.start import Presolved
 from opsplit.certificates.optimality import Candidate
 from opsplit.core.arrays import Array, Shape, in_precision_of
 from opsplit.core.costs import Costs
+from opsplit.core.device import as_array
 from opsplit.core.protocols import StoppingCriterion
 from opsplit.core.state import State
 from opsplit.core.traits import is_tolerance
@@ -85,7 +84,7 @@ def _repeating(solver: Solver, stop: StoppingCriterion, request: Request, driver
 
 
 def _shaped(duals: Sequence[Array], shape: Shape) -> tuple[Array, ...]:
-    return tuple(np.array(dual if shape or dual.size > 1 else dual.reshape(())) for dual in duals)
+    return tuple(as_array(dual if shape or dual.size > 1 else dual.reshape(())).copy() for dual in duals)
 
 
 def _certified(candidate: Candidate | None, shape: Shape) -> Certified:

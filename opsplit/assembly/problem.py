@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from copy import copy
 from typing import Any, TypeAlias, cast
 
 import numpy as np
@@ -14,6 +15,7 @@ from opsplit.assembly.placement import common_library
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape
 from opsplit.core.caching import cached_property
+from opsplit.core.device import device_of
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.kinds import Kind, inside_for_kind
 from opsplit.core.libraries import Library, library_of
@@ -67,7 +69,13 @@ class Problem(Sourced, Part):
 
     def _for(self, library: Library | None, like: Array) -> Problem:
         """Return the problem in which the user's own code gets this library's arrays, in the precision of `like`."""
-        return self if library is None else cast(Problem, inside_for_kind(self, Kind.beside(library, like)))
+        if library is None:
+            return self
+        problem = cast(Problem, inside_for_kind(self, Kind.beside(library, like)))
+        if (device := device_of(like)) and (flat := problem._flattening):
+            problem = copy(problem)
+            problem._flattening = Flattening(flat.given, device)
+        return problem
 
     @cached_property
     def _flattening(self) -> Flattening | None:

@@ -12,6 +12,7 @@ from opsplit.assembly.shapes import unknown_shape
 from opsplit.certificates.optimality import Certificate
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, in_single
+from opsplit.core.device import device_of
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.libraries import Library, inward, library_of
 from opsplit.core.properties import common_dtype, common_shape, properties_of
@@ -112,7 +113,8 @@ def _by_name(layout: Layout, solution: Array) -> dict[str, Array]:
 
 
 def model_of(problem: Problem, like: Array) -> Model:
-    model = Model(reconciled(problem._flat_terms, like.shape), like, problem._flattening)
+    terms = problem._flat_terms if device_of(like) else reconciled(problem._flat_terms, like.shape)
+    model = Model(terms, like, problem._flattening)
     if model.is_exact and not is_matched(model):
         raise OpsplitValueError(
             "A term of your own has a map with matched=False in its blocks, so no run with it can be certified. "
@@ -144,7 +146,8 @@ def _point_of(problem: Problem, x0: Point | None, name: str, library: Library | 
             x, given = flat.layout.packed(x0 or {}, name)
             if library is None:
                 return seeded(flat, x, given)
-            return seeded(problem._for(library, x)._flattening or flat, library.placed(x), given)
+            x = library.placed(x)
+            return seeded(problem._for(library, x)._flattening or flat, x, given)
         return flat.layout.flat(checks.array(name, x0), name).astype(flat.layout.dtype)
     if isinstance(x0, Mapping):
         raise OpsplitTypeError(f"{name} is a mapping, but the problem has no Variables. Pass an array.")

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from opsplit.core.arrays import Array
+from opsplit.core.device import as_array
+from opsplit.linalg.spectrum import fingerprint
 from opsplit.model.blocks import Block
 from opsplit.model.iterate import Duals
 from opsplit.model.model import Model
@@ -45,7 +47,7 @@ def conditioning(model: Model, loose: Callable[[Block], Array]) -> Conditioning:
         columns = np.flatnonzero(loose(block).reshape(-1, block.K.columns).any(axis=1))
         if columns.size < 2 or (is_resolved and np.isin(columns, searched).all()):
             continue
-        found = model.once((block.key, columns.tobytes()), partial(search, block, matrix, columns))
+        found = model.once((block.key, fingerprint(columns)), partial(search, block, matrix, columns))
         if found is not None and not found.is_resolved:
             return Conditioning([], block.term)
         if found is not None:
@@ -63,6 +65,6 @@ def loose_under(model: Model, duals: Duals) -> Callable[[Block], Array]:
             sizes.update({each: each.K.magnitudes(np.abs(duals[each.key]), adjoint=True) for each in given})
         zeros = np.zeros(model.space.shape)
         others = sum((own for each, own in sizes.items() if each is not block), zeros)
-        return np.asarray(others < _SAY * sizes.get(block, zeros))
+        return as_array(others < _SAY * sizes.get(block, zeros))
 
     return loose

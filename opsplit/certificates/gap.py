@@ -14,6 +14,7 @@ import numpy as np
 
 from opsplit.certificates.scales import FLOOR, LONG, Scales
 from opsplit.core.arrays import Array, in_precision_of, inner, norm
+from opsplit.core.device import ARRAYS
 from opsplit.linalg.graph_system import PICTURE
 from opsplit.linalg.routes import is_picture
 from opsplit.model.blocks import Block
@@ -73,7 +74,7 @@ def _size_of_objective(scales: Scales) -> float:
         return size
     misfit = 0.0
     for block, y in scales.duals.items():
-        if block.K.K is None and isinstance(block.hessian, float | np.ndarray):
+        if block.K.K is None and isinstance(block.hessian, float | ARRAYS):
             y = scales.ordinary(y.reshape(scales.x.shape), dual=True).reshape(y.shape)
             weights = in_precision_of(y, np.where(block.hessian > 0, 2 * block.factor * block.hessian, math.inf))
             misfit += inner(y, y / weights)

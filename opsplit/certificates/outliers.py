@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from opsplit.core.arrays import Array, inner
+from opsplit.core.device import ARRAYS, as_array
 from opsplit.linalg.action import Action
 from opsplit.model.blocks import Block
 from opsplit.model.model import Model
@@ -69,7 +70,7 @@ class Outliers:
         """Return the size of the objective's subgradient at x = 0."""
         slopes = np.zeros_like(self.sizes, float)
         for block, own in self.data.items():
-            if isinstance(own.slopes, np.ndarray):
+            if isinstance(own.slopes, ARRAYS):
                 slopes += block.K.magnitudes(own.slopes, adjoint=True)
         slopes *= self.model.even_scaling
         finite: Array = np.nan_to_num(slopes, copy=False, posinf=0)
@@ -95,19 +96,19 @@ class Outliers:
         ordered = sample([known])
         paid = inner(known, self.sizes) / (float(self.sizes.sum()) or np.inf)
         limit = OUTLYING * min(quantile(ordered), max(paid, least_ordinary(ordered)))
-        return np.asarray((slopes > limit) & (self._slopes.max() > limit))
+        return as_array((slopes > limit) & (self._slopes.max() > limit))
 
     def steep_rows(self, block: Block) -> Array:
         """Mark the entries of a block's argument in which its own slope is an outlier."""
         slopes = self.data[block].slopes
-        return np.asarray(slopes > OUTLYING * least_ordinary(sample([slopes])))
+        return as_array(slopes > OUTLYING * least_ordinary(sample([slopes])))
 
     def capped(self, block: Block, sizes: Array) -> Array:
         """Return the sizes of a block's argument, with the largest ordinary one in place of each outlier."""
         scaling = self.model.row_scaling(block)
         scaled = sizes / scaling
         largest = scaled.max(where=scaled <= self.limit, initial=0) or self.limit
-        return np.asarray(np.minimum(sizes, largest * scaling))
+        return as_array(np.minimum(sizes, largest * scaling))
 
     def of_summands(self, block: Block, u: Array, steep: Array) -> Array | None:
         """Mark the entries of a block's argument that would swamp the others in its value, or return None for none.

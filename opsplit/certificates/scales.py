@@ -12,6 +12,7 @@ import numpy as np
 from opsplit.certificates.outliers import Outliers
 from opsplit.core.arrays import SINGLE, Array, in_double, norm
 from opsplit.core.caching import cached_property
+from opsplit.core.device import as_array
 from opsplit.linalg.action import Action
 from opsplit.linalg.equilibration import filled
 from opsplit.linalg.spectrum import random_weights
@@ -71,7 +72,7 @@ def _largest(model: Model, sizes: Array, *, dual: bool) -> Array | float:
         return float(sizes.max())
     of_x, of_dual = model.once("units", lambda: _by_unit(model.even_scaling))
     order, units = of_dual if dual else of_x
-    ordered, largest = sizes.reshape(-1)[order], np.empty(sizes.size)
+    ordered, largest = sizes.reshape(-1)[order], np.empty_like(sizes, float, shape=sizes.size)
     scaled_down = np.maximum.accumulate((ordered / units)[::-1])[::-1] * units
     largest[order] = np.maximum(np.maximum.accumulate(ordered), scaled_down)
     return largest.reshape(sizes.shape)
@@ -241,7 +242,7 @@ class Scales:
         if self.outliers is None:
             return self.cancelled(block)
         sizes = self.of_argument(block)
-        return np.asarray(self.cancelled(block) + self.eps * (sizes - self.outliers.capped(block, sizes)))
+        return as_array(self.cancelled(block) + self.eps * (sizes - self.outliers.capped(block, sizes)))
 
     def _of_whole_argument(self, block: Block) -> Array:
         """Return the same for a prox that takes one step, which the outliers must not set."""
@@ -316,11 +317,11 @@ class Scales:
         if isinstance(block.hessian, Action):
             return block.factor * block.hessian.magnitudes(sizes)
         if block.hessian is not None:
-            return np.asarray(block.factor * block.hessian * sizes)
+            return as_array(block.factor * block.hessian * sizes)
         u, gradient, nudge = self.arguments[block], self._gradients[block], max(_NUDGE, self.eps)
         signs = (1.0, -1.0) if block.facts.separable else [random_weights(u.shape, seed) for seed in range(2)]
         changes = [np.abs(block.gradient(u + nudge * sign * sizes) - gradient) for sign in signs]
-        return np.asarray(np.nan_to_num(np.fmax(*changes) / nudge, posinf=0.0))
+        return as_array(np.nan_to_num(np.fmax(*changes) / nudge, posinf=0.0))
 
     def is_constraint(self, block: Block) -> bool:
         """Whether it is a set, or does not say and has the value of one."""
@@ -331,7 +332,7 @@ class Scales:
     @cached_property
     def dual_sizes(self) -> tuple[Array, Array]:
         """Σ|K|ᴴ|y| over all the blocks, and over those whose duals are no multipliers."""
-        sets, functions = np.zeros((2, *self.x.shape))
+        sets, functions = np.zeros_like(self.x, float, shape=(2, *self.x.shape))
         for block, y in self.duals.items():
             if block.in_sets is not None:
                 sets += block.K.magnitudes(np.abs(y) * block.in_sets, adjoint=True, spare=True)
@@ -373,7 +374,7 @@ class Scales:
         is_probed = any(block.K.is_matrix_free and block.K.domain.size > FEW_COLUMNS for block in vectors)
         if len(self.model.maps) < 2 or is_probed:  # a transform leaves rounding error in its empty columns
             return floors
-        reach = np.zeros(self.x.shape)
+        reach = np.zeros_like(self.x, float)
         for block, vector in vectors.items():
             reach += np.abs(vector).max() * np.sqrt(block.K.column_squares)
         return np.where(reach > 0, np.minimum(floors, reach), floors)
@@ -444,7 +445,7 @@ class Scales:
 
     def residual_error(self, blocks: Iterable[Block]) -> Array:
         """Return the rounding error that the gradients of these blocks leave in each entry of Σ Kᴴy."""
-        total = np.zeros(self.x.shape)
+        total = np.zeros_like(self.x, float)
         for block in (block for block in blocks if block.has_gradient):
             if block not in self._residual_errors:
                 self._residual_errors[block] = block.K.magnitudes(self.gradient_error(block), adjoint=True)

@@ -11,6 +11,7 @@ import numpy as np
 
 from opsplit.certificates.scales import FLOOR, UNCANCELLED, Scales
 from opsplit.core.arrays import Array
+from opsplit.core.device import as_array
 from opsplit.linalg.spectrum import random_weights
 from opsplit.model.blocks import Block
 
@@ -41,10 +42,10 @@ def turning(scales: Scales) -> Turning | None:
     def change(vectors: dict[Block, Array], move: Array) -> Array:
         own = [block.turn(y, model.leave(nudge * move)) for block, y in vectors.items() if block.turn]
         total = model.enter_dual(sum(own[1:], own[0])) if own else np.zeros(move.shape)
-        return np.asarray(np.where(np.isfinite(total), np.abs(total), 0.0) / nudge)
+        return as_array(np.where(np.isfinite(total), np.abs(total), 0.0) / nudge)
 
     def largest(vectors: dict[Block, Array]) -> Array:
-        return np.asarray(np.maximum(*(change(vectors, scales.of_x * random_weights(sizes.shape, k)) for k in (0, 1))))
+        return as_array(np.maximum(*(change(vectors, scales.of_x * random_weights(sizes.shape, k)) for k in (0, 1))))
 
     sizes = np.abs(scales.x)
     own = largest(of_functions)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opsplit.core.arrays import Array, Shape
+from opsplit.core.device import as_array
 from opsplit.expressions.operations import Operation
 from opsplit.linalg.basis import Stored
 
@@ -22,8 +23,8 @@ class Domain(NamedTuple):
     def excludes(self, u: Array) -> Array:
         """Return which entries lie outside. Of the complex numbers, only zero may."""
         if u.dtype.kind == "c":
-            return np.asarray((u == 0) & self.excludes(u.real))
-        return np.asarray((u <= self.low) | (u >= self.high) | (self.excludes_zero & (u == 0)))
+            return as_array((u == 0) & self.excludes(u.real))
+        return as_array((u <= self.low) | (u >= self.high) | (self.excludes_zero & (u == 0)))
 
     def entered(self, u: Array, margin: float) -> Array:
         """Return u with the entries that lie outside moved inside, by this margin."""
@@ -52,10 +53,10 @@ class Entrywise(Operation):
 
     def derivative(self, moves: Sequence[Any], values: Sequence[Any]) -> Array:
         parts = [self.slope(i, values) * move for i, move in enumerate(moves) if move is not None]
-        return np.asarray(sum(parts[1:], parts[0]))
+        return as_array(sum(parts[1:], parts[0]))
 
     def adjoint(self, i: int, v: Array, values: Sequence[Any]) -> Array:
-        return np.asarray(self.slope(i, values).conj() * v)
+        return as_array(self.slope(i, values).conj() * v)
 
     def matrix(self, i: int, shape: Shape, values: Sequence[Any]) -> Stored | None:
         from scipy import sparse
@@ -118,10 +119,10 @@ class Function(Entrywise):
         self.name, self.takes_complex = name, FUNCTIONS[name].takes_complex
 
     def forward(self, *values: Any) -> Array:
-        return np.asarray(FUNCTIONS[self.name].value(*values))
+        return as_array(FUNCTIONS[self.name].value(*values))
 
     def slope(self, i: int, values: Sequence[Any]) -> Array:
-        return np.asarray(FUNCTIONS[self.name].slopes[i](*values))
+        return as_array(FUNCTIONS[self.name].slopes[i](*values))
 
     def domain(self, i: int, constants: Sequence[Any]) -> Domain | None:
         return FUNCTIONS[self.name].domain
@@ -134,10 +135,10 @@ class Square(Entrywise):
     is_infix = True
 
     def forward(self, *values: Any) -> Array:
-        return np.asarray(values[0] * values[0])
+        return as_array(values[0] * values[0])
 
     def slope(self, i: int, values: Sequence[Any]) -> Array:
-        return np.asarray(2 * values[0])
+        return as_array(2 * values[0])
 
     def is_polynomial(self, constants: Sequence[Any]) -> bool:
         return True
@@ -152,10 +153,10 @@ class SquaredModulus(Square):
     is_call = True
 
     def forward(self, *values: Any) -> Array:
-        return np.asarray(values[0].real ** 2 + values[0].imag ** 2)
+        return as_array(values[0].real ** 2 + values[0].imag ** 2)
 
     def slope(self, i: int, values: Sequence[Any]) -> Array:
-        return np.asarray(2 * values[0].conj())
+        return as_array(2 * values[0].conj())
 
     def derivative(self, moves: Sequence[Any], values: Sequence[Any]) -> Array:
         return super().derivative(moves, values).real
@@ -173,14 +174,14 @@ class Power(Entrywise):
     is_infix = True
 
     def forward(self, *values: Any) -> Array:
-        return np.asarray(np.power(*values))
+        return as_array(np.power(*values))
 
     def slope(self, i: int, values: Sequence[Any]) -> Array:
         base, exponent = values
         if i == 0:
-            return np.asarray(exponent * np.power(base, np.where(exponent == 0, 0, exponent - 1)))
+            return as_array(exponent * np.power(base, np.where(exponent == 0, 0, exponent - 1)))
         power = np.power(base, exponent)
-        return np.asarray(power * np.log(np.where(base == 0, 1, base), dtype=power.dtype))
+        return as_array(power * np.log(np.where(base == 0, 1, base), dtype=power.dtype))
 
     def domain(self, i: int, constants: Sequence[Any]) -> Domain | None:
         if i == 1:  # a base of 0 has only positive powers
@@ -209,11 +210,11 @@ class Quotient(Entrywise):
     is_infix = True
 
     def forward(self, *values: Any) -> Array:
-        return np.asarray(values[0] / values[1])
+        return as_array(values[0] / values[1])
 
     def slope(self, i: int, values: Sequence[Any]) -> Array:
         dividend, divisor = values
-        return np.asarray(-dividend / divisor / divisor if i else 1 / divisor)
+        return as_array(-dividend / divisor / divisor if i else 1 / divisor)
 
     def domain(self, i: int, constants: Sequence[Any]) -> Domain | None:
         return Domain(excludes_zero=True) if i else None

@@ -93,16 +93,16 @@ class _Adjoints:
 
     def add_at(self, position: int, key: Any, v: Array, sign: int) -> None:
         step = self.steps[position]
-        total = self._total(position) if step.name is None else self.totals[step.name]
+        total = self._total(position, v) if step.name is None else self.totals[step.name]
         if sign > 0:
             total[key] += v if step.is_complex else v.real
         else:
             total[key] -= v if step.is_complex else v.real
 
-    def _total(self, position: int) -> Array:
+    def _total(self, position: int, like: Array) -> Array:
         if position not in self.writable:
             step = self.steps[position]
-            total = np.zeros(step.shape, complex if step.is_complex else float)
+            total = np.zeros_like(like, complex if step.is_complex else float, "C", shape=step.shape)
             if position in self.pending:
                 np.multiply(*self.pending[position], out=total)
             self.pending[position] = total, 1

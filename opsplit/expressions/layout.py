@@ -6,7 +6,7 @@ import numpy as np
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array
-from opsplit.core.device import on_device
+from opsplit.core.device import Device, contiguous, on_device
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError, suggest
 from opsplit.expressions.expression import Variable
 from opsplit.linalg.action import Space
@@ -20,7 +20,7 @@ class Layout:
         slices: For each name, where it lies in the flat variable.
     """
 
-    def __init__(self, unknowns: Sequence[Variable]) -> None:
+    def __init__(self, unknowns: Sequence[Variable], device: Device | None = None) -> None:
         self.unknowns = {unknown.name: unknown for unknown in unknowns}
         dtype, is_complex = np.result_type(*{u.dtype for u in unknowns}), all(u.is_complex for u in unknowns)
         self.dtype = dtype if is_complex else np.finfo(dtype).dtype
@@ -29,7 +29,8 @@ class Layout:
         for unknown in unknowns:
             start, self.size = self.size, self.size + unknown.size * (2 if self.is_paired(unknown) else 1)
             self.slices[unknown.name] = slice(start, self.size)
-        self.space = Space(unknowns[0].shape or (1,) if len(unknowns) == 1 else (self.size,), is_complex=is_complex)
+        shape = unknowns[0].shape or (1,) if len(unknowns) == 1 else (self.size,)
+        self.space = Space(shape, is_complex=is_complex, device=device)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Layout) and list(self.unknowns.values()) == list(other.unknowns.values())
@@ -44,9 +45,7 @@ class Layout:
         """Return an unknown's part of x, which shares its memory if x is contiguous."""
         part = x.reshape(-1)[self.slices[unknown.name]]
         if self.is_paired(unknown):
-            part = (np.ascontiguousarray(part) if isinstance(part, np.ndarray) else part).view(
-                np.result_type(part.dtype, np.complex64)
-            )
+            part = contiguous(part).view(np.result_type(part.dtype, np.complex64))
         return part.reshape(unknown.shape)
 
     def views(self, x: Array, unknowns: Mapping[str, Variable] | None = None) -> dict[str, Array]:

@@ -17,15 +17,18 @@ from opsplit.linalg.products import Applied
 
 def action_on(layout: Layout, expression: Expression, range: Space, factors: Factors | None = None) -> Action:
     """Return the derivative at some `factors`, or the linear part of an affine expression."""
+    range = layout.space.beside(range.shape, is_complex=range.is_complex) if layout.space.device else range
     if factors is None:
         if len(layout.unknowns) == 1 and (action := _of_one_map(expression, layout.space, range)):
             return action
-        if (matrix := matrix_of(layout, expression.steps)) is not None:
+        if not layout.space.device and (matrix := matrix_of(layout, expression.steps)) is not None:
             return Action(as_map("K", matrix), layout.space, range)
     at: Factors = factors or {}
 
     def apply(x: Array) -> Array:
-        return derivative_of(expression.steps, layout.views(in_double(x), expression.unknowns), at).reshape(-1)
+        return derivative_of(
+            expression.steps, layout.views(layout.space.placed(in_double(x)), expression.unknowns), at
+        ).reshape(-1)
 
     def adjoint(v: Array) -> Array:
         total = layout.space.zeros()

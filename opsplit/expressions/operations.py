@@ -12,6 +12,7 @@ import numpy as np
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape
 from opsplit.core.costs import count_products
+from opsplit.core.device import ARRAYS, as_array
 from opsplit.core.part import Part
 from opsplit.linalg import LinearMap
 from opsplit.linalg.action import Action, Space
@@ -66,7 +67,7 @@ class Add(Operation):
                 total = (
                     (value if sign > 0 else -value) if total is None else total + value if sign > 0 else total - value
                 )
-        return np.asarray(total)
+        return as_array(total)
 
     def adjoint(self, i: int, v: Array, values: Sequence[Any]) -> Array:
         return v if self.signs[i] > 0 else -v
@@ -95,10 +96,10 @@ class Product(Operation):
 
 class Multiply(Product):
     def forward(self, *values: Any) -> Array:
-        return np.asarray(values[0] * values[1])
+        return as_array(values[0] * values[1])
 
     def adjoint(self, i: int, v: Array, values: Sequence[Any]) -> Array:
-        return np.asarray(values[1 - i].conj() * v)
+        return as_array(values[1 - i].conj() * v)
 
     def matrix(self, i: int, shape: Shape, values: Sequence[Any]) -> Stored | float:
         from scipy import sparse
@@ -117,14 +118,14 @@ class MatMul(Product):
 
     def forward(self, *values: Any) -> Array:
         count_products()
-        return np.asarray(values[0] @ values[1])
+        return as_array(values[0] @ values[1])
 
     def adjoint(self, i: int, v: Array, values: Sequence[Any]) -> Array:
         count_products()
         other: Array = values[1 - i].conj() if values[1 - i].dtype.kind == "c" else values[1 - i]
         if other.ndim == 1:
-            return np.asarray(np.multiply.outer(other, v) if i else np.multiply.outer(v, other))
-        return np.asarray(other.swapaxes(-1, -2) @ v if i else v @ other.swapaxes(-1, -2))
+            return as_array(np.multiply.outer(other, v) if i else np.multiply.outer(v, other))
+        return as_array(other.swapaxes(-1, -2) @ v if i else v @ other.swapaxes(-1, -2))
 
     def matrix(self, i: int, shape: Shape, values: Sequence[Any]) -> Stored | None:
         if len(shape) > 2:
@@ -311,7 +312,7 @@ class Sum(Operation):
         return Broadcast(tuple(1 if axis in self.axes else side for axis, side in enumerate(self.shape)), self.shape)
 
     def forward(self, *values: Any) -> Array:
-        return np.asarray(values[0].sum(axis=self.axes))
+        return as_array(values[0].sum(axis=self.axes))
 
     def adjoint(self, i: int, v: Array, values: Sequence[Any]) -> Array:
         return self.spread.forward(v.reshape(self.spread.shape))
@@ -328,14 +329,14 @@ class Sum(Operation):
 class Index(Rearrangement):
     def __init__(self, shape: Shape, key: tuple[Any, ...]) -> None:
         self.shape, self.key = shape, key
-        self.is_basic = not any(isinstance(each, np.ndarray) for each in key)
+        self.is_basic = not any(isinstance(each, ARRAYS) for each in key)
         """Whether it picks no entry twice."""
 
     def forward(self, *values: Any) -> Array:
-        return np.asarray(values[0][self.key])
+        return as_array(values[0][self.key])
 
     def adjoint(self, i: int, v: Array, values: Sequence[Any]) -> Array:
-        spread = np.zeros(self.shape, v.dtype)
+        spread = np.zeros_like(v, order="C", shape=self.shape)
         if self.is_basic:
             spread[self.key] = v
         else:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from opsplit.core.arrays import Array
+from opsplit.core.device import as_array
 from opsplit.expressions import operations as ops
 from opsplit.expressions.entrywise import Entrywise
 from opsplit.expressions.evaluation import Factors, add_adjoint, derivative_of
@@ -69,13 +70,13 @@ def squares_of(layout: Layout, expression: Expression, factors: Factors) -> Squa
     def apply(x: Array) -> Array:
         steps, squared = twin()
         parts = {name: x[layout.slices[name]].reshape(*u.shape, -1).sum(-1) for name, u in expression.unknowns.items()}
-        return np.array(derivative_of(steps, parts, squared)).reshape(-1)
+        return as_array(derivative_of(steps, parts, squared)).flatten()
 
     def adjoint(v: Array) -> Array:
         steps, squared = twin()
-        totals = {name: np.zeros(unknown.shape) for name, unknown in expression.unknowns.items()}
+        totals = {name: layout.space.full(unknown.shape, 0) for name, unknown in expression.unknowns.items()}
         add_adjoint(steps, v.reshape(expression.shape), squared, totals)
-        flat = np.zeros(layout.size)
+        flat = layout.space.full(layout.size, 0)
         for name, unknown in expression.unknowns.items():
             flat[layout.slices[name]] = totals[name].repeat(1 + layout.is_paired(unknown))
         return flat

@@ -6,10 +6,12 @@ from functools import partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from opsplit.core.arrays import DOUBLE, SINGLE, Array, Shape, in_double, in_single
 from opsplit.core.caching import cached_property
 from opsplit.core.costs import count_products
+from opsplit.core.device import ARRAYS, Device, contiguous, on_device
 from opsplit.linalg.basis import TINY_MATRIX, Stored
 from opsplit.linalg.differences import Differences
 from opsplit.linalg.interface import EPS, LinearMap
@@ -27,7 +29,7 @@ _MOSTLY_ZERO = 0.05  # the share of nonzeros below which a sparse factorisation 
 
 def as_real(v: Array) -> Array:
     """Return an array as a flat real vector of 64 bits, with a complex entry as two."""
-    return np.ascontiguousarray(in_double(v)).reshape(-1).view(float)
+    return contiguous(in_double(v)).reshape(-1).view(float)
 
 
 class Space:
@@ -36,12 +38,16 @@ class Space:
     Args:
         is_single: Whether it belongs to a large problem in 32 bits. What is computed from an array in 32 bits then
             stays in 32, and what is computed from one in 64 stays in 64. Any other space turns to 64 bits.
+        device: Where its arrays live, or None for host memory.
     """
 
     is_single = False
+    device: Device | None = None
 
-    def __init__(self, shape: Shape, *, is_complex: bool, is_single: bool = False) -> None:
-        self.shape, self.is_complex, self.is_single = shape, is_complex, is_single
+    def __init__(
+        self, shape: Shape, *, is_complex: bool, is_single: bool = False, device: Device | None = None
+    ) -> None:
+        self.shape, self.is_complex, self.is_single, self.device = shape, is_complex, is_single, device
         self.entries, self.dtype = math.prod(shape), complex if is_complex else float
         self.size = self.entries * (2 if is_complex else 1)
         """The length of `as_real` of one of them."""
@@ -54,7 +60,17 @@ class Space:
 
     def beside(self, shape: Shape, *, is_complex: bool) -> "Space":
         """Return another space of the same problem."""
-        return Space(shape, is_complex=is_complex, is_single=self.is_single)
+        return Space(shape, is_complex=is_complex, is_single=self.is_single, device=self.device)
+
+    def placed(self, v: Array) -> Array:
+        """Return an array where those of this space live."""
+        return v if self.device is None else on_device(v, self.device)
+
+    def full(self, shape: int | Shape, value: float, dtype: DTypeLike = float) -> Array:
+        """Return `np.full`, where the arrays of this space live."""
+        if self.device is None:
+            return np.full(shape, value, dtype) if value else np.zeros(shape, dtype)
+        return np.full_like(self.placed(np.zeros(1)), value, dtype, shape=shape)
 
     def keeps(self, v: Array) -> bool:
         """Whether an array is in 32 bits and stays so."""
@@ -67,8 +83,8 @@ class Space:
     def zeros(self, like: Array | None = None) -> Array:
         """Return zeros in 64 bits, or in the precision that goes with `like`."""
         if like is not None and self.keeps(like):
-            return np.zeros(self.shape, np.complex64 if self.is_complex else np.float32)
-        return np.zeros(self.shape, self.dtype)
+            return self.full(self.shape, 0, np.complex64 if self.is_complex else np.float32)
+        return self.full(self.shape, 0, self.dtype)
 
     def flat(self, v: Array) -> Array:
         """Return an array as a flat real vector. If the space is real, an imaginary part is dropped."""
@@ -86,7 +102,7 @@ class Space:
 
     def spread(self, values: Array | float) -> Any:
         """Return a single number as it is, and an array with one for each entry in the layout of `flat`."""
-        if not isinstance(values, np.ndarray) or not values.ndim:
+        if not isinstance(values, ARRAYS) or not values.ndim:
             return float(values)
         whole = values if values.shape == self.shape else np.broadcast_to(values, self.shape)
         return whole.repeat(2 if self.is_complex else 1)
@@ -138,8 +154,9 @@ class Action:
         return self.K is not None and not isinstance(self.K, Differences) and hasattr(self.K.source, "matvec")
 
     @property
-    def _spaces(self) -> tuple[Shape, bool, Shape, bool]:
-        return self.domain.shape, self.domain.is_complex, self.range.shape, self.range.is_complex
+    def _spaces(self) -> tuple[Shape, bool, Shape, bool, Device | None]:
+        domain, range = self.domain, self.range
+        return domain.shape, domain.is_complex, range.shape, range.is_complex, domain.device
 
     @cached_property
     def _on_vectors(self) -> LinearMap | None:
@@ -197,7 +214,7 @@ class Action:
 
         A method, the certificate, the result and the next warm start each need the gradient at one point.
         """
-        if self.domain.keeps(v) or self.stored is None:
+        if self.domain.keeps(v) or self.stored is None or self.domain.device:
             return self.adjoint(v)
         memory = self._last_adjoint
         asked, (known, product) = v.tobytes(), memory[0]
@@ -237,7 +254,8 @@ class Action:
     @cached_property
     def squares(self) -> Squares:
         """The map whose entries are the squared magnitudes of this one's."""
-        return self.once("squares", partial(squares_of, self.K, self.domain.shape, self.range.shape, self.columns))
+        shapes = self.domain.shape, self.range.shape
+        return self.once("squares", partial(squares_of, self.K, *shapes, self.columns, self.domain.placed))
 
     @cached_property
     def column_squares(self) -> Array:
@@ -253,7 +271,7 @@ class Action:
 
     def _column_squares(self) -> Array:
         if self.stored is None or self.stored.dtype.kind == "c":
-            return self.squares.adjoint(np.ones(self.range.shape))
+            return self.squares.adjoint(self.range.full(self.range.shape, 1))
         count_products()
         return squared_norms(self.stored.T).repeat(self.columns).reshape(self.domain.shape)
 
@@ -290,7 +308,7 @@ class Action:
         """The root mean square of the norms of the rows."""
         if self.K is None or isinstance(self.K, Differences):
             return 1.0 if self.K is None else self.K.row_size
-        return math.sqrt(self.squares.apply(np.ones(self.domain.shape)).mean())
+        return math.sqrt(self.squares.apply(self.domain.full(self.domain.shape, 1)).mean())
 
     def matrix(self, columns: int = 1) -> Stored:
         """Return the real matrix of `forward`; or of one column of it, if `columns` is this action's."""
@@ -301,29 +319,33 @@ class Action:
         """The real matrix of `forward`, for a small map of any kind."""
         if self.is_identity:
             return np.eye(self.domain.size)
-        if self.is_matrix_free:
+        if self.is_matrix_free or (self.domain.device and self.stored is None):
             return self._measured
-        return self.once("dense", lambda: K if isinstance(K := self.matrix(), np.ndarray) else K.toarray())
+        return self.once("dense", lambda: K if isinstance(K := self.matrix(), ARRAYS) else K.toarray())
 
     @cached_property
     def _measured(self) -> Array:
         """An operator's matrix, from a product for each column. It is not shared: the operator may change unseen."""
-        return np.array([*map(self.forward, np.eye(self.domain.size))]).T
+        return np.stack([*map(self.forward, self.domain.placed(np.eye(self.domain.size)))]).T
 
     def _matrix(self, columns: int) -> Stored:
         from scipy import sparse
 
         K = self.stored
-        if K is None:
+        if self.domain.device:  # it has no sparse matrices
+            if K is None:
+                return self.dense
+            K = K if self.columns == columns else np.kron(K, np.eye(self.columns))
+        elif K is None:
             K = self.K.tocsc() if isinstance(self.K, Differences) else sparse.eye_array(self.domain.entries // columns)
-        elif isinstance(K, np.ndarray) and K.size > TINY_MATRIX and np.count_nonzero(K) < _MOSTLY_ZERO * K.size:
+        elif isinstance(K, ARRAYS) and K.size > TINY_MATRIX and np.count_nonzero(K) < _MOSTLY_ZERO * K.size:
             K = sparse.csr_array(K)
-        elif not isinstance(K, np.ndarray) and math.prod(K.shape) <= TINY_MATRIX // 4:  # a factor of it costs more
+        elif not isinstance(K, ARRAYS) and math.prod(K.shape) <= TINY_MATRIX // 4:  # a factor of it costs more
             K = K.toarray()
-        if self.columns != columns and self.K is not None:
+        if self.columns != columns and self.K is not None and not self.domain.device:
             K = sparse.kron(K, sparse.eye_array(self.columns), format="csr")
         if not self.range.is_complex and not self.domain.is_complex:
             return K.real if K.dtype.kind == "c" else K
-        kron: Any = np.kron if isinstance(K, np.ndarray) else sparse.kron
+        kron: Any = np.kron if isinstance(K, ARRAYS) else sparse.kron
         sides = np.s_[: 1 + self.range.is_complex, : 1 + self.domain.is_complex]
         return kron(K.real, np.eye(2)[sides]) + kron(K.imag, np.array([[0.0, -1.0], [1.0, 0.0]])[sides])

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from opsplit.core.arrays import Array, Shape
+from opsplit.core.device import as_array
 from opsplit.linalg.action import Space
+from opsplit.linalg.cosines import cosine_transform
 
 _CRITICAL = 2048  # bytes. Rows that are a multiple of this apart take nearly twice as long to transform across
 
@@ -31,11 +33,11 @@ class Pixels:
         """Return random coefficients of magnitude 1."""
         bits = np.random.default_rng(seed).integers(2, size=self.shape)
         signs: Array = bits.astype(self.real_type) * 2 - 1
-        return signs
+        return self.grid.placed(signs)
 
     def noise(self, seed: int) -> Array:
         """Return a flat real vector of random numbers between −½ and ½."""
-        return np.random.default_rng(seed).random(self.grid.size, self.real_type) - 0.5
+        return self.grid.placed(np.random.default_rng(seed).random(self.grid.size, self.real_type) - 0.5)
 
     def scaled(self, flat: Array, factors: Array | float, *, spare: bool = False) -> Array:
         """Return the vector with each coefficient multiplied by its factor."""
@@ -48,9 +50,13 @@ class Cosines(Pixels):
     """The DCT. It suits differences that stop at the edge, and symmetric blurs that reflect there."""
 
     def analyse(self, flat: Array, *, spare: bool = False) -> Array:
-        return np.asarray(_fft().dctn(_staggered(self.grid.shaped(flat), spare=spare), norm="ortho", overwrite_x=True))
+        if self.grid.device:
+            return cosine_transform(self.grid.shaped(flat))
+        return as_array(_fft().dctn(_staggered(self.grid.shaped(flat), spare=spare), norm="ortho", overwrite_x=True))
 
     def synthesise(self, coefficients: Array) -> Array:
+        if self.grid.device:
+            return self.grid.flat(cosine_transform(coefficients, inverse=True))
         return self.grid.flat(_fft().idctn(coefficients, norm="ortho", overwrite_x=True))
 
 
@@ -63,12 +69,17 @@ class Waves(Pixels):
             self.shape = (*grid.shape[:-1], grid.shape[-1] // 2 + 1)
 
     def analyse(self, flat: Array, *, spare: bool = False) -> Array:
+        if self.grid.device:
+            return (np.fft.fftn if self.grid.is_complex else np.fft.rfftn)(self.grid.shaped(flat), norm="ortho")
         if not self.grid.is_complex:
-            return np.asarray(_fft().rfftn(self.grid.shaped(flat), norm="ortho"))
-        return np.asarray(_fft().fftn(_staggered(self.grid.shaped(flat), spare=spare), norm="ortho", overwrite_x=True))
+            return as_array(_fft().rfftn(self.grid.shaped(flat), norm="ortho"))
+        return as_array(_fft().fftn(_staggered(self.grid.shaped(flat), spare=spare), norm="ortho", overwrite_x=True))
 
     def synthesise(self, coefficients: Array) -> Array:
         fft, shape = _fft(), self.grid.shape
+        if self.grid.device:
+            inverse = np.fft.ifftn if self.grid.is_complex else np.fft.irfftn
+            return self.grid.flat(inverse(coefficients, s=shape, axes=tuple(range(len(shape))), norm="ortho"))
         if self.grid.is_complex:
             return self.grid.flat(fft.ifftn(coefficients, norm="ortho", overwrite_x=True))
         # irfftn would copy the coefficients first.
@@ -77,7 +88,7 @@ class Waves(Pixels):
 
     def signs(self, seed: int) -> Array:
         noise = self.analyse(self.noise(seed))  # with a real one's symmetry
-        return np.asarray(noise / np.abs(noise))
+        return as_array(noise / np.abs(noise))
 
 
 def _staggered(x: Array, *, spare: bool) -> Array:

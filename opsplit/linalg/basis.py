@@ -9,6 +9,7 @@ import numpy as np
 
 from opsplit.core.arrays import Array, in_double, norm
 from opsplit.core.costs import count_factorisation, count_products
+from opsplit.core.device import ARRAYS, as_array, contiguous, device_of
 from opsplit.linalg.interface import EPS, LARGEST_NORM, overflowing
 
 Stored: TypeAlias = Any
@@ -26,7 +27,9 @@ SELECTIVE = 20_000
 
 def times(matrix: Stored, x: Array) -> Array:
     """Return matrix @ x. Where x is sparse and columns are contiguous, only the columns that count are read."""
-    if isinstance(matrix, np.ndarray):
+    if device_of(x):  # it would have to wait for the support
+        selective = False
+    elif isinstance(matrix, ARRAYS):
         selective = matrix.size > SELECTIVE and matrix.flags.f_contiguous
     else:
         selective = matrix.size > 200_000 and matrix.format == "csc"
@@ -91,7 +94,7 @@ class SparseCoordinates:
     def __call__(self, x: Array) -> Array:
         rows, mix = self.basis.rows, self.basis.mix
         support = (x != 0).nonzero()[0]
-        if mix is None or not isinstance(rows, np.ndarray) or support.size > min(len(mix), x.size // 4):
+        if mix is None or not isinstance(rows, ARRAYS) or support.size > min(len(mix), x.size // 4):
             return self.basis.coordinates(x)
         count_products()
         if (key := support.tobytes()) != self.support:
@@ -142,7 +145,7 @@ def singular_bases(A: Stored, rounding: float, gram_ratio: float = _GRAM_RATIO) 
 
     Otherwise a dense matrix gets an SVD, and a sparse one gives None.
     """
-    dense, wide = isinstance(A, np.ndarray), A.shape[0] < A.shape[1]
+    dense, wide = isinstance(A, ARRAYS), A.shape[0] < A.shape[1]
     short = A if wide else A.conj().T
     with np.errstate(over="ignore", invalid="ignore"):
         gram = short @ short.conj().T
@@ -153,7 +156,7 @@ def singular_bases(A: Stored, rounding: float, gram_ratio: float = _GRAM_RATIO) 
         if _is_null(vectors[:, :inaccurate], short, rounding * np.sqrt(squares[-1])):
             s, vectors = np.sqrt(squares[inaccurate:]), vectors[:, inaccurate:]
             rows, long = vectors.conj().T, Basis(short, vectors / s)
-            return SVD(Basis(rows), s, long) if wide else SVD(long, s, Basis(np.asfortranarray(rows)))
+            return SVD(Basis(rows), s, long) if wide else SVD(long, s, Basis(contiguous(rows, order="F")))
     return _singular(A, rounding) if dense else None
 
 
@@ -162,13 +165,13 @@ def _singular(A: Array, rounding: float) -> SVD:
     if s[0] > LARGEST_NORM:
         raise overflowing(s[0])
     rank = int(np.count_nonzero(s > rounding * s[0]))
-    return SVD(Basis(U[:, :rank].conj().T), s[:rank], Basis(np.asfortranarray(rows[:rank])))
+    return SVD(Basis(U[:, :rank].conj().T), s[:rank], Basis(contiguous(rows[:rank], order="F")))
 
 
 def _is_null(vectors: Array, short: Stored, tolerance: float) -> bool:
     """Whether ‖vectorsᴴ·short‖ ≤ tolerance. For a sparse matrix that product is formed a row at a time."""
     rows = vectors.conj().T
-    if isinstance(short, np.ndarray):
+    if isinstance(short, ARRAYS):
         return norm(rows @ short) <= tolerance
     return all(total <= tolerance for total in accumulate((norm(row @ short) for row in rows[::-1]), math.hypot))
 
@@ -179,5 +182,5 @@ def _triangle(A: Stored) -> Array:
     height = max(4 * columns, 1000)
     triangle: Array = np.zeros((0, columns))
     for start in range(0, A.shape[0], height):
-        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, A[start : start + height].toarray()]), mode="r"))
+        triangle = as_array(np.linalg.qr(np.vstack([triangle, A[start : start + height].toarray()]), mode="r"))
     return triangle

@@ -8,9 +8,11 @@ import numpy as np
 
 from opsplit.core.arrays import Array
 from opsplit.core.costs import count_factorisation, count_products
+from opsplit.core.device import ARRAYS, as_array
 from opsplit.linalg.action import Action
 from opsplit.linalg.basis import Stored
 from opsplit.linalg.equilibration import filled
+from opsplit.linalg.factorisations import cholesky_inverse
 from opsplit.linalg.graph_system import GraphSystem, NormalEquations, Weights
 from opsplit.linalg.interface import EPS
 
@@ -22,28 +24,26 @@ _OVERHEAD = 100_000  # the interpreter's overhead in one iteration, in floating-
 
 def factored(matrix: Array, ridge: float = _RIDGE) -> Callable[[Array], Array]:
     """Return the inverse of a positive semidefinite matrix, after the least ridge that makes it definite."""
-    from scipy.linalg.lapack import dpotrf, dpotrs
-
     count_factorisation()
     diagonal = matrix.diagonal().copy()
     while True:
         matrix.flat[:: len(matrix) + 1] = diagonal + ridge * filled(diagonal)
-        factor, failed = dpotrf(matrix.T, lower=True, clean=False)
-        if not failed or ridge > 1:
-            return lambda v: dpotrs(factor, v, lower=True)[0]
+        inverse, is_definite = cholesky_inverse(matrix)
+        if is_definite or ridge > 1:
+            return inverse
         ridge *= 100
 
 
 def _gram(matrix: Stored, weights: Weights) -> Array:
-    if isinstance(matrix, np.ndarray):
+    if isinstance(matrix, ARRAYS):
         weighted = matrix * np.sqrt(weights).reshape(-1, 1)
-        return np.asarray(weighted.T @ weighted)
-    return np.asarray((matrix.T @ matrix.multiply(np.reshape(weights, (-1, 1)))).toarray())
+        return as_array(weighted.T @ weighted)
+    return as_array((matrix.T @ matrix.multiply(np.reshape(weights, (-1, 1)))).toarray())
 
 
 def picks_entries(matrix: Stored) -> bool:
     """Whether it is sparse with at most one entry in a row, as the map of a cone often is. KᴴWK is then diagonal."""
-    return not isinstance(matrix, np.ndarray) and bool(np.diff(matrix.tocsr().indptr).max(initial=0) <= 1)
+    return not isinstance(matrix, ARRAYS) and bool(np.diff(matrix.tocsr().indptr).max(initial=0) <= 1)
 
 
 class _Dense(NormalEquations):
@@ -54,7 +54,7 @@ class _Dense(NormalEquations):
         self.matrices = {i: K.matrix(self.columns) for i, K in enumerate(system.blocks) if not K.is_identity}
 
     def of_column(self, weights: Weights) -> Weights:
-        return weights[:: self.columns] if isinstance(weights, np.ndarray) else weights
+        return weights[:: self.columns] if isinstance(weights, ARRAYS) else weights
 
     def by_columns(self, flat: Array) -> Array:
         return flat if self.columns == 1 else flat.reshape(-1, self.columns)
@@ -70,7 +70,7 @@ class Tall(_Dense):
 
     def __init__(self, system: GraphSystem) -> None:
         super().__init__(system)
-        self.hessian = np.zeros((self.size, self.size))  # without `system.diagonal`, which another run may change
+        self.hessian = system.space.full((self.size, self.size), 0)  # another run may change `system.diagonal`
         for Q, factor in system.hessians:
             matrix: Any = Q.matrix(self.columns)
             self.hessian += factor / 2 * (matrix + matrix.T)
@@ -81,7 +81,7 @@ class Tall(_Dense):
     def gram(self, K: Action, weights: Weights) -> Array:
         """Return KᴴWK for one column. Under one weight, the map keeps KᴴK for the next factorisation and run."""
         matrix = K.matrix(self.columns)
-        if isinstance(weights, np.ndarray):
+        if isinstance(weights, ARRAYS):
             return _gram(matrix, self.of_column(weights))
         return weights * K.once(f"gram of {self.columns}", partial(_gram, matrix, 1.0))
 
@@ -113,7 +113,7 @@ class Wide(_Dense):
 
     def __init__(self, system: GraphSystem) -> None:
         super().__init__(system)
-        self.squares = {i: K.power(2).T for i, K in self.matrices.items() if not isinstance(K, np.ndarray)}
+        self.squares = {i: K.power(2).T for i, K in self.matrices.items() if not isinstance(K, ARRAYS)}
         self.matrices = {i: K for i, K in self.matrices.items() if i not in self.squares}
         parts = [*self.matrices.values(), *(A.matrix(self.columns) for A, _ in system.fits)]
         self.stack = parts[0] if len(parts) == 1 else np.vstack(parts)
@@ -123,6 +123,7 @@ class Wide(_Dense):
     def prepare(self) -> None:
         weights = map(self.of_column, [*(self.weights[i] for i in self.matrices), *(w for _, w in self.system.fits)])
         rows = np.sqrt(np.concatenate([np.broadcast_to(w, n) for w, n in zip(weights, self.heights, strict=True)]))
+        rows = self.system.space.placed(rows)
         ridge = _WIDE_RIDGE * self.size * np.einsum("i,ij,ij->j", rows * rows, self.stack, self.stack)
         diagonal = self.of_column(self.diagonal(self.weights)) + ridge
         for i, squares in self.squares.items():

@@ -5,11 +5,13 @@ the Gram matrix picks the columns that are well apart. Only what those leave of 
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from opsplit.core.arrays import Array
+from opsplit.core.device import ARRAYS, as_array
+from opsplit.linalg import factorisations
 from opsplit.linalg.basis import Stored
 
 _EPS = float(np.finfo(float).eps)
@@ -37,36 +39,36 @@ class Combinations(NamedTuple):
 
     def among(self, columns: Array, size: int) -> "Combinations":
         """Return them for a matrix of `size` columns, given those for these of its columns."""
-        weights = np.zeros((self.pivots.size, size), self.weights.dtype)
+        weights = np.zeros_like(self.weights, order="C", shape=(self.pivots.size, size))
         weights[:, columns] = self.weights
-        return Combinations(columns[self.pivots], weights, self.is_resolved)
+        return Combinations(np.take(columns, self.pivots), weights, self.is_resolved)
 
     def removed_from(self, matrix: Stored) -> Stored:
         """Return C, where no pivot has weights of its own."""
         from scipy import sparse
 
         return matrix - matrix[:, self.pivots] @ (
-            self.weights if isinstance(matrix, np.ndarray) else sparse.csr_array(self.weights)
+            self.weights if isinstance(matrix, ARRAYS) else sparse.csr_array(self.weights)
         )
 
     @property
     def involved(self) -> Array:
         """Marks the columns that change, and those that are subtracted from them."""
-        marks = np.asarray(self.weights.any(axis=0))
+        marks = as_array(self.weights.any(axis=0))
         marks[self.pivots] = True
         return marks
 
 
 def entries_by_column(matrix: Stored) -> Array:
     """Return the number of nonzeros in each column."""
-    if isinstance(matrix, np.ndarray):
-        return np.asarray((matrix != 0).sum(axis=0))
+    if isinstance(matrix, ARRAYS):
+        return as_array((matrix != 0).sum(axis=0))
     return np.diff(matrix.indptr) if matrix.format == "csc" else np.bincount(matrix.indices, minlength=matrix.shape[1])
 
 
 def large_means(matrix: Stored) -> Combinations | None:
     """Return a constant column, and the means of the others divided by its value, if one of those is large."""
-    if isinstance(matrix, np.ndarray):
+    if isinstance(matrix, ARRAYS):
         return _large_means(matrix)
     # A column with a large mean is nearly full. Only those are centred, so the matrix stays as sparse as it is.
     rows, size = matrix.shape
@@ -82,7 +84,7 @@ def _large_means(matrix: Array) -> Combinations | None:
     means = matrix.mean(axis=0)
     means[constant] = 0
     large = np.abs(means) > _LARGE * matrix.std(axis=0)
-    return Combinations(constant[-1:], means[None] / matrix[0, constant[-1]]) if large.any() else None
+    return Combinations(constant[-1:], means[None] / matrix[0, int(constant[-1])]) if large.any() else None
 
 
 def constant_columns(matrix: Array) -> Array:
@@ -95,13 +97,13 @@ def constant_columns(matrix: Array) -> Array:
 
 def column_norms(matrix: Stored) -> Array:
     """Return the Euclidean norm of each column."""
-    if isinstance(matrix, np.ndarray):
-        return np.asarray(np.sqrt(np.einsum("ij,ij->j", matrix.conj(), matrix).real))
-    return np.asarray(np.sqrt(abs(matrix).power(2).sum(axis=0))).reshape(-1)
+    if isinstance(matrix, ARRAYS):
+        return as_array(np.sqrt(np.einsum("ij,ij->j", matrix.conj(), matrix).real))
+    return as_array(np.sqrt(abs(matrix).power(2).sum(axis=0))).reshape(-1)
 
 
 def _dense(matrix: Stored) -> Array:
-    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
+    return matrix if isinstance(matrix, ARRAYS) else as_array(matrix.toarray())
 
 
 def _gram(matrix: Stored, norms: Array) -> Array:
@@ -117,8 +119,6 @@ def _near(eps: float) -> float:
 
 def are_apart(matrix: Stored, eps: float) -> bool:
     """Whether no singular value is small, once the columns are normalised. If none is in some rows, none is in all."""
-    from scipy.linalg import lapack
-
     rows, size = matrix.shape
     norms = column_norms(matrix)
     if not norms.all():
@@ -126,29 +126,26 @@ def are_apart(matrix: Stored, eps: float) -> bool:
     if rows < size:
         gram = _gram((matrix / norms).conj().T, np.ones(rows))
     else:
-        gram = _gram(matrix[:: max(rows // (2 * size), 1)] if isinstance(matrix, np.ndarray) else matrix, norms)
+        gram = _gram(matrix[:: max(rows // (2 * size), 1)] if isinstance(matrix, ARRAYS) else matrix, norms)
     gram.flat[:: len(gram) + 1] -= _near(eps) ** 2
-    cholesky: Any = lapack.zpotrf if gram.dtype.kind == "c" else lapack.dpotrf
-    return not cholesky(gram.T, overwrite_a=True, clean=False)[1]
+    return factorisations.is_definite(gram)
 
 
 def dependences(matrix: Stored, eps: float) -> Combinations | None:
     """Return the columns that nearly, but not quite, lie in the span of others. `eps` is the precision of the data."""
-    from scipy.linalg import qr
-
     norms = column_norms(matrix)
     if not (usable := (norms > 0) & (norms < math.inf)).all():
         found = dependences(matrix[:, columns], eps) if (columns := np.flatnonzero(usable)).size > 1 else None
         return None if found is None else found.among(columns, norms.size)
     apart, others, cholesky = _well_apart(matrix, norms)
-    if not others.size or (not isinstance(matrix, np.ndarray) and matrix.shape[0] * others.size > _MOST_ENTRIES):
+    if not others.size or (not isinstance(matrix, ARRAYS) and matrix.shape[0] * others.size > _MOST_ENTRIES):
         return None
     weights, remainders = _projected(matrix, norms, apart, others, cholesky)
     noise = max(_ROUNDINGS * _EPS, _ROUNDINGS_OF_DATA * eps)
     outside = np.flatnonzero(column_norms(remainders) > noise)
     if not outside.size:
         return None
-    triangle, order = qr(remainders[:, outside], mode="r", pivoting=True, check_finite=False)
+    triangle, order = factorisations.pivoted_qr(remainders[:, outside])
     distances = np.abs(triangle.diagonal())
     rank = int(np.cumprod(distances > noise).sum())
     if not rank or distances[rank - 1] > _near(eps):
@@ -157,7 +154,7 @@ def dependences(matrix: Stored, eps: float) -> Combinations | None:
     # The next power of a column that is only √noise from the others would lie in their span, to within rounding.
     is_resolved = distances[rank - 1] > 3 * math.sqrt(noise) or _are_copies(remainders, hidden, near, noise)
     pivots = np.concatenate([apart, others[near]])
-    unit = np.zeros((pivots.size, norms.size), weights.dtype)
+    unit = np.zeros_like(weights, shape=(pivots.size, norms.size))
     unit[: apart.size, others[near]] = weights[:, near]
     unit[apart.size :, others[near]] = np.triu(triangle[:rank, :rank] / triangle.diagonal()[:rank, None], 1)
     unit[np.abs(unit) < _EPS] = 0
@@ -170,26 +167,20 @@ def _well_apart(matrix: Stored, norms: Array) -> tuple[Array, Array, Array]:
 
     Short columns come first where that is sound, so that a long one loses its mean and no column becomes tiny.
     """
-    from scipy.linalg import lapack
-
     preference = np.fmax(np.sqrt(norms.min() / norms), _PREFERENCE)
     gram = _gram(matrix, norms / preference)
-    pivoted_cholesky: Any = lapack.zpstrf if gram.dtype.kind == "c" else lapack.dpstrf
-    factor, order, rank, _ = pivoted_cholesky(gram, tol=(_APART * _PREFERENCE) ** 2)
-    order = order - 1
-    factor = np.triu(factor[:rank, :rank]) / preference[order[:rank]]
-    return order[:rank], order[rank:], factor
+    factor, order = factorisations.pivoted_cholesky(gram, (_APART * _PREFERENCE) ** 2)
+    apart, others = order[: len(factor)], order[len(factor) :]
+    return apart, others, factor / preference[apart]
 
 
 def _projected(matrix: Stored, norms: Array, onto: Array, others: Array, cholesky: Array) -> tuple[Array, Array]:
     """Return the least-squares weights of some normalised columns on others, and what those leave of them."""
-    from scipy.linalg import cho_solve
-
     basis, sizes = matrix[:, onto], norms[onto, None]
     remainders = _dense(matrix[:, others]) / norms[others]
-    weights = np.zeros((onto.size, others.size), remainders.dtype)
+    weights = np.zeros_like(remainders, order="C", shape=(onto.size, others.size))
     for _ in range(3):  # the normal equations square the condition number, which iterative refinement makes up for
-        correction = cho_solve((cholesky, False), basis.conj().T @ remainders / sizes, check_finite=False)
+        correction = factorisations.substituted(cholesky, basis.conj().T @ remainders / sizes)
         weights += correction
         remainders -= basis @ (correction / sizes)
     return weights, remainders
@@ -198,6 +189,7 @@ def _projected(matrix: Stored, norms: Array, onto: Array, others: Array, cholesk
 def _are_copies(remainders: Array, some: Array, others: Array, noise: float) -> bool:
     """Whether each of some columns is one of the others again, but for its sign and rounding error."""
     return all(
-        min(column_norms(remainders[:, others] - sign * remainders[:, [column]]).min() for sign in (1, -1)) <= noise
-        for column in some
+        min(column_norms(remainders[:, others] - sign * remainders[:, some[i : i + 1]]).min() for sign in (1, -1))
+        <= noise
+        for i in range(some.size)
     )

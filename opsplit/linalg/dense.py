@@ -9,6 +9,7 @@ import numpy as np
 from opsplit.core import checks
 from opsplit.core.arrays import DOUBLE, Array, epsilon, in_double, in_precision_of, inner, norm
 from opsplit.core.costs import count_factorisation, count_products
+from opsplit.core.device import Device, contiguous, device_of, on_device
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.workspace import Workspace
 from opsplit.linalg.basis import SELECTIVE, SVD, Basis, SparseCoordinates, adjoint_times, by_rows, decompose, times
@@ -55,7 +56,7 @@ class DiagonalSystem:
         return in_precision_of(x, x + self.basis.combine(moved - c)), moved
 
     def workspace(self) -> Workspace:
-        if self.basis.rows.size < _WORTH_TRACKING or self.target.ndim == 2:
+        if self.basis.rows.size < _WORTH_TRACKING or self.target.ndim == 2 or device_of(self.target):
             return Workspace(self.prox)
         return Workspace(self.prox, SparseCoordinates(self.basis), self.tracked_prox)
 
@@ -133,7 +134,7 @@ class DenseMap(LinearMap):
         largest = float(np.abs(eigenvalues).max())
         rounding = largest * np.where(eigenvalues < 0, self._negligible(), epsilon(vectors) * math.sqrt(len(vectors)))
         eigenvalues[np.abs(eigenvalues) <= rounding] = 0
-        return Basis(np.asfortranarray(vectors.conj().T)), eigenvalues
+        return Basis(contiguous(vectors.conj().T, order="F")), eigenvalues
 
 
 def row_scales(sizes: Array) -> Array | None:
@@ -145,14 +146,14 @@ def row_scales(sizes: Array) -> Array | None:
     return sizes if sizes.min() < 0.1 * sizes.max() else None
 
 
-def svd_of(A: LinearMap) -> SVD:
-    """Return the singular value decomposition of a stored map."""
-    return A.once("svd", partial(decompose, A.source))
+def svd_of(A: LinearMap, device: Device | None = None) -> SVD:
+    """Return the singular value decomposition of a stored map, where it will be used."""
+    return A.once(("svd", device) if device else "svd", lambda: decompose(on_device(A.source, device)))
 
 
 def decomposed_least_squares(A: LinearMap, b: Array) -> DiagonalSystem:
     """Prepare the prox of ½‖Ax − b‖² by the singular value decomposition."""
-    svd = svd_of(A)
+    svd = svd_of(A, device_of(b))
     squares, target = svd.values**2, by_rows(svd.values, b) * svd.projected(b)
     curvature = float(squares.min()) if squares.size == A.shape[1] else 0.0
     return DiagonalSystem(svd.right, by_rows(squares, b), target, float(squares.max(initial=0)), curvature)
@@ -160,7 +161,7 @@ def decomposed_least_squares(A: LinearMap, b: Array) -> DiagonalSystem:
 
 def decomposed_affine(A: LinearMap, b: Array, precision: float) -> DiagonalSystem:
     """Prepare the projection onto {Ax = b}, for data that are known to the given precision."""
-    svd = svd_of(A)
+    svd = svd_of(A, device_of(b))
     target = svd.projected(b) / by_rows(svd.values, b)
     if svd.values.size < A.shape[0]:
         nearest = svd.right.combine(target)

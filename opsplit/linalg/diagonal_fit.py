@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from opsplit.core.arrays import Array, norm
+from opsplit.core.device import device_of
 from opsplit.core.workspace import Workspace
 from opsplit.linalg.action import Action, Space
 from opsplit.linalg.bases import Pixels
@@ -50,8 +51,8 @@ class DiagonalLeastSquares(IterativeLeastSquares):
 def least_squares_of(A: LinearMap, b: Array) -> IterativeLeastSquares:
     """Return the fastest system for an operator."""
     if b.ndim == 1 and len(A.dims) > 1 and A.shape[1] >= PICTURE and A.is_exact:
-        space = Space(A.dims, is_complex=A.variable_type(b).kind == "c")
-        action = Action(A, space, Space(b.shape, is_complex=np.result_type(A.dtype, b).kind == "c"))
+        space = Space(A.dims, is_complex=A.variable_type(b).kind == "c", device=device_of(b))
+        action = Action(A, space, space.beside(b.shape, is_complex=np.result_type(A.dtype, b).kind == "c"))
         if found := action.once("diagonalised", partial(_diagonalised, action)):
             return DiagonalLeastSquares(A, b, *found)
     return IterativeLeastSquares(A, b)

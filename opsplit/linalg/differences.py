@@ -57,14 +57,14 @@ class Differences:
 
     def apply(self, x: Array, sign: int = -1) -> Array:
         """Return the differences; or with `sign` = 1, the product with the matrix whose entries are squared."""
-        combine, out = np.subtract if sign < 0 else np.add, np.empty(self.dimsd, x.dtype)
+        combine, out = np.subtract if sign < 0 else np.add, np.empty_like(x, order="C", shape=self.dimsd)
         flat = x.reshape(-1)
         for axis, h, part in zip(self.axes, self.spacing, out, strict=True):
             # One sweep through memory is quicker than one for each row. It is wrong only across the edge.
             stride = math.prod(self.dims[axis + 1 :])
             combine(flat[stride:], flat[:-stride], out=part.reshape(-1)[:-stride])
             source = x.swapaxes(0, axis)
-            part.swapaxes(0, axis)[-1] = combine(source[0], source[-1]) if self.periodic and len(source) > 1 else 0
+            part.swapaxes(0, axis)[-1:] = combine(source[:1], source[-1:]) if self.periodic and len(source) > 1 else 0
             if h != 1:
                 part *= _entry(h, sign)
         return out
@@ -75,14 +75,14 @@ class Differences:
         each = zip(self.axes, self.spacing, v, strict=True)
         parts = {axis: part if h == 1 else part * _entry(h, sign) for axis, h, part in each if self.dims[axis] > 1}
         if (first := parts.pop(0, None)) is None:
-            out = np.zeros(self.dims, v.dtype)
+            out = np.zeros_like(v, order="C", shape=self.dims)
         else:
-            out = np.empty(self.dims, v.dtype)
+            out = np.empty_like(v, order="C", shape=self.dims)
             combine(first[:-1], first[1:], out=out[1:])
             if self.periodic:
-                out[0] = combine(first[-1], first[0])
+                out[:1] = combine(first[-1:], first[:1])
             else:
-                out[0], out[-1] = sign * first[0], first[-2]
+                out[:1], out[-1:] = sign * first[:1], first[-2:-1]
         flat = out.reshape(-1)
         for axis, part in parts.items():
             along, source = out.swapaxes(0, axis), part.swapaxes(0, axis)

@@ -31,10 +31,11 @@ def squared_scaling(curvature: Array, actions: Sequence[Action]) -> Array:
     """
     if not actions:
         return 1 / filled(curvature)
-    rows = [np.ones(action.range.shape) for action in actions]
+    curvature = actions[0].domain.placed(curvature)
+    rows = [action.range.full(action.range.shape, 1) for action in actions]
     is_curved = curvature.any()
     for done in range(1, _PASSES + 1):
-        columns = np.zeros(curvature.shape)
+        columns = np.zeros_like(curvature)
         for action, row in zip(actions, rows, strict=True):
             columns += action.squares.adjoint(row)
         if is_curved:
@@ -56,10 +57,10 @@ def _diagonal(Q: Action) -> Array:
     if Q.stored is not None:
         sizes: Array = np.abs(Q.stored.diagonal()).reshape(Q.domain.shape)
         return sizes
-    scaling = np.ones(Q.domain.shape)
+    scaling = Q.domain.full(Q.domain.shape, 1)
     for seed in range(2, 2 + (_PROBED_PASSES if scaling.size <= 10_000 else 0)):
         signs = np.sign(random_vector(3 * scaling.size, np.dtype(float), seed)).reshape(3, *scaling.shape)
-        rows = scaling * np.max([np.abs(Q.apply(scaling * sign)) for sign in signs], axis=0)
+        rows = scaling * np.stack([np.abs(Q.apply(scaling * sign)) for sign in signs]).max(axis=0)
         scaling = scaling / np.sqrt(filled(rows))
     probe = scaling * np.sign(random_vector(scaling.size, np.dtype(float))).reshape(scaling.shape)
     level: Array = np.sqrt(np.mean(np.abs(scaling * Q.apply(probe)) ** 2)) / scaling**2

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from opsplit.core.arrays import Array
-from opsplit.core.device import device_of, on_device
+from opsplit.core.device import as_array, device_of, on_device
 
 
 def _lapack(name: str, matrix: Array) -> Any:
@@ -47,7 +47,7 @@ def substituted(upper: Array, right: Array) -> Array:
         return np.linalg.solve(upper, np.linalg.solve(upper.conj().T, right))
     from scipy.linalg import cho_solve
 
-    return np.asarray(cho_solve((upper, False), right, check_finite=False))
+    return as_array(cho_solve((upper, False), right, check_finite=False))
 
 
 def unit_triangular_solved(upper: Array, right: Array) -> Array:
@@ -56,7 +56,7 @@ def unit_triangular_solved(upper: Array, right: Array) -> Array:
         return np.linalg.solve(np.triu(upper, 1) + np.eye(len(upper)), right)
     from scipy.linalg import solve_triangular
 
-    return np.asarray(solve_triangular(upper, right, unit_diagonal=True))
+    return as_array(solve_triangular(upper, right, unit_diagonal=True))
 
 
 def pivoted_cholesky(matrix: Array, least_pivot: float) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, epsilon, in_double, in_precision_of, inner, norm
 from opsplit.core.autodiff import can_differentiate, pullback_of
 from opsplit.core.caching import cached_property
+from opsplit.core.device import as_array
 from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueError
 from opsplit.core.libraries import is_foreign, library_of
 from opsplit.core.modules import as_function, is_module, library_for, without_graph
@@ -151,7 +152,7 @@ class FromProducts(Sourced):
     def _random(self, shape: Shape, dtype: np.dtype[Any], seed: int) -> Array:
         rng = np.random.default_rng([seed, 1931])
         draw = rng.standard_normal(shape)
-        x = np.asarray(draw + 1j * rng.standard_normal(shape) if dtype.kind == "c" else draw, dtype)
+        x = as_array(draw + 1j * rng.standard_normal(shape) if dtype.kind == "c" else draw, dtype)
         return x if self._library is None else cast(Array, self._library.placed(x))
 
     def _probed(self, name: str, x: Array) -> Array:

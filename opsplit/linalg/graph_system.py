@@ -15,6 +15,7 @@ import numpy as np
 
 from opsplit.core.arrays import Array, norm
 from opsplit.core.caching import cached_property
+from opsplit.core.device import ARRAYS
 from opsplit.linalg.action import Action, Space
 
 PICTURE = 2000  # entries from which a variable under differences or an operator is treated as a picture
@@ -63,7 +64,7 @@ class GraphSystem:
     @cached_property
     def has_full_diagonal(self) -> bool:
         """Whether `diagonal` has no zero, so that the system is regular whatever its maps."""
-        return bool(self.diagonal.all() if isinstance(self.diagonal, np.ndarray) else self.diagonal)
+        return bool(self.diagonal.all() if isinstance(self.diagonal, ARRAYS) else self.diagonal)
 
     @property
     def is_single(self) -> bool:
@@ -88,7 +89,7 @@ class GraphSystem:
 def _weighted_adjoint(K: Action, weights: Weights, own: slice, targets: Array) -> Array:
     if K.is_identity:
         return weights * targets[own]
-    if K.K is None or isinstance(weights, np.ndarray):
+    if K.K is None or isinstance(weights, ARRAYS):
         return K.backward(weights * targets[own])
     back = K.backward(targets[own])
     return np.multiply(back, weights, out=back)  # a picture has little room to spare
@@ -219,8 +220,8 @@ class NormalEquations(Route):
 
     def solve(self, targets: Array) -> tuple[Array, Array]:
         system = self.system
-        x, products = self.last or (np.zeros(system.space.size), np.zeros_like(targets))
+        x, products = self.last or (system.space.full(system.space.size, 0), np.zeros_like(targets))
         x = x + self.inverse(self.right_side(targets - products) - self.curvature(x) - system.linear)
         answer = x, system.products(x)
-        self.last = answer if math.isfinite(norm(x)) else None
+        self.last = answer if system.space.device or math.isfinite(norm(x)) else None  # it spares a device a wait
         return answer

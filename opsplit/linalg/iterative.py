@@ -13,6 +13,7 @@ import numpy as np
 
 from opsplit.core.arrays import Array, in_double, in_precision_of, norm
 from opsplit.core.caching import cached_property
+from opsplit.core.device import contiguous
 from opsplit.core.workspace import Prox, Workspace
 from opsplit.linalg.interface import EPS, LARGEST_NORM, LinearMap, overflowing, step_too_long
 from opsplit.linalg.krylov import MOST_ITERATIONS, Inverse, Product, conjugate_gradients, lsqr
@@ -115,7 +116,7 @@ class IterativeLeastSquares:
         self, A: LinearMap, b: Array, preconditioner: Preconditioner | None = None, ceiling: float = math.inf
     ) -> None:
         self.A, self.preconditioner, self.ceiling, self.precision = A, preconditioner, ceiling, A.precision
-        self.b = b.astype(np.result_type(b, A.dtype, float), order="C")
+        self.b = contiguous(b, np.result_type(b, A.dtype, float)).copy()
         self.wide = A.shape[0] <= A.shape[1]
         self.product = gram_of(A, rows=self.wide)
 

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from opsplit.core.arrays import Array, inner, norm
+from opsplit.core.device import device_of
 from opsplit.core.errors import ProxError
 from opsplit.linalg.interface import LinearMap
 
@@ -17,6 +19,7 @@ Product: TypeAlias = Callable[[Array], tuple[Array, ...]]
 """Returns Gp, followed by any other products with p that come at no cost."""
 
 MOST_ITERATIONS = 10_000
+_NOISE = 30  # roundings in a residual of the normal equations
 
 
 def _failure(iterations: int) -> ProxError:
@@ -76,6 +79,17 @@ def conjugate_gradients(
     raise _failure(limit)
 
 
+def by_normal_equations(
+    apply: Inverse, adjoint: Inverse, rhs: Array, damping: float, precision: float, limit: int
+) -> Array:
+    """Return the shortest minimiser of ‖Ax − rhs‖² + damping²‖x‖² on a device, where SciPy's LSQR cannot run."""
+    gradient = adjoint(rhs)
+    x, goal = np.zeros_like(gradient), _NOISE * precision * norm(gradient)
+    with suppress(ProxError):  # it has reached a null space, or its limit
+        conjugate_gradients(lambda p: (adjoint(apply(p)) + damping**2 * p,), 0.0, 1.0, gradient, [x], goal, limit=limit)
+    return x
+
+
 class Fit(NamedTuple):
     """A least-squares solution, and the norm of the pseudo-inverse on the directions that were searched."""
 
@@ -92,7 +106,10 @@ def lsqr(A: LinearMap, size: float, rhs: Array, damping: float, noise: float, li
 
     unit, columns = finite(norm(rhs)), rhs.shape[1:]
     if unit <= noise or size == 0:
-        return Fit(np.zeros((A.shape[1], *columns)), 0.0)
+        return Fit(np.zeros_like(rhs, float, shape=(A.shape[1], *columns)), 0.0)
+    if device_of(rhs):
+        x = by_normal_equations(A.apply, A.adjoint, rhs, damping, A.precision, limit)
+        return Fit(x, norm(x) / unit)
 
     def scaled(product: Callable[[Array], Array]) -> Callable[[Array], Array]:
         def checked(x: Array) -> Array:

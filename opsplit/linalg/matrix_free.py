@@ -14,6 +14,7 @@ from opsplit.linalg.bases import Pixels
 from opsplit.linalg.equilibration import filled, hessian_diagonal
 from opsplit.linalg.graph_system import GraphSystem, Route, Weights
 from opsplit.linalg.krylov import conjugate_gradients, finite
+from opsplit.linalg.queued import QueuedSolver, queued_inner
 from opsplit.linalg.symbols import Symbols
 from opsplit.linalg.transformed import Transformed
 
@@ -21,6 +22,7 @@ _ROUNDINGS = (
     9,
     1,
 )  # the relative error of a product, in 64 bits and in 32. Solving beyond it would drive x along a null space
+_QUEUED_MOVES = 100  # on a device the moves are counted, since to measure them would wait for it
 
 
 class _ConjugateGradients(Route):
@@ -31,9 +33,12 @@ class _ConjugateGradients(Route):
     """
 
     is_direct = False
+    reduction: float
+    most_iterations: int
 
     def __init__(self, system: GraphSystem) -> None:
         super().__init__(system)
+        self.queue = QueuedSolver(self.most_iterations) if system.space.device else None
         self.forget()
 
     @abstractmethod
@@ -61,16 +66,17 @@ class _ConjugateGradients(Route):
 
     def solve(self, targets: Array) -> tuple[Array, Array]:
         system = self.system
-        if not math.isfinite(norm(targets)):
+        if not (self.queue or math.isfinite(norm(targets))):
             return np.full_like(self.x, math.nan), np.full_like(targets, math.nan)
-        if self.travelled > 2 * norm(self.x):  # the moves have left more rounding error than a fresh product has
+        # The moves have then left more rounding error than a fresh product has.
+        if self.travelled > (_QUEUED_MOVES if self.queue else 2 * norm(self.x)):
             self._refresh()
         residual = self.right_side(targets - self.products)
         residual -= system.linear
         residual -= self.curvature
         self.products = self.products.copy()
         move = self.reduce(residual)
-        self.travelled = math.hypot(self.travelled, norm(move))
+        self.travelled = self.travelled + 1 if self.queue else math.hypot(self.travelled, norm(move))
         self.x = np.add(self.x, move, out=move)
         return self.x, self.products
 
@@ -92,7 +98,7 @@ class Iterated(_ConjugateGradients):
 
     def factor(self, weights: Sequence[Weights]) -> None:
         system, self.weights = self.system, weights
-        total = np.zeros(system.space.size) + self.diagonal(weights) + self.hessian
+        total = system.space.full(system.space.size, 0) + self.diagonal(weights) + self.hessian
         for K, own in (*zip(system.blocks, weights, strict=True), *system.fits):
             if not K.is_identity:
                 rows = np.broadcast_to(own, K.range.size)[:: 1 + K.range.is_complex]
@@ -105,9 +111,13 @@ class Iterated(_ConjugateGradients):
 
     def reduce(self, residual: Array) -> Array:
         residual, move = self.scaling * residual, np.zeros_like(residual)
-        totals, goal = [move, None, self.products, self.curvature], self.reduction * finite(norm(residual))
-        with suppress(ProxError):  # what it has gained is kept
-            conjugate_gradients(self._scaled_product, 0.0, 1.0, residual, totals, goal, limit=self.most_iterations)
+        totals = [move, None, self.products, self.curvature]
+        if self.queue:
+            self.queue.solve(self._scaled_product, residual, totals, self.reduction)
+        else:
+            goal = self.reduction * finite(norm(residual))
+            with suppress(ProxError):  # what it has gained is kept
+                conjugate_gradients(self._scaled_product, 0.0, 1.0, residual, totals, goal, limit=self.most_iterations)
         move *= self.scaling
         return move
 
@@ -130,9 +140,13 @@ class Preconditioned(_ConjugateGradients):
     def reduce(self, residual: Array) -> Array:
         move, nearest = np.zeros_like(residual), self.nearest
         totals = [move, None, self.products, self.curvature]
-        rounding = _ROUNDINGS[self.system.is_single] * epsilon(residual) * nearest.largest * norm(self.x)
-        goal = max(self.reduction * finite(norm(residual)), rounding)
+        rounding = _ROUNDINGS[self.system.is_single] * epsilon(residual) * nearest.largest
         inverse = partial(nearest.basis.scaled, factors=nearest.inverse)
+        if self.queue:
+            least = rounding * np.sqrt(queued_inner(self.x, self.x))
+            self.queue.solve(self.product, residual, totals, self.reduction, least, inverse)
+            return move
+        goal = max(self.reduction * finite(norm(residual)), rounding * norm(self.x))
         with suppress(ProxError):  # what it has gained is kept
             conjugate_gradients(self.product, 0.0, 1.0, residual, totals, goal, inverse, self.most_iterations)
         return move

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from opsplit.core.arrays import Array
+from opsplit.core.device import ARRAYS
 from opsplit.linalg import as_map
 from opsplit.linalg.action import Action, Space
 from opsplit.linalg.basis import Stored
@@ -26,7 +27,7 @@ def measured(system: GraphSystem, *, sparse: bool) -> GraphSystem | None:
     """Return the system with each map as its real matrix, or None if one is too large, or not `sparse` as asked."""
 
     def flat(space: Space) -> Space:
-        return Space((space.size,), is_complex=False)
+        return Space((space.size,), is_complex=False, device=space.device)
 
     stored = {K: Action(None, flat(K.domain), flat(K.range)) for K in system.blocks if K.is_identity}
     for K in system.maps:
@@ -43,8 +44,10 @@ def measured(system: GraphSystem, *, sparse: bool) -> GraphSystem | None:
 
 
 def _matrix(K: Action, *, sparse: bool) -> Stored | None:
+    if K.domain.device:  # it has no sparse matrices
+        return None if sparse or K.range.size * K.domain.size > _MOST_DENSE else K.dense
     if not K.is_matrix_free:
-        dense = isinstance(stored := K.matrix(), np.ndarray) and len(stored) > _LONG_ROWS
+        dense = isinstance(stored := K.matrix(), ARRAYS) and len(stored) > _LONG_ROWS
         return None if sparse and dense else stored
     if K.domain.size > FEW_COLUMNS and (matrix := sparse_matrix(K)) is not None:
         return matrix

@@ -7,10 +7,12 @@ import numpy as np
 
 from opsplit.core.arrays import Array, norm
 from opsplit.core.costs import count_factorisation
+from opsplit.core.device import ARRAYS, as_array
 from opsplit.linalg.action import Action
 from opsplit.linalg.basis import Stored, singular_bases
 from opsplit.linalg.equilibration import filled
 from opsplit.linalg.interface import EPS
+from opsplit.linalg.krylov import by_normal_equations
 from opsplit.linalg.preconditioners import Factors
 
 _SHORT = 2000  # rows up to which a sparse matrix's Gram matrix is factored, whatever its fill
@@ -23,7 +25,7 @@ def multipliers(K: Action, v: Array) -> Array:
     if K.K is None:
         return v.reshape(K.range.shape)
     inverse = K.once("multipliers", partial(_pseudo_inverse, K)) or partial(_by_products, K)
-    target, y = K.domain.flat(v), np.zeros(K.range.size)
+    target, y = K.domain.flat(v), K.range.full(K.range.size, 0)
     residual = target
     for _ in range(_REFINEMENTS):
         y = y + inverse(residual)
@@ -35,11 +37,11 @@ def multipliers(K: Action, v: Array) -> Array:
 
 def _pseudo_inverse(K: Action) -> Callable[[Array], Array] | None:
     """Return the pseudo-inverse of Kᴴ, on flat real vectors, or None if K cannot be factored."""
-    if K.is_matrix_free:
+    if K.is_matrix_free or (K.domain.device and K.stored is None):
         return None
     matrix: Stored = K.matrix()
-    scales = 1 / np.sqrt(filled(np.asarray((matrix * matrix).sum(axis=1)).ravel()))
-    if isinstance(matrix, np.ndarray):
+    scales = 1 / np.sqrt(filled(as_array((matrix * matrix).sum(axis=1)).ravel()))
+    if isinstance(matrix, ARRAYS):
         count_factorisation()
         bases = singular_bases(scales[:, None] * matrix, max(matrix.shape) * EPS)
         assert bases is not None
@@ -52,6 +54,10 @@ def _pseudo_inverse(K: Action) -> Callable[[Array], Array] | None:
 
 
 def _by_products(K: Action, v: Array) -> Array:
+    if K.domain.device:
+        return by_normal_equations(
+            K.backward, K.forward, v, 0.0, K.precision, 10 * min(K.domain.size, K.range.size, 1000)
+        )
     from scipy.sparse.linalg import LinearOperator, lsqr
 
     unit, size = norm(v) or 1.0, K.row_size or 1.0

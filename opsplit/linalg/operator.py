@@ -11,6 +11,7 @@ from numpy.exceptions import ComplexWarning
 from opsplit.core import checks
 from opsplit.core.arrays import HUGE, SINGLE, Array, Shape, epsilon, in_double, inner, norm
 from opsplit.core.costs import count_products
+from opsplit.core.device import as_array, contiguous
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.linalg.diagonal_fit import least_squares_of
 from opsplit.linalg.interface import LinearMap, System
@@ -189,7 +190,7 @@ class OperatorMap(LinearMap):
         is_single = x.dtype in SINGLE and self._dtype in SINGLE and self.shape[1] > HUGE
         real_type, complex_type = (np.float32, np.complex64) if is_single else (np.float64, np.complex128)
         given = np.array(x.real if real else x, dtype=real_type if real else complex_type)
-        product = np.asarray(getattr(self.source, method)(given))
+        product = as_array(getattr(self.source, method)(given))
         return np.array(product, complex_type if product.dtype.kind == "c" else real_type, order="C").reshape(-1)
 
     def apply(self, x: Array) -> Array:
@@ -201,7 +202,7 @@ class OperatorMap(LinearMap):
         if self._dtype.kind != "c":
             return self._product("rmatvec", v, real=True)
         back = self._product("rmatvec", v, real=self._real_range)
-        return np.ascontiguousarray(back.real) if self._real_domain else back
+        return contiguous(back.real) if self._real_domain else back
 
     def hermitian(self, x: Array) -> Array:
         return self.apply(x) if self._symmetric else super().hermitian(x)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from opsplit.core.arrays import Array
+from opsplit.core.device import ARRAYS, as_array
 from opsplit.linalg.basis import Stored
 from opsplit.linalg.operator import OperatorMap
 from opsplit.linalg.squares import Squares
@@ -19,8 +20,8 @@ def product(a: Stored | float, b: Stored | float) -> Any:
     if isinstance(a, float) or isinstance(b, float):
         factor, other = (a, b) if isinstance(a, float) else (b, a)
         return other if factor == 1 else factor * other
-    if isinstance(a, np.ndarray) != isinstance(b, np.ndarray):
-        lines = sparse.csc_array(b) if isinstance(a, np.ndarray) else sparse.csr_array(a)
+    if isinstance(a, ARRAYS) != isinstance(b, ARRAYS):
+        lines = sparse.csc_array(b) if isinstance(a, ARRAYS) else sparse.csr_array(a)
         if 2 * np.count_nonzero(np.diff(lines.indptr)) < lines.indptr.size - 1:
             return sparse.csr_array(a) @ sparse.csr_array(b)
     return a @ b
@@ -30,14 +31,14 @@ def placed(shape: tuple[int, int], blocks: Sequence[tuple[int, Stored | float]])
     """Return the sum of some blocks, each from a column on: dense if the dense ones fill half of it or more."""
     from scipy import sparse
 
-    if 2 * sum(block.shape[1] for _, block in blocks if isinstance(block, np.ndarray)) < shape[1]:
+    if 2 * sum(block.shape[1] for _, block in blocks if isinstance(block, ARRAYS)) < shape[1]:
         each = [_entries(block, shape[0], start) for start, block in blocks]
         values, rows, columns = map(np.concatenate, zip(*each, strict=True))
         index = np.int32 if max(*shape, values.size) < 2**31 else np.int64
         return sparse.csr_array((values, (rows.astype(index), columns.astype(index))), shape=shape)
     total = np.zeros(shape, np.result_type(*{getattr(block, "dtype", np.dtype(float)) for _, block in blocks}))
     for start, block in blocks:
-        if isinstance(block, np.ndarray):
+        if isinstance(block, ARRAYS):
             total[:, start : start + block.shape[1]] += block
         else:
             values, rows, columns = _entries(block, shape[0], start)
@@ -50,7 +51,7 @@ def _entries(block: Stored | float, height: int, start: int) -> tuple[Array, Arr
     if isinstance(block, float):
         rows = np.arange(height)
         return np.full(height, block), rows, rows + start
-    if isinstance(block, np.ndarray):
+    if isinstance(block, ARRAYS):
         rows, columns = block.nonzero()
         return block[rows, columns], rows, columns + start
     block = block.tocsr()
@@ -61,10 +62,10 @@ def one_above_another(blocks: Sequence[Stored]) -> Stored:
     """Return the matrices in a column: dense if the dense ones fill half of it or more."""
     from scipy import sparse
 
-    filled = sum(block.shape[0] for block in blocks if isinstance(block, np.ndarray))
+    filled = sum(block.shape[0] for block in blocks if isinstance(block, ARRAYS))
     if 2 * filled < sum(block.shape[0] for block in blocks):
-        return sparse.vstack([sparse.csr_array(b) if isinstance(b, np.ndarray) else b for b in blocks], format="csr")
-    return np.vstack([block if isinstance(block, np.ndarray) else block.toarray() for block in blocks])
+        return sparse.vstack([sparse.csr_array(b) if isinstance(b, ARRAYS) else b for b in blocks], format="csr")
+    return np.vstack([block if isinstance(block, ARRAYS) else block.toarray() for block in blocks])
 
 
 class Applied(OperatorMap):
@@ -83,7 +84,7 @@ class Applied(OperatorMap):
         self.source = SimpleNamespace(shape=shape, dtype=dtype, matvec=apply, rmatvec=adjoint)
 
     def apply(self, x: Array) -> Array:
-        return np.asarray(self.source.matvec(x))
+        return as_array(self.source.matvec(x))
 
     def adjoint(self, v: Array) -> Array:
-        return np.asarray(self.source.rmatvec(v))
+        return as_array(self.source.rmatvec(v))

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from opsplit.core.arrays import Array, in_double, norm
+from opsplit.core.device import contiguous
 from opsplit.core.errors import ProxError
 from opsplit.core.workspace import Workspace
 from opsplit.linalg.interface import EPS, LinearMap, require_solution
@@ -21,8 +22,8 @@ class _Projection:
 
     def __init__(self, A: LinearMap, b: Array, size: float, precision: float) -> None:
         dtype = np.result_type(A.variable_type(b), float)
-        self.A, self.b, self.size = A, np.ascontiguousarray(in_double(b)), size
-        nearest = self._project(np.zeros((A.shape[1], *b.shape[1:]), dtype), 1.0)
+        self.A, self.b, self.size = A, contiguous(in_double(b)), size
+        nearest = self._project(np.zeros_like(b, dtype, "C", shape=(A.shape[1], *b.shape[1:])), 1.0)
         attained = A.apply(nearest)
         require_solution(A.name, attained, b, size * norm(nearest), precision)
         if norm(attained - b) > 1e3 * self._noise(nearest):  # b is inconsistent, though only by rounding error

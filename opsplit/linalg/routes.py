@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from opsplit.core.arrays import Array
+from opsplit.core.device import ARRAYS
 from opsplit.linalg.action import Action, Space
 from opsplit.linalg.bases import Pixels
 from opsplit.linalg.basis import TINY_MATRIX
@@ -43,9 +44,14 @@ def is_picture(space: Space, maps: Sequence[Action]) -> bool:
     )
 
 
+def _lacks_matrices(system: GraphSystem) -> bool:
+    """Whether it is on a device, which has no sparse matrices, and has a map that is not a dense one."""
+    return system.space.device is not None and any(K.stored is None for K in system.maps)
+
+
 def symbols_of(system: GraphSystem) -> Symbols | None:
     """Return the maps' symbols if a transform may be the best route: for a picture, or operators on a small one."""
-    if is_picture(system.space, system.maps):
+    if is_picture(system.space, system.maps) or (_lacks_matrices(system) and system.space.size > FEW_COLUMNS):
         return Symbols(system)
     is_small_picture = any(K.is_matrix_free for K in system.maps) and len(grid_of(system).shape) > 1
     return Symbols(system) if is_small_picture and system.space.size > FEW_COLUMNS else None
@@ -58,7 +64,7 @@ def _nearest_basis(system: GraphSystem, probed: Symbols) -> Pixels | None:
     ]
     basis = min(misfits, key=lambda each: each[0] * (1 if each[1] is probed.cosines else 2))[1]
     suited = any(np.ndim(s.values) and s.misfit < _NEARLY for s in probed.symbols(system, basis))
-    columns = (K.squares.adjoint(np.ones(K.range.shape)) for K in system.maps if not K.squares.even)
+    columns = (K.column_squares for K in system.maps if not K.squares.even)
     return basis if suited and all(each.max() <= _UNEVEN * typical(each) for each in columns) else None
 
 
@@ -80,11 +86,12 @@ def route_for(system: GraphSystem, probed: Symbols | None = None) -> Route:
             return Preconditioned(system, probed, basis)
     if is_picture(system.space, system.maps):
         return Iterated(system)
-    if any(K.is_matrix_free for K in system.maps):  # short of a picture, measuring takes fewer products than solving
+    # Short of a picture, measuring takes fewer products than solving.
+    if any(K.is_matrix_free for K in system.maps) or _lacks_matrices(system):
         return Iterated(system) if (stored := measured(system, sparse=False)) is None else route_for(stored)
     size = system.space.size // system.columns
     matrices = [K.matrix(system.columns) for K in system.maps]
-    dense = [matrix for matrix in matrices if isinstance(matrix, np.ndarray)]
+    dense = [matrix for matrix in matrices if isinstance(matrix, ARRAYS)]
     has_diagonal = system.has_full_diagonal or any(K.is_identity for K in system.blocks)
     if size > _TINY and len(dense) == len(matrices) and not system.hessians and has_diagonal:
         return Wide(system) if sum(map(len, dense)) < size else Tall(system)
@@ -93,7 +100,7 @@ def route_for(system: GraphSystem, probed: Symbols | None = None) -> Route:
         picking = [K for K in system.blocks if not K.is_identity and picks_entries(K.matrix(system.columns))]
         if len(dense) + len(picking) == len(matrices):
             return Wide(system)
-    if size <= _TINY or size * size <= _FILL * sum(matrix.size for matrix in matrices):
+    if system.space.device or size <= _TINY or size * size <= _FILL * sum(matrix.size for matrix in matrices):
         return Tall(system)
     route = Sparse(system)
     return route if route.is_affordable() else Iterated(system)

@@ -1,13 +1,14 @@
 """Bounds on the eigenvalues of a Hermitian map, from products with it alone."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from opsplit.core.arrays import Array, Shape, inner, norm
+from opsplit.core.device import device_of
 from opsplit.linalg.krylov import finite
 
 _RISK = 1e-6  # the chance, over random starts, that a bound fails
@@ -34,6 +35,13 @@ def random_weights(shape: Shape, seed: int = 0) -> Array:
     """Return the same array of numbers between −1 and 1 at every call. It must not be written to."""
     size = math.prod(shape)
     return (_uniform(seed, _FEW)[:size] if size <= _FEW else _uniform.__wrapped__(seed, size)).reshape(shape)
+
+
+def fingerprint(values: Array) -> Hashable:
+    """Return a key for an array's entries. On a device that is their sum under random weights."""
+    if device_of(values):
+        return values.shape, np.vdot(random_weights(values.shape), values)
+    return hash(values.tobytes())
 
 
 @cache

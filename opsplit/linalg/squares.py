@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opsplit.core.arrays import Array, Shape, in_double
+from opsplit.core.device import ARRAYS, device_of
 from opsplit.linalg.basis import TINY_MATRIX, Stored
 from opsplit.linalg.differences import Differences
 from opsplit.linalg.interface import LinearMap
@@ -31,13 +32,15 @@ class Squares(NamedTuple):
     """Whether all rows, and all columns, are known to be of about one size."""
 
 
-def squares_of(K: LinearMap | Differences | None, shape: Shape, range_shape: Shape, columns: int) -> Squares:
-    """Return the squares of a map between arrays of these shapes."""
+def squares_of(
+    K: LinearMap | Differences | None, shape: Shape, range_shape: Shape, columns: int, placed: Callable[[Array], Array]
+) -> Squares:
+    """Return the squares of a map between arrays of these shapes. `placed` puts a probe where those live."""
     if K is None:
         return Squares(lambda x: x.reshape(range_shape), lambda v: v.reshape(shape), even=True)
     if isinstance(K, Differences):
         return Squares(lambda x: K.sums(x.reshape(K.dims)), lambda v: K.adjoint(v, sign=1).reshape(shape), even=True)
-    flat = getattr(K, "squares", None) or (_probed(K) if hasattr(K.source, "matvec") else _stored(K))
+    flat = getattr(K, "squares", None) or (_probed(K, placed) if hasattr(K.source, "matvec") else _stored(K))
     if len(shape) == len(range_shape) == 1:
         return flat
     layout = (-1,) if columns == 1 else (-1, columns)
@@ -54,7 +57,7 @@ def _squared(v: Array) -> Array:
 
 def squared_norms(rows: Stored) -> Array:
     """Return the squared norm of each row of a real matrix, dense or compressed."""
-    if isinstance(rows, np.ndarray):
+    if isinstance(rows, ARRAYS):
         squares: Array = np.vecdot(rows, rows) if rows.flags.c_contiguous else np.einsum("ij,ij->i", rows, rows)
     else:
         squares = type(rows)((rows.data**2, rows.indices, rows.indptr), rows.shape) @ np.ones(rows.shape[1])
@@ -63,17 +66,17 @@ def squared_norms(rows: Stored) -> Array:
 
 def _stored(K: LinearMap) -> Squares:
     matrix = K.source
-    if not isinstance(matrix, np.ndarray) and K.shape[0] * K.shape[1] <= TINY_MATRIX:
+    if not isinstance(matrix, ARRAYS) and K.shape[0] * K.shape[1] <= TINY_MATRIX:
         matrix = matrix.toarray()
-    if not isinstance(matrix, np.ndarray):
+    if not isinstance(matrix, ARRAYS):
         squared = type(matrix)((_squared(matrix.data), matrix.indices, matrix.indptr), shape=matrix.shape)
         return Squares(squared.dot, squared.T.dot)
-    if matrix.size <= _CACHED:
+    if matrix.size <= _CACHED or device_of(matrix):
         squared = _squared(matrix)
-        return Squares(squared.dot, squared.T.dot)
+        return Squares(squared.__matmul__, squared.T.__matmul__)
     blocks = _SquaredBlocks(matrix)
     return Squares(
-        lambda x: np.sum([squared @ x[columns] for columns, squared in blocks], axis=0),
+        lambda x: sum(squared @ x[columns] for columns, squared in blocks),
         lambda v: np.concatenate([squared.T @ v for _, squared in blocks]),
     )
 
@@ -95,7 +98,7 @@ class _SquaredBlocks:
         return zip(self.columns, self.kept or squares, strict=True)
 
 
-def _probed(K: LinearMap) -> Squares:
+def _probed(K: LinearMap, placed: Callable[[Array], Array]) -> Squares:
     """Model |Kᵢⱼ|² as rowᵢ·columnⱼ. The mean square of a product with random numbers is a sum of squares."""
     large = max(K.shape) > _LARGE
     seeds = range(2, 5 if large else 10)
@@ -106,7 +109,7 @@ def _probed(K: LinearMap) -> Squares:
 
     def sizes(product: Callable[[Array], Array], scales: Array) -> Array:
         inverse = 1 / np.sqrt(np.where(scales > 0, scales, np.inf))
-        probes = [random_vector(scales.size, np.dtype(float), seed) for seed in seeds]
+        probes = [placed(random_vector(scales.size, np.dtype(float), seed)) for seed in seeds]
         total = mean_squares(product, (np.sign(probe) * inverse for probe in probes))
         # Signs vary least, but entries of one size can cancel them in every probe. Gaussian numbers never cancel.
         if (total < _CANCELLED * mean_squares(product, [probes[0] * inverse])).any():
@@ -115,8 +118,8 @@ def _probed(K: LinearMap) -> Squares:
         if tiny.any():  # an FFT leaves rounding error where an entry is 0. Unlike a small entry, it does not repeat
             once, again = product(probes[0] * inverse), product(np.pi * probes[0] * inverse) / np.pi
             total[tiny & ~(np.abs(once - again) < _REPEATS * np.abs(once))] = 0
-        low, high = np.quantile(total[:: max(1, total.size // 10_000)], [0.05, 0.95])
-        return np.full(total.size, total.mean()) if large and high <= _PROBE_NOISE * low else total
+        low, high = (np.quantile(total[:: max(1, total.size // 10_000)], share) for share in (0.05, 0.95))
+        return np.full_like(total, total.mean()) if large and high <= _PROBE_NOISE * low else total
 
     columns = sizes(K.adjoint, np.ones(K.shape[0]))
     rows = sizes(K.apply, columns)

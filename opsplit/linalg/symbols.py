@@ -12,6 +12,7 @@ import numpy as np
 
 from opsplit.core.arrays import Array, epsilon, in_single, inner, norm
 from opsplit.core.caching import cached_property
+from opsplit.core.device import ARRAYS, as_array, contiguous
 from opsplit.linalg.action import Action, Space
 from opsplit.linalg.bases import Cosines, Pixels, Waves
 from opsplit.linalg.differences import Differences
@@ -67,7 +68,7 @@ class Gram:
     def _probe(self, basis: Pixels) -> Symbol:
         signs = basis.signs(2)
         response = basis.analyse(self.product(basis.synthesise(signs.copy())))
-        values = np.ascontiguousarray((response * signs.conj()).real)
+        values = contiguous((response * signs.conj()).real)
         if self.grid.is_single:  # true eigenvalues may be that small, and together they would show as a misfit
             misfit = self._misfit(basis.scaled(self._trial[0], values))
             values[values <= _NEGLIGIBLE * self.precision * norm(values) / math.sqrt(values.size)] = 0
@@ -96,20 +97,28 @@ def _eigenvalues(K: Differences, basis: Pixels) -> Array:
     turn = np.pi if type(basis) is Waves else np.pi / 2
     indices, each = np.indices(basis.shape, sparse=True), zip(K.axes, K.spacing, strict=True)
     *others, last = (4 / h**2 * np.sin(turn * indices[axis] / K.dims[axis]) ** 2 for axis, h in each)
-    values = np.empty(basis.shape, basis.real_type)
-    np.add(np.asarray(sum(others), values.dtype), last.astype(values.dtype), out=values)
+    values = basis.grid.full(basis.shape, 0, basis.real_type)
+    np.add(as_array(sum(others), values.dtype), last.astype(values.dtype), out=values)
     return values
 
 
 def smoothed(symbol: Symbol) -> Weights:
     """Return a symbol's values, or if they are estimates from one probe, their local root mean square."""
-    from scipy.ndimage import uniform_filter
-
     values = symbol.values
-    if not symbol.misfit or not isinstance(values, np.ndarray) or not (largest := values.max()):
+    if not symbol.misfit or not isinstance(values, ARRAYS) or not (largest := values.max()):
         return values
-    squares = uniform_filter((values / largest) ** 2, round(_WINDOW ** (1 / values.ndim)) | 1)
-    return np.asarray(largest * np.sqrt(np.maximum(squares, 0)))
+    squares = _local_mean((values / largest) ** 2, round(_WINDOW ** (1 / values.ndim)) | 1)
+    return as_array(largest * np.sqrt(np.maximum(squares, 0)))
+
+
+def _local_mean(values: Array, width: int) -> Array:
+    """Return the mean over a box of odd width around each entry, with the array reflected at its edges."""
+    for axis, side in enumerate(values.shape):
+        reflected = np.take(values, np.pad(np.arange(side), width // 2, "symmetric"), axis=axis).swapaxes(0, axis)
+        values = (
+            sum((reflected[first : first + side] for first in range(1, width)), reflected[:side]) / width
+        ).swapaxes(0, axis)
+    return values
 
 
 def grid_of(system: GraphSystem) -> Space:
@@ -123,7 +132,9 @@ def grid_of(system: GraphSystem) -> Space:
         shapes += [K.K.dims for K in system.maps if K.K is not None]
         shapes += [K.range.shape for K in system.maps]
     fitting = (shape for shape in shapes if math.prod(shape) == space.entries and sum(n > 1 for n in shape) > 1)
-    return Space(next(fitting, space.shape), is_complex=space.is_complex, is_single=system.is_single)
+    return Space(
+        next(fitting, space.shape), is_complex=space.is_complex, is_single=system.is_single, device=space.device
+    )
 
 
 class Symbols:
@@ -136,7 +147,7 @@ class Symbols:
 
     def gram(self, K: Action, weights: Weights = 1.0) -> Gram:
         """Return KᴴWK. If the weights are one number, return KᴴK and leave that factor to the caller."""
-        if isinstance(weights, np.ndarray):
+        if isinstance(weights, ARRAYS):
             rows = in_single(weights) if self.grid.is_single else weights
             return self._grams.setdefault(K, Gram(lambda x: K.backward(rows * K.forward(x)), K, self.grid))
         kind = _Laplacian if isinstance(K.K, Differences) and K.K.dims == self.grid.shape else Gram
@@ -150,7 +161,7 @@ class Symbols:
         symbols = [(self.hessian(Q).symbol(basis), factor) for Q, factor in system.hessians]
         symbols += [(self.gram(A, w).symbol(basis), 1.0 if np.ndim(w) else float(w)) for A, w in system.fits]
         diagonal = system.diagonal
-        if not isinstance(diagonal, np.ndarray) or not np.ptp(diagonal):
+        if not isinstance(diagonal, ARRAYS) or not np.ptp(diagonal):
             return [*symbols, (Symbol(float(np.max(diagonal))), 1.0)]
         if basis is self.pixels:
             return [*symbols, (Symbol(diagonal[:: 1 + self.grid.is_complex].reshape(basis.shape)), 1.0)]

@@ -74,8 +74,9 @@ class WarmSolver:
         if stale or not np.can_cast(dtype, u.dtype):
             u = u.astype(np.result_type(dtype, u))
             self.totals = [u, *((step * size) * each for each in self.product(u / (size or 1.0)))]
-            self._changes = [np.zeros((_MEMORY, total.size), total.dtype) for total in self.totals]
-            self._overlaps, self._energies = np.zeros((2, _MEMORY, _MEMORY))  # ⟨dᵢ, dⱼ⟩ and ⟨dᵢ, Gdⱼ⟩
+            self._changes = [np.zeros_like(total, order="C", shape=(_MEMORY, total.size)) for total in self.totals]
+            # ⟨dᵢ, dⱼ⟩ and ⟨dᵢ, Gdⱼ⟩
+            self._overlaps, self._energies = np.zeros_like(u, float, "C", shape=(2, _MEMORY, _MEMORY))
             self._solves, self.peak = 0, 0.0
         elif step != self._step:
             for products in (*self.totals[1:], *self._changes[1:]):

@@ -223,6 +223,8 @@ class _Schedule:
         # The norms cost as much as a cheap prox, so they are skipped while the residual is far too large.
         if step.residual > self.worth_a_norm and iteration < self.next_norm and not is_due:
             return False
+        if stepper.model.space.device and not (is_due or has_chance):  # there, each norm is also a wait
+            return False
         scale = stepper.residual_scale(step)
         level = max(self.tolerances.kkt * scale, stepper.eps**1.5 * self.first_residual)
         self.worth_a_norm, self.next_norm = 10 * level, iteration + (64 if step.x.size > HUGE else 16)

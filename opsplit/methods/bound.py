@@ -59,7 +59,7 @@ class Term:
     def prox(self, x: Array, step: Any, /) -> Array:
         self.calls += 1
         point = self.workspace.prox(x, step)
-        if not (type(point) is np.ndarray and point.dtype == x.dtype and point.shape == x.shape):
+        if not (type(point) is type(x) and point.dtype == x.dtype and point.shape == x.shape):
             point = self._like(x, point)
         self.recent.append((x.copy(), point.copy(), step) if self.copies else (x, point, step))
         return point

@@ -120,7 +120,7 @@ class Direct(OnPair):
         if (last := start.state) is not None and last.x.shape == run.x0.shape:
             run = replace(run, resumed_step=last.step)
             ratio = checks.number("step", parts.step.bind(run)(None), above=0) / last.step
-            run = replace(run, x0=np.array(keep_dual(last.x, last.x_before, last.y, ratio), dtype=run.x0.dtype))
+            run = replace(run, x0=keep_dual(last.x, last.x_before, last.y, ratio).astype(run.x0.dtype))
         elif self.copies > 1:
             run = replace(run, x0=run.x0.copy())
         seen = self._bind_scheme(run, memory_for(parts.accelerator, run.x0.size))

@@ -161,8 +161,8 @@ class Stepper(ABC, Generic[S]):
         """Return the `State` of an iterate, given a point and a subgradient there for each term but the last."""
         model: Model = self.model
         points, subgradients = [model.leave(point) for point, _ in rows], [each for _, each in rows]
-        y = np.array(points) if len(rows) > 1 else points[0]
-        subgradient = np.array(subgradients) if len(rows) > 1 else subgradients[0]
+        y = np.stack(points) if len(rows) > 1 else points[0]
+        subgradient = np.stack(subgradients) if len(rows) > 1 else subgradients[0]
         z, solution = (model.restore(z),) * 2 if solution is z else (model.restore(z), model.restore(solution))
         x_before, move = y + step * subgradient, z - y
         residual = max(norm(move), residual) + distance(z, solution)

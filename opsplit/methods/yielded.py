@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from itertools import islice
 
-import numpy as np
-
 from opsplit.core import checks
 from opsplit.core.arrays import in_double, in_precision_of, norm
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
@@ -46,7 +44,7 @@ class Yielded(Finisher):
                 f"{self.model.space.shape}. Give it the shape of task.x0."
             )
         # A copy, since a method in plain NumPy is likely to update its x in place.
-        self._latest = step._replace(x=np.array(in_precision_of(self.model.like, x)), residual=float(step.residual))
+        self._latest = step._replace(x=in_precision_of(self.model.like, x).copy(), residual=float(step.residual))
         return self._latest
 
     def step(self) -> Step:

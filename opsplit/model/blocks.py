@@ -12,6 +12,7 @@ from opsplit.core import checks, claims
 from opsplit.core.arrays import DOUBLE, SINGLE, Array, Shape, in_single
 from opsplit.core.blocks import Summand
 from opsplit.core.caching import cached_property
+from opsplit.core.device import ARRAYS, as_array
 from opsplit.core.errors import OpsplitTypeError
 from opsplit.core.part import Part
 from opsplit.core.probes import try_prox
@@ -65,7 +66,7 @@ class Block:
         self.by_denoiser = bool(is_differentiable and self.facts.denoiser)
         """Whether its gradient calls a denoiser. Only a scheme takes that, and a check counts its value as 0."""
         self.has_gradient = is_differentiable and not self.by_denoiser
-        self.is_shifted = bool(self.offset.any() if isinstance(self.offset, np.ndarray) else self.offset)
+        self.is_shifted = bool(self.offset.any() if isinstance(self.offset, ARRAYS) else self.offset)
 
     @property
     def concavity(self) -> float:
@@ -125,10 +126,10 @@ class Block:
         if self.by_denoiser or self.takes_one_step or (ties is not None and self.has_gradient):
             return np.zeros(shape, bool)
         step = np.full(shape, _LONG) if ties is None else _LONG  # a number would take the data's precision
-        free = np.ones(shape, bool)
+        free = self.K.range.full(shape, True, bool)
         with np.errstate(all="ignore"):
             for far in (_FAR, -_FAR):
-                point = try_prox(self.op, np.full(shape, far, self.K.range.dtype), step)
+                point = try_prox(self.op, self.K.range.full(shape, far, self.K.range.dtype), step)
                 free &= False if point is None else point == far
                 if not free.any():
                     return free
@@ -159,13 +160,13 @@ class Block:
 
     @cached_property
     def _single_offset(self) -> Any:
-        return in_single(self.offset) if np.ndim(self.offset) else np.asarray(self.offset).item()
+        return in_single(self.offset) if np.ndim(self.offset) else as_array(self.offset).item()
 
     def value(self, u: Array) -> float:
         return 0.0 if self.by_denoiser else self.factor * float(self.op(u))
 
     def gradient(self, u: Array) -> Array:
-        gradient = self.K.range.computed(np.asarray(gradient_of(self.op, u)), u)
+        gradient = self.K.range.computed(as_array(gradient_of(self.op, u)), u)
         return gradient if self.factor == 1 else self.factor * gradient
 
     @cached_property
@@ -175,13 +176,13 @@ class Block:
 
     def own_step(self, step: Step) -> Step:
         """Return the step for op's prox. A set's is the same for all the steps it takes, and a number is quicker."""
-        return 1.0 if self.is_set and (self.facts.separable or isinstance(step, np.ndarray)) else self.factor * step
+        return 1.0 if self.is_set and (self.facts.separable or isinstance(step, ARRAYS)) else self.factor * step
 
     def prox(self, w: Array, step: Step) -> Array:
         point = self.op.prox(w, self.own_step(step))
         if type(point) is np.ndarray and point.dtype is DOUBLE and w.dtype is DOUBLE:
             return point
-        return self.K.range.computed(np.asarray(point), w)
+        return self.K.range.computed(as_array(point), w)
 
     def prox_or_nan(self, w: Array, step: Step) -> Array:
         """Return the prox, or NaN if the term refuses this step, which may be far from any run's."""
@@ -232,7 +233,7 @@ def _hessian_of(block: Block) -> Array | float | Action | None:
         )
     if isinstance(hessian, Real):
         return float(hessian)
-    if isinstance(hessian, np.ndarray) and (not hessian.ndim or hessian.shape == space.shape):
+    if isinstance(hessian, ARRAYS) and (not hessian.ndim or hessian.shape == space.shape):
         return hessian
     return action_of(as_map("constant_hessian", hessian, may_be_symmetric=True), space, space.shape)
 
@@ -246,7 +247,7 @@ def has_rows(term: ProxOperator, shape: Shape) -> bool:
 
 def _expanded(summand: Summand, space: Space, *, rows: bool, mapped: bool) -> list[Block]:
     op = summand.op if isinstance(summand.op, Part) else as_term("The function of a block", summand.op)
-    b = summand.b if isinstance(summand.b, float | complex | np.ndarray) else checks.entries("b", summand.b)
+    b = summand.b if isinstance(summand.b, float | complex | ARRAYS) else checks.entries("b", summand.b)
     if summand.K is None:
         return _moved(blocks_of(op, space, rows=rows), space, b, summand.factor)
     K = _action(summand._replace(op=op, b=b), space)
@@ -297,12 +298,12 @@ def _action(summand: Summand, space: Space) -> Action:
 
 def _moved(blocks: Sequence[Block], space: Space, b: Any, factor: float) -> list[Block]:
     """Return the blocks of factor·h(x − b), given those of h."""
-    if not (b.any() if isinstance(b, np.ndarray) else b):
+    if not (b.any() if isinstance(b, ARRAYS) else b):
         return [each if factor == 1 else replace(each, factor=factor * each.factor) for each in blocks]
     is_plain = all(each.K.K is None and not each.is_shifted for each in blocks)
     if (
         is_plain and np.ndim(b) and b.shape == space.shape and space.keeps(b)
     ):  # no sum is rounded, so b need not be copied
         return [replace(each, offset=each.K.apply(b), factor=factor * each.factor) for each in blocks]
-    shift = b + np.zeros(space.shape)
+    shift = b + space.full(space.shape, 0)
     return [replace(each, offset=each.offset + each.K.apply(shift), factor=factor * each.factor) for each in blocks]

@@ -9,6 +9,7 @@ import numpy as np
 from opsplit.core import checks, claims
 from opsplit.core.arrays import Array, Shape
 from opsplit.core.caching import cached_property
+from opsplit.core.device import ARRAYS, as_array, contiguous, device_of
 from opsplit.core.properties import Properties, properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import gradient_of
@@ -33,6 +34,7 @@ class Member:
     def __init__(self, op: ProxOperator, layout: Layout, unknown: Variable, turns: Sequence[Rearrangement]) -> None:
         self.op, self.unknown, self.turns = op, unknown, turns
         self.where, self.is_paired = layout.slices[unknown.name], layout.is_paired(unknown)
+        self._one_step: tuple[Array, float] | None = None
         self.shape: Shape = self.arranged(np.broadcast_to(0, unknown.size)).shape
 
     def arranged(self, entries: Array) -> Array:
@@ -51,13 +53,13 @@ class Member:
     def taken(self, part: Array) -> Array:
         """Return op's argument, given the unknown's part of the flat variable."""
         if self.is_paired:
-            part = np.ascontiguousarray(part).view(np.result_type(part.dtype, np.complex64))
+            part = contiguous(part).view(np.result_type(part.dtype, np.complex64))
         return self.arranged(part)
 
     def given(self, array: Array) -> Array:
         """Undo `taken`."""
-        flat = self.flattened(np.asarray(array))
-        return np.ascontiguousarray(flat, complex).view(float) if self.is_paired else flat
+        flat = self.flattened(as_array(array))
+        return contiguous(flat, complex).view(float) if self.is_paired else flat
 
     def spread(self, values: Array | float) -> Array:
         """Return a number for each of op's entries in the layout of the unknown's part."""
@@ -74,18 +76,23 @@ class Member:
         return self.spread((np.arange(self.unknown.size) if ties is None else ties).reshape(self.shape))
 
     def step(self, steps: Step) -> Step:
-        if not isinstance(steps, np.ndarray):
+        if not isinstance(steps, ARRAYS):
             return steps
         own = steps.reshape(-1)[self.where][:: 1 + self.is_paired]
-        return self.arranged(own) if self.takes_steps else float(own[0])
+        if self.takes_steps:
+            return self.arranged(own)
+        known = self._one_step
+        if known is None or known[0] is not steps or not device_of(steps):  # a device is asked once for each array
+            known = self._one_step = steps, float(own[0])
+        return known[1]
 
     @cached_property
     def hessian(self) -> Array | float | None:
         """Its diagonal, for a sum of squares and linear terms of the entries."""
         blocks = blocks_of(self.op, Space(self.shape, is_complex=self.unknown.is_complex))
-        if not all(block.K.K is None and isinstance(block.hessian, np.ndarray | float) for block in blocks):
+        if not all(block.K.K is None and isinstance(block.hessian, ARRAYS | float) for block in blocks):
             return None
-        return np.asarray(sum(block.factor * np.asarray(block.hessian) for block in blocks))
+        return as_array(sum(block.factor * as_array(block.hessian) for block in blocks))
 
 
 class _Batch:
@@ -102,7 +109,7 @@ class _Batch:
         return array
 
     def step(self, steps: Step) -> Step:
-        return steps.reshape(-1)[self.where] if isinstance(steps, np.ndarray) else steps
+        return steps.reshape(-1)[self.where] if isinstance(steps, ARRAYS) else steps
 
 
 def _batched(members: Sequence[Member]) -> list[Member | _Batch]:
@@ -131,7 +138,8 @@ class ByUnknown(Rule):
 
     @cached_property
     def _batches(self) -> Sequence[Member | _Batch]:
-        return _batched(self.members) if len(self.members) > MANY else self.members
+        are_many = len(self.members) > MANY and not self.layout.space.device
+        return _batched(self.members) if are_many else self.members
 
     def data_arguments(self) -> dict[str, Any]:
         return {"ops": tuple(member.op for member in self.members)}
@@ -209,7 +217,7 @@ class ByUnknown(Rule):
         return all(gradient_method(member.op) is not None for member in self._batches)
 
     def _gradient(self, x: Array) -> Array:
-        return self._joined(x, (gradient_of(m.op, u) for m, u in self._arguments_at(x)), np.zeros(x.shape, x.dtype))
+        return self._joined(x, (gradient_of(m.op, u) for m, u in self._arguments_at(x)), np.zeros_like(x, order="C"))
 
     def _has_second_derivative(self) -> bool:
         is_real = not any(member.is_paired for member in self.members)
@@ -217,10 +225,10 @@ class ByUnknown(Rule):
 
     def _second_derivative(self, x: Array) -> Array:
         each: list[tuple[Any, Array]] = [(second_derivative_method(m.op), u) for m, u in self._arguments_at(x)]
-        return self._joined(x, (method(u) for method, u in each), np.zeros(x.shape))
+        return self._joined(x, (method(u) for method, u in each), np.zeros_like(x, float, "C"))
 
     def constant_hessian(self) -> Array | None:
-        diagonal = np.zeros(self.layout.size)
+        diagonal = self.layout.space.full(self.layout.size, 0)
         for member in self.members:
             if member.hessian is None:
                 return None

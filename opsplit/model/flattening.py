@@ -9,6 +9,7 @@ import numpy as np
 from opsplit.core import checks
 from opsplit.core.arrays import Array
 from opsplit.core.caching import cached_property
+from opsplit.core.device import Device
 from opsplit.core.errors import OpsplitError, OpsplitValueError
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import ProxOperator
@@ -41,9 +42,9 @@ class Flattening:
     Of the others, many small ones are joined by their kind.
     """
 
-    def __init__(self, given: Sequence[OfExpression]) -> None:
+    def __init__(self, given: Sequence[OfExpression], device: Device | None = None) -> None:
         self.given = given
-        self.layout = Layout([*unknowns_of([term.expression for term in given]).values()])
+        self.layout = Layout([*unknowns_of([term.expression for term in given]).values()], device)
         self.nonlinear = [term for term in given if not term.expression.is_affine]
         self.terms: list[ProxOperator] = []
         self.plain: list[ProxOperator] = []
@@ -51,7 +52,8 @@ class Flattening:
         self.sources: dict[int, _Source] = {}
         layers = {index: layer for layer in self._layers() for index in layer}
         others = {index: term for index, term in enumerate(given) if index not in layers}
-        groups = {index: group for group in alike(others, self.layout) for index in group}
+        joinable = {} if device else others  # joining takes sparse matrices
+        groups = {index: group for group in alike(joinable, self.layout) for index in group}
         for index, term in enumerate(given):
             if index in self.sources:
                 continue
@@ -142,7 +144,7 @@ class Flattening:
             position, part = self.sources[index]
             dual = duals[position]
             if isinstance(part, Member):
-                dual = np.array(part.taken(dual.reshape(-1)[part.where]))
+                dual = part.taken(dual.reshape(-1)[part.where]).copy()
             elif part is not None:
                 dual = part.taken(dual, in_range=in_range)
             found.append(dual.reshape(()) if dual.size == 1 and not term.expression.shape else dual)

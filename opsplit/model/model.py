@@ -8,6 +8,7 @@ import numpy as np
 
 from opsplit.core.arrays import HUGE, SINGLE, Array, epsilon, in_double, in_precision_of
 from opsplit.core.caching import cached_property
+from opsplit.core.device import ARRAYS, device_of
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.linalg.action import Action, Space
@@ -43,7 +44,7 @@ class Model:
     def __init__(self, terms: Sequence[ProxOperator], like: Array, flattening: Flattening | None = None) -> None:
         self.terms, self.like, self.flattening = terms, np.empty(0, like.dtype), flattening
         is_single = like.dtype in SINGLE and like.size > HUGE
-        self.space = Space(like.shape, is_complex=like.dtype.kind == "c", is_single=is_single)
+        self.space = Space(like.shape, is_complex=like.dtype.kind == "c", is_single=is_single, device=device_of(like))
         self.parts = [_named(blocks_of(term, self.space), index, "part") for index, term in enumerate(terms)]
         self.blocks = [block for own in self.parts for block in own]
         self.nonlinear = {index: term for index, term in enumerate(terms) if isinstance(term, OfNonlinear)}
@@ -58,7 +59,8 @@ class Model:
 
     def with_terms(self, terms: Sequence[ProxOperator]) -> "Model":
         """Return the model of other terms on the same variable."""
-        return Model(terms, np.broadcast_to(np.zeros((), self.like.dtype), self.space.shape), self.flattening)
+        like = np.broadcast_to(self.space.full(1, 0, self.like.dtype), self.space.shape)
+        return Model(terms, like, self.flattening)
 
     def whole(self, term: int) -> Block:
         """Return a term as one block, as its own prox sees it."""
@@ -77,6 +79,8 @@ class Model:
     def rows(self) -> list[list[Block]]:
         """`parts`, with a simplex or a half-space written as a row and bounds, whose entries take their own steps."""
         rows = list(self.parts)
+        if self.space.device:  # such a row is a sparse matrix
+            return rows
         for index, own in enumerate(self.parts):
             if any(block.K.K is None and has_rows(block.op, self.space.shape) for block in own):
                 rows[index] = _named(blocks_of(self.terms[index], self.space, rows=True), index, "row")
@@ -164,6 +168,8 @@ class Model:
         """Whether some term has no prox on this variable: it is behind a map, or its data are complex and x is not."""
         if not self.space.is_complex and any(map(has_complex_data, self.terms)):
             return True
+        if self.space.device and any(K.is_matrix_free for K in self.maps):
+            return True  # the prox would be an inner iteration, which waits for the device at each step
         return any(block.needs_map or block.K.range.is_complex != self.space.is_complex for block in self.blocks)
 
     @cached_property
@@ -214,10 +220,10 @@ class Model:
         """The diagonal of the quadratic blocks' Hessian."""
         if is_picture(self.space, self.maps) and (even := self._even_curvature()) is not None:
             return np.broadcast_to(even, self.space.shape)
-        total = np.zeros(self.space.shape)
+        total = self.space.full(self.space.shape, 0)
         for block in self.blocks:
             own = hessian_diagonal(block.hessian) if isinstance(block.hessian, Action) else block.hessian
-            if isinstance(own, np.ndarray):
+            if isinstance(own, ARRAYS):
                 total += block.factor * block.K.squares.adjoint(np.broadcast_to(own, block.K.range.shape))
             elif own:
                 total += block.factor * own * block.K.column_squares
@@ -236,13 +242,13 @@ class Model:
     def scaling(self) -> Array:
         """The column scaling d, at most 1: in the variable x/d the columns of the data are of one size."""
         blocks = [block for own in self.rows for block in own]
-        if all(block.K.K is None and not isinstance(block.hessian, np.ndarray | Action) for block in blocks):
+        if all(block.K.K is None and not isinstance(block.hessian, ARRAYS | Action) for block in blocks):
             return np.broadcast_to(1.0, self.space.shape)
         with np.errstate(all="ignore"):
             maps = [block.K for block in blocks if block.hessian is None and block.K.K is not None]
             scaling: Array = np.sqrt(squared_scaling(self.curvature, maps))
             scaling /= scaling.max()
-        return scaling if np.isfinite(scaling).all() and scaling.all() else np.ones(self.space.shape)
+        return scaling if np.isfinite(scaling).all() and scaling.all() else np.ones_like(scaling)
 
     @cached_property
     def step_factors(self) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 
 from opsplit.core import claims
 from opsplit.core.arrays import HUGE, Array, in_single
+from opsplit.core.device import ARRAYS, as_array
 from opsplit.linalg.action import Action, Space
 from opsplit.model.black_boxes import is_black_box
 from opsplit.model.blocks import Block
@@ -48,7 +49,7 @@ class BlockData(NamedTuple):
 
 def sample(values: Iterable[Array | float]) -> Array:
     """Return the positive finite values of some arrays, sorted. Of a large array it takes some, and its largest."""
-    arrays = [each if each.size <= _SAMPLE else _thinned(each) for each in values if isinstance(each, np.ndarray)]
+    arrays = [each if each.size <= _SAMPLE else _thinned(each) for each in values if isinstance(each, ARRAYS)]
     found = np.concatenate([np.zeros(0), *arrays], axis=None)
     found = found[(found > 0) & (found < math.inf)]
     found.sort()
@@ -95,8 +96,8 @@ def outlying_data(blocks: Sequence[Block]) -> dict[Block, BlockData] | None:
 def anchor_of(block: Block) -> Array | None:
     """Return `BlockData.anchor`, or None if the block's prox is too costly to ask, or cannot tell."""
     start = block.K.range.zeros() - block.offset
-    if isinstance(block.hessian, np.ndarray | float):
-        curvatures = block.factor * np.asarray(block.hessian)
+    if isinstance(block.hessian, ARRAYS | float):
+        curvatures = block.factor * as_array(block.hessian)
         return np.where(curvatures > 0, start - block.gradient_at_zero / curvatures, 0)
     if block.facts.inexact or (block.has_gradient and block.facts.quadratic) or is_black_box(block):
         return None
@@ -127,7 +128,7 @@ def _in_precision(space: Space, data: BlockData) -> BlockData:
     """Return the data in 32 bits if the problem is large and in those, unless they are beyond that range."""
     if not space.is_single or any(np.abs(each).max() > _LARGEST_SINGLE for each in data):
         return data
-    return BlockData(*(in_single(each) if isinstance(each, np.ndarray) else each for each in data))
+    return BlockData(*(in_single(each) if isinstance(each, ARRAYS) else each for each in data))
 
 
 def _repeated_part(block: Block) -> Block | None:
@@ -144,7 +145,7 @@ def _repeated_part(block: Block) -> Block | None:
         return None
     axes = () if facts.slices is None else positions("axis", facts.slices, space.shape)
     shape = tuple(side if axis in axes else 1 for axis, side in enumerate(space.shape))
-    part = Space(shape, is_complex=space.is_complex)
+    part = Space(shape, is_complex=space.is_complex, device=space.device)
     return replace(block, K=Action(None, part, part), offset=0.0)
 
 
@@ -162,8 +163,8 @@ def bounds_of(block: Block) -> Array | float:
     if not (block.is_set and block.facts.separable):
         return 0.0
     start = block.K.range.zeros() - block.offset
-    far = np.full(start.shape, _FAR, start.dtype)
-    ends = np.array([block.prox_or_nan(-far, 1.0), block.prox_or_nan(far, 1.0)])
+    far = np.full_like(start, _FAR)
+    ends = np.stack([block.prox_or_nan(-far, 1.0), block.prox_or_nan(far, 1.0)])
     below, above = np.where(np.abs(ends) < _FAR, np.abs(ends - start), 0)
     farther: Array = np.maximum(below, above)
     return farther

@@ -4,6 +4,7 @@ import numpy as np
 
 from opsplit.core.arrays import Array, in_double, inner
 from opsplit.core.costs import count_products
+from opsplit.core.device import contiguous
 from opsplit.core.protocols import Partial
 from opsplit.core.terms import gradient_of
 from opsplit.expressions import operations as ops
@@ -37,7 +38,7 @@ class _ByEvaluation:
     def gradient(self, part: Array, /) -> Array:
         expression, unknown = self.term.expression, self.member.unknown
         outer = np.reshape(gradient_of(self.term.op, self._argument(part)), expression.shape)
-        total = np.zeros(unknown.shape, complex if unknown.is_complex else float)
+        total = self.term.layout.space.full(unknown.shape, 0, complex if unknown.is_complex else float)
         add_adjoint(expression.steps, outer, self.factors, {unknown.name: total})
         return self.member.given(total)
 
@@ -83,7 +84,7 @@ class Partials:
         count_products(2)
         B = value_of(other.steps, self.term.layout.views(x, other.unknowns))
         gram, right = (B @ B.T, data @ B.T) if is_left else (B.T @ B, B.T @ data)
-        right = np.ascontiguousarray(right.T) if is_turned else right
+        right = contiguous(right.T) if is_turned else right
         return _ByGram(weight * gram, right, transposed=is_left == is_turned)
 
 

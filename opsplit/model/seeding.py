@@ -7,6 +7,7 @@ import numpy as np
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array, in_double, inner, norm
+from opsplit.core.device import as_array
 from opsplit.core.probes import domain_point, try_prox
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import ProxOperator
@@ -129,7 +130,7 @@ def _scale_of_polynomial(misfit_at: Callable[[float], float]) -> float:
 def _distance_from_minimiser(op: ProxOperator, u: Array) -> float:
     """Estimate that by a Newton step, or by the prox at a long step. Where neither shows a minimiser, take |u|."""
     if properties_of(op).differentiable:
-        gradient = np.asarray(gradient_of(op, u))
+        gradient = as_array(gradient_of(op, u))
         nudge = -1e-6 * (norm(u) or 1.0) / (norm(gradient) or math.inf) * gradient
         curvature = inner(gradient_of(op, u + nudge) - gradient, nudge) / (inner(nudge, nudge) or math.inf)
         return norm(gradient) / curvature if curvature > 0 else norm(u)

@@ -61,7 +61,9 @@ class BySplitting:
 
 
 def _no_splitting(term: object, task: PlannedTask) -> OpsplitValueError:
-    if not task.model.is_exact:
+    if task.model.space.device:
+        fix = "Move the data to host memory"
+    elif not task.model.is_exact:
         fix = "Take out the denoiser or the inexact prox"
     elif given := " and ".join(task.splittings.request.given):
         fix = f"Leave the {given} out of the solver"
@@ -79,7 +81,9 @@ class ByMultipliers:
 
     def applies(self, task: PlannedTask, /) -> bool:
         model = task.model
-        return model.is_exact and not model.concave and (bool(model.nonlinear) or suits_multipliers(model))
+        if model.space.device or model.concave or not model.is_exact:
+            return False
+        return bool(model.nonlinear) or suits_multipliers(model)
 
     def bind(self, task: PlannedTask, /) -> AnyStepper:
         for index, term in task.model.nonlinear.items():
@@ -95,7 +99,7 @@ class OnWorkingSets:
     """A sparse fit, a few columns at a time."""
 
     def applies(self, task: PlannedTask, /) -> bool:
-        return _fit(task) is not None
+        return not task.model.space.device and _fit(task) is not None
 
     def bind(self, task: PlannedTask, /) -> AnyStepper | None:
         """Return None if the start shows that the answer is not sparse."""
@@ -116,7 +120,8 @@ class NewtonSteps:
     finishes = True
 
     def applies(self, task: PlannedTask, /) -> bool:
-        return task.model.is_exact and not (task.model.is_remote or task.model.is_nonconvex)
+        model = task.model
+        return model.is_exact and not (model.is_remote or model.is_nonconvex or model.space.device)
 
     def bind(self, task: PlannedTask, /) -> Newton | None:
         """Return None if the problem is too large for them."""

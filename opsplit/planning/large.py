@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from opsplit.core.arrays import HUGE, Array
+from opsplit.core.device import ARRAYS
 from opsplit.linalg.action import Action
 from opsplit.linalg.equilibration import filled
 from opsplit.methods.terms.frames import framed
@@ -32,7 +33,7 @@ def has_several_pictures(model: Model) -> bool:
 
 def _joins(K: Action, distance: int) -> bool:
     """Whether it is a sparse matrix in which a good share of the entries have a neighbour at this distance."""
-    if K.stored is None or isinstance(K.stored, np.ndarray):
+    if K.stored is None or isinstance(K.stored, ARRAYS):
         return False
     gaps = np.diff(K.stored.indices, prepend=0, append=0)
     gaps[K.stored.indptr] = 0  # from one row to the next

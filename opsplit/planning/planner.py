@@ -26,6 +26,7 @@ from opsplit.model.iterate import Iterate
 from opsplit.model.model import Model
 from opsplit.planning import rules, triggers
 from opsplit.planning.built_in import WARM_BUDGET, PlannedTask
+from opsplit.planning.devices import require_portable
 from opsplit.planning.on_lagrangian import Progress
 from opsplit.planning.request import SPLITTING, Request
 from opsplit.planning.rounding_on_terms import RoundingOnTerms
@@ -64,6 +65,7 @@ class Planner:
         resume: Resume = Resume(),  # noqa: B008
         solve_constraints: Callable[[int], Ending | bool] | None = None,
     ) -> None:
+        require_portable(model)
         self.model, self.request, self.setup, self.termination = model, request, setup, termination
         self.x0, self.events, self._has_recovered = start.iterate.x, Events(), False
         residual = None if stop is None else rules.residual_in(stop)
@@ -81,7 +83,8 @@ class Planner:
 
     def _may_tame(self) -> bool:
         request, model = self.request, self.model
-        return request.is_free and "step" not in request.given and model.is_exact and not model.is_remote
+        is_at_hand = not (model.is_remote or model.space.device)
+        return request.is_free and "step" not in request.given and model.is_exact and is_at_hand
 
     # The first method
 
@@ -190,7 +193,7 @@ class Planner:
     def _on_a_splitting(self, splitting: AnyStepper, done: int) -> list[Trigger]:
         model, is_on_graph = splitting.model, isinstance(splitting, Graph)
         found: list[Trigger] = []
-        if self._may_restart(splitting) and model.is_convex:
+        if self._may_restart(splitting) and model.is_convex and not model.space.device:
             if model.space.size <= _LARGEST and rules.is_picture(model):
                 found.append(triggers.Factors(self, splitting, done))
             if isinstance(splitting, Graph) and is_small(splitting.form):

@@ -9,6 +9,7 @@ from typing import Any, cast
 from opsplit.accelerators import Anderson, LineSearch
 from opsplit.certificates.gap import has_gap_test
 from opsplit.core import checks, claims
+from opsplit.core.device import device_of
 from opsplit.core.inheritance import defining_class
 from opsplit.core.proofs import proven_bound
 from opsplit.core.properties import both_convex, both_sets, properties_of
@@ -191,6 +192,8 @@ def _step(
 def _accelerator(
     run: Run, terms: Sequence[ProxOperator], *, on_graph: bool, picture: bool
 ) -> tuple[Accelerator | None, str]:
+    if device_of(run.x0):
+        return None, "none, since its safeguards would wait for the device several times an iteration"
     if both_convex(run.f, run.g):
         if picture:
             return None, "none, since its memory would hold many copies of the picture"

@@ -2,10 +2,9 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from opsplit.core.arrays import Array, in_double, in_precision_of
 from opsplit.core.caching import cached_property
+from opsplit.core.device import as_array
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.probes import domain_point
 from opsplit.core.properties import properties_of
@@ -114,7 +113,7 @@ class Splittings:
         """Project the start of a problem that has only sets. DR would take long to drain that move."""
         x = start
         for term in self.terms:
-            x = x if (point := domain_point(term, in_double(x))) is None else in_precision_of(x, np.asarray(point))
+            x = x if (point := domain_point(term, in_double(x))) is None else in_precision_of(x, as_array(point))
         return x if x.shape == start.shape else start
 
     def _first_scaling(self, *, was_scaled: bool) -> tuple[Scaling | None, str]:

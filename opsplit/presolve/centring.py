@@ -11,10 +11,13 @@ import numpy as np
 
 from opsplit.core.arrays import Array, in_double
 from opsplit.core.caching import cached_property
+from opsplit.core.device import ARRAYS
 from opsplit.linalg import LinearMap, as_map
 from opsplit.linalg.action import Action
 from opsplit.linalg.collinearity import Combinations
+from opsplit.linalg.factorisations import unit_triangular_solved
 from opsplit.linalg.fitting import chained
+from opsplit.linalg.spectrum import fingerprint
 from opsplit.model.blocks import Block
 from opsplit.model.model import Model
 from opsplit.presolve.dependence import dependent_columns, matrix_of
@@ -26,14 +29,12 @@ class Centred(Model):
     needs_graph = True
 
     def __init__(self, given: Model, K: Action, combinations: Combinations) -> None:
-        from scipy.linalg import solve_triangular
-
         self.terms, self.like, self.flattening = given.terms, given.like, given.flattening
         self.space, self.only_sets, self._given = given.space, given.only_sets, given
         self.nonlinear = given.nonlinear
         self.pivots, self.weights, self.is_resolved = combinations
         self.columns, self.size = K.columns, self.weights.shape[1]
-        self.inverse_weights = solve_triangular(self.weights[:, self.pivots], self.weights, unit_diagonal=True)
+        self.inverse_weights = unit_triangular_solved(self.weights[:, self.pivots], self.weights)
         """U⁻¹ is I less these, in the rows of the pivots."""
         self.parts = self.rows = [[*map(self.block, own)] for own in given.parts]
         self.blocks = [block for own in self.parts for block in own]
@@ -43,7 +44,7 @@ class Centred(Model):
         return self._given
 
     def _shifted(self, x: Array, weights: Array) -> Array:
-        rows = np.array(in_double(x)).reshape(-1, self.columns)
+        rows = in_double(x).copy().reshape(-1, self.columns)
         rows[self.pivots] += weights @ rows
         return rows.reshape(x.shape)
 
@@ -58,13 +59,17 @@ class Centred(Model):
 
     def cancelled(self, v: Array) -> Array:
         """Return the size of what cancels in each entry of v when it is computed from x."""
-        sizes = np.zeros((self.size, self.columns))
+        sizes = self.space.full((self.size, self.columns), 0)
         sizes[self.pivots] = np.abs(self.weights) @ np.abs(self.leave(v)).reshape(sizes.shape)
         return sizes.reshape(v.shape)
 
     @cached_property
     def _change(self) -> Action:
         """U⁻¹."""
+        if self.space.device:
+            matrix = self.space.placed(np.eye(self.size, dtype=self.weights.dtype))
+            matrix[self.pivots] -= self.inverse_weights
+            return Action(as_map("K", matrix), self.space, self.space, self.columns)
         from scipy import sparse
 
         identity = sparse.eye_array(self.size, format="csc")
@@ -80,12 +85,12 @@ class Centred(Model):
         K = block.K
         if K.K is None and self._is_free_in(block):
             return block
-        if isinstance(matrix := matrix_of(K), np.ndarray) and K.columns == self.columns:
+        if isinstance(matrix := matrix_of(K), ARRAYS) and K.columns == self.columns:
 
             def centre() -> LinearMap:
                 return as_map("K", matrix - matrix[:, self.pivots] @ self.inverse_weights)
 
-            name = f"centred by {hash((self.pivots.tobytes(), self.weights.tobytes()))}"
+            name = f"centred by {fingerprint(self.pivots)} and {fingerprint(self.weights)}"
             found = centre() if K.is_matrix_free else K.once(name, centre)  # an operator may change unseen
             return replace(block, K=Action(found, K.domain, K.range, K.columns))
         return replace(block, K=chained(self._change, K))

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from opsplit.core.arrays import Array
+from opsplit.core.device import ARRAYS, as_array
 from opsplit.linalg import LinearMap
 from opsplit.linalg.action import Action
 from opsplit.linalg.basis import Stored
@@ -20,6 +21,7 @@ from opsplit.linalg.collinearity import (
     entries_by_column,
     large_means,
 )
+from opsplit.linalg.spectrum import fingerprint
 from opsplit.model.blocks import Block
 
 FEW_COLUMNS = 100
@@ -39,7 +41,7 @@ def matrix_of(K: Action) -> Stored | None:
         return K.dense if K.columns == 1 and K.domain.size <= FEW_COLUMNS and not K.domain.is_complex else None
     if K.stored is None:
         return None
-    return K.stored.real if K.stored.dtype.kind == "c" and not K.domain.is_complex else K.stored
+    return K.domain.placed(K.stored.real if K.stored.dtype.kind == "c" and not K.domain.is_complex else K.stored)
 
 
 def dependent_columns(block: Block, blocks: Sequence[Block]) -> Combinations | None:
@@ -51,7 +53,7 @@ def dependent_columns(block: Block, blocks: Sequence[Block]) -> Combinations | N
         columns = searched_columns(block, blocks)
         if K.is_matrix_free:  # an operator may change unseen
             return _means_or_dependences(block, matrix, columns)
-        name = f"dependences of a set: {block.is_set}, among {hash(columns.tobytes())}"
+        name = f"dependences of a set: {block.is_set}, among {fingerprint(columns)}"
         return K.once(name, lambda: _means_or_dependences(block, matrix, columns))
 
 
@@ -65,20 +67,21 @@ def searched_columns(block: Block, blocks: Sequence[Block]) -> Array:
     assert matrix is not None
     rows, size = matrix.shape
     if block.is_set or size <= min(rows, FEW_COLUMNS):
-        return np.arange(size)
-    free = np.ones(K.domain.shape, bool)
+        return K.domain.placed(np.arange(size))
+    free = K.domain.full(K.domain.shape, True, bool)
     for other in (other for other in blocks if other is not block and free.any()):
         if other.K.K is None:
             free &= other.free_entries.reshape(free.shape)
         elif not other.is_set:
             free &= other.K.column_squares == 0
-    chosen = np.asarray(free.reshape(size, K.columns).any(axis=1))
+    chosen = as_array(free.reshape(size, K.columns).any(axis=1))
     squares = K.column_squares.reshape(size, K.columns)[:, 0]
     if squares.max() > _LONG_COLUMN**2 * squares.min():
         long = squares > _LONG_COLUMN**2 * np.median(squares)
         if (long & ~chosen).any():
             chosen |= True if size <= min(rows, MOST_COLUMNS) else long
-            chosen[constant_columns(matrix) if isinstance(matrix, np.ndarray) else []] = True
+            if isinstance(matrix, ARRAYS):
+                chosen[constant_columns(matrix)] = True
     return np.flatnonzero(chosen)
 
 
@@ -132,7 +135,7 @@ def _groups(block: Block, matrix: Stored, columns: Array) -> list[Array]:
 
 def _with_even_rows(matrix: Stored) -> Array:
     """Each constraint may be in any units, and the largest would make the columns look parallel. Bounds go."""
-    dense = matrix if isinstance(matrix, np.ndarray) else matrix[entries_by_column(matrix.T) > 1].toarray()
+    dense = matrix if isinstance(matrix, ARRAYS) else matrix[entries_by_column(matrix.T) > 1].toarray()
     dense = dense[(dense != 0).sum(axis=1) > 1]
     squares, rows = np.abs(dense) ** 2, np.ones(len(dense))
     for _ in range(3):

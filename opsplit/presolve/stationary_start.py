@@ -30,7 +30,7 @@ def near_zero(model: Model, zero: Array, *, may_choose: bool) -> Array:
     if model.is_convex or model.only_sets or model.has_products or model.is_remote or not model.is_exact:
         return zero
     space, smooth = model.space, [block for block in model.blocks if block.has_gradient and not block.subtracted]
-    direction = space.shaped(random_vector(space.size, np.dtype(float), seed=1))
+    direction = space.shaped(space.placed(random_vector(space.size, np.dtype(float), seed=1)))
     probe = _NEAR * direction / norm(direction)
     with np.errstate(all="ignore"), suppress(OpsplitError):
         if not all(block.facts.smooth or math.isfinite(_at_zero(block)) for block in smooth):
@@ -50,7 +50,7 @@ def near_zero(model: Model, zero: Array, *, may_choose: bool) -> Array:
 def _for_nonlinear_maps(model: Model, zero: Array) -> Array:
     """Return zero if every map is defined there and moves with x. Otherwise a `like`, or a seeded point."""
     space, terms = model.space, model.nonlinear.values()
-    direction = space.shaped(random_vector(space.size, np.dtype(float), seed=1))
+    direction = space.shaped(space.placed(random_vector(space.size, np.dtype(float), seed=1)))
     likes = [term.F.like.reshape(space.shape) for term in terms if term.F.like is not None]
     for x in (zero, *likes, np.abs(direction) / (1 + np.abs(direction)), direction):
         x = x.astype(zero.dtype) if space.is_complex else x.real.astype(zero.dtype)
@@ -112,6 +112,6 @@ def _lowest_ritz_vector(product: Callable[[Array], Array], start: Array) -> Arra
         if len(basis) == min(_DIRECTIONS, start.size) or norm(following) <= 1e-8 * size:
             break
         basis.append(following / norm(following))
-    projected = np.array(basis) @ np.array(products).T
-    lowest: Array = np.linalg.eigh(projected + projected.T)[1][:, 0] @ np.array(basis)
+    projected = np.stack(basis) @ np.stack(products).T
+    lowest: Array = np.linalg.eigh(projected + projected.T)[1][:, 0] @ np.stack(basis)
     return lowest

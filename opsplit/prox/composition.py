@@ -14,6 +14,7 @@ from opsplit.core import claims
 from opsplit.core.arrays import Array, Shape, epsilon, in_double, inner, norm
 from opsplit.core.blocks import Summand
 from opsplit.core.caching import cached_property
+from opsplit.core.device import ARRAYS
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import AnyLayout, Properties, common_dtype, common_shape, properties_of
 from opsplit.core.protocols import ProxOperator
@@ -111,7 +112,7 @@ class Separable(Rule):
         self.ops = tuple(as_term(f"ops[{i}]", op) for i, op in enumerate(ops))
         validate = ragged_lists if is_ragged(blocks) else whole_numbers
         self.blocks: Any = None if blocks is None else validate("blocks", blocks)
-        if isinstance(self.blocks, np.ndarray) and self.blocks.ndim not in (1, 2):
+        if isinstance(self.blocks, ARRAYS) and self.blocks.ndim not in (1, 2):
             raise OpsplitValueError(f"blocks must list lengths or lists of indices, but has shape {self.blocks.shape}.")
         if self.blocks is not None and len(self.blocks) != len(ops):
             raise OpsplitValueError(f"blocks has {len(self.blocks)} entries for {len(ops)} operators. Give each one.")
@@ -183,7 +184,7 @@ class Separable(Rule):
 
     def _block_steps(self, step: Step) -> Iterator[Step]:
         """Yield each operator's step, as one number if it takes no array."""
-        if not isinstance(step, np.ndarray):
+        if not isinstance(step, ARRAYS):
             yield from [step] * len(self.ops)
             return
         for i, (_, steps) in enumerate(self._split(step)):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array, inner, norm
+from opsplit.core.device import device_of
 from opsplit.core.part import Part
 from opsplit.core.protocols import NextStep, Run, StepPolicy
 from opsplit.core.state import State
@@ -11,6 +12,7 @@ from opsplit.steps.fixed import InverseLipschitz, Safe, as_policy
 from opsplit.steps.scale import usable_step
 
 _OVERSHOT = 0.5  # the factor on a step that has turned z round
+_EVERY = 10  # iterations between two looks at whether a run on a device rests, since each is a wait
 
 
 class Annealed(Part):
@@ -49,6 +51,7 @@ class Annealed(Part):
             before, last = last, state.z
             step = state.step * (_OVERSHOT if before is not None and inner(before, last) < 0 else shrink)
             done = step <= max(end, start / 10) or state.iteration >= self.iterations
-            return end if done or state.residual <= 1e-3 * norm(state.z) else step
+            looks = not device_of(last) or state.iteration % _EVERY == 0
+            return end if done or (looks and state.residual <= 1e-3 * norm(state.z)) else step
 
         return next_step

@@ -3,6 +3,7 @@
 import numpy as np
 
 from opsplit.core.arrays import Array, norm
+from opsplit.core.device import as_array
 from opsplit.core.probes import domain_point
 from opsplit.linalg.equilibration import typical
 from opsplit.methods.graph.form import GraphForm
@@ -29,7 +30,7 @@ def typical_step(metric: Metric, x0: Array) -> float:
         roots = [np.sqrt(factors) for factors in metric.by_block]
         for block, root in zip(form.blocks, roots, strict=True):
             if block.facts.smooth and block.facts.lipschitz:
-                steps.append(1 / (block.factor * block.facts.lipschitz * typical(np.asarray(root)) ** 2))
+                steps.append(1 / (block.factor * block.facts.lipschitz * typical(as_array(root)) ** 2))
         size = _size(form, np.sqrt(squared_scaling), x0)
         if not size and steps:
             return min(steps)
@@ -71,7 +72,7 @@ def _probed_step(block: Block, root: Array, size: float, x0: Array) -> float:
     """Return the step that moves a block's points of this size by a good part of it, or 0 if it is flat there."""
     signs = np.where(np.random.default_rng(0).random(block.K.range.shape) < 0.5, -size, size) * root
     step = moving_step(block.op, block.argument(x0) + signs) or 0.0
-    return step / (block.factor * typical(np.asarray(root)) ** 2)
+    return step / (block.factor * typical(as_array(root)) ** 2)
 
 
 def _root_mean_square(v: Array) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 from opsplit import prox
 from opsplit.core.arrays import Array, in_precision_of, inner, norm
 from opsplit.core.caching import cached_property
+from opsplit.core.device import as_array
 from opsplit.linalg import as_map
 from opsplit.linalg.action import Action, Space
 from opsplit.linalg.equilibration import filled, typical
@@ -31,7 +32,7 @@ _ZERO = prox.Zero()
 def system_of(
     space: Space, quadratics: Sequence[Block], blocks: Sequence[Block], *, single: bool = False
 ) -> GraphSystem:
-    linear = np.zeros(space.size, np.float32 if single else float)
+    linear = space.full(space.size, 0, np.float32 if single else float)
     diagonal: Weights = 0.0
     hessians: list[tuple[Action, float]] = []
     fits: list[tuple[Action, Weights]] = []
@@ -62,7 +63,7 @@ def _beside(linear: Array, weights: Weights) -> Weights:
 
 
 def _diagonal(block: Block, space: Space) -> Weights:
-    weights = block.factor * np.asarray(block.hessian)
+    weights = block.factor * as_array(block.hessian)
     spread: Weights = space.spread(weights.reshape(space.shape) if weights.ndim else weights)
     return spread
 

@@ -32,7 +32,7 @@ class WithLosses(Route):
         self.route, self.size = route_for(whole, None), system.slices[-1].stop
         self.name, self.uniform, self.columns = self.route.name, self.route.uniform, self.route.columns
         self.losses = list(zip(losses, whole.slices[len(system.blocks) :], strict=True))
-        self.products = np.zeros(whole.slices[-1].stop)
+        self.products = whole.space.full(whole.slices[-1].stop, 0)
 
     def factor(self, weights: Sequence[Weights]) -> None:
         self.route.factor([*weights, *(bound_of(loss) for loss, _ in self.losses)])

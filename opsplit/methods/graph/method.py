@@ -34,7 +34,13 @@ _ORDINARY = 1e-10, 1e10  # sizes and steps whose products are well within the ra
 
 def run_on(metric: Metric, scheme: SplittingScheme, typical_step: float, terms: Sequence[Term], memory: int) -> Run:
     """Return a run on the graph form's two terms that has no start yet."""
-    return Run(OnGraph(metric, memory), OnBlocks(metric, terms), scheme, np.empty(0), typical_step=typical_step)
+    return Run(
+        OnGraph(metric, memory),
+        OnBlocks(metric, terms),
+        scheme,
+        metric.form.model.space.full(0, 0),
+        typical_step=typical_step,
+    )
 
 
 def _suits_single(form: GraphForm, typical: float, x0: Array) -> bool:
@@ -115,7 +121,7 @@ class Graph(OnPair):
         seen = self._bind_scheme(self.run, 0)
         self._catch_up(seen, self._inexact if catch_up else ())
         self.run = replace(run, x0=np.broadcast_to(0.0, x0.shape))  # a picture has little room to spare
-        like = np.broadcast_to(np.zeros((), self._dtype), self.model.space.shape)
+        like = np.broadcast_to(self.model.space.full(1, 0, self._dtype), self.model.space.shape)
         self._mean = report_of(replace(run, x0=like)) if self.form.answer is None else None
         self._mean_x: Array | None = None
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from opsplit import prox
 from opsplit.core.arrays import Array
+from opsplit.core.device import as_array
 from opsplit.core.properties import Properties
 from opsplit.core.protocols import ProxOperator
 from opsplit.linalg.action import Action
@@ -63,12 +64,12 @@ def _uneven_diagonal(block: Block, symbols: Symbols) -> Array | None:
     """Return a quadratic's Hessian if it is diagonal in space and no multiple of the identity, as a mask's is."""
     if isinstance(block.hessian, Action) or not np.any(block.hessian):
         return None
-    weights = block.K.range.spread(block.factor * np.asarray(block.hessian))
+    weights = block.K.range.spread(block.factor * as_array(block.hessian))
     if block.K.is_identity:
-        values = np.broadcast_to(block.factor * np.asarray(block.hessian), block.K.range.shape)
+        values = np.broadcast_to(block.factor * as_array(block.hessian), block.K.range.shape)
     else:
         symbol = symbols.gram(block.K, weights).symbol(symbols.pixels)
-        values = np.asarray(0.0 if symbol.misfit else symbol.values * (1.0 if np.ndim(weights) else weights))
+        values = as_array(0.0 if symbol.misfit else symbol.values * (1.0 if np.ndim(weights) else weights))
     return values.reshape(block.K.domain.shape) if np.ptp(values) else None
 
 

@@ -24,7 +24,7 @@ def limits_of_drift(metric: Metric, state: State) -> list[Drift]:
     if not (form.model.is_convex and route.is_direct and route.columns == 1) or route.uniform or form.losses:
         return []
     x, far = (state.z - state.y) / state.residual, _FAR * max(norm(state.y), norm(state.z))
-    direction, y = np.zeros(system.space.size), np.zeros_like(x)
+    direction, y = system.space.full(system.space.size, 0), np.zeros_like(x)
     for _ in range(min(state.iteration // _SHARE, _MOST)):
         direction = direction + route.correction(system.curvature(direction), metric.unscale(x - y))[0]
         y = metric.scale(system.products(direction))
