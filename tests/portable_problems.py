@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from opsplit import Problem, Solver, Variable, linear_map, prox, schemes
+from opsplit import Problem, Solver, Variable, accelerators, linear_map, prox, schemes
 from opsplit.prox import compose
 
 RNG = np.random.default_rng(3)
@@ -53,6 +53,11 @@ def cartoon_and_texture(send):
     return Problem(fit, compose(prox.L1(0.05), u[1:] - u[:-1]), compose(prox.SquaredNorm(3.0), v))
 
 
+def factors(send):
+    left, right = Variable("left", (9, 1)), Variable("right", (1, 7))
+    return Problem(compose(prox.SquaredNorm(), left @ right - send(LOW_RANK)), compose(prox.Box(-5, 5), left))
+
+
 def intercept(send):
     w, c = Variable("w", 8), Variable("c", ())
     return Problem(compose(prox.Huber(), w.through(send(TALL)) + c - send(B_TALL + 5)), compose(prox.L1(), w))
@@ -88,31 +93,35 @@ PROBLEMS = {
     "signal": lambda send: Problem(prox.SquaredNorm(1, send(SIGNAL)), prox.TotalVariation(1.0)),
     "small picture": lambda send: Problem(prox.SquaredNorm(1, send(PICTURE[:14, :14])), prox.TotalVariation(0.1)),
     "denoising": denoising,
-    "inpainting": lambda send: Problem(prox.SquaredNorm(send(MASK), send(PICTURE)), prox.TotalVariation(0.1)),
+    "inpainting": lambda send: Problem(prox.SquaredNorm(send(MASK + 0.2), send(PICTURE)), prox.TotalVariation(0.1)),
     "deblurring": lambda send: Problem(
         prox.LeastSquares(linear_map(blur, blur, like=send(PICTURE)), send(PICTURE)),
         prox.TotalVariation(0.05),
         prox.Box(0, 1),
     ),
     "masked blur": lambda send: Problem(
-        prox.LeastSquares(masked_blur(send), send(MASK * PICTURE)), prox.TotalVariation(0.05)
+        prox.LeastSquares(masked_blur(send), send(MASK * PICTURE)), prox.TotalVariation(0.05), prox.SquaredNorm(0.1)
     ),
     "spikes behind an operator": lambda send: Problem(
-        prox.LeastSquares(masked_blur(send), send(MASK * PICTURE)), prox.L1(0.1), prox.SquaredNorm(0.1)
+        prox.LeastSquares(masked_blur(send), send(MASK * PICTURE)), prox.L1(0.1), prox.SquaredNorm(1.0)
     ),
     "spectrum": lambda send: Problem(
         prox.LeastSquares(spectrum(send), send(MASK * np.fft.fftn(PICTURE, norm="ortho"))), prox.TotalVariation(0.05)
     ),
     "two unknowns": two_unknowns,
+    "factors": factors,
+    "l1 - l2": lambda send: Problem(*lasso(send).terms, prox.minus(prox.L2Norm(0.5))),
     "intercept": intercept,
     "cartoon and texture": cartoon_and_texture,
 }
 
 SOLVERS = {
-    "Fista": (lasso, Solver(schemes.FISTA())),
+    "FISTA": (lasso, Solver(schemes.FISTA())),
     "ForwardBackward": (lasso, Solver(schemes.ForwardBackward())),
     "DavisYin": (PROBLEMS["three terms"], Solver(schemes.DavisYin())),
     "Halpern": (lasso, Solver(schemes.RestartedHalpern())),
     "PrimalDual": (denoising, Solver(schemes.PrimalDual())),
+    "Anderson": (lasso, Solver(accelerator=accelerators.Anderson())),
+    "LineSearch": (lasso, Solver(schemes.ForwardBackward(), accelerator=accelerators.LineSearch())),
     "ADMM": (denoising, Solver(schemes.ADMM())),
 }

@@ -114,8 +114,11 @@ class Problem(Sourced, Part):
 
     @property
     def _default_shape(self) -> Shape | None:
-        defaults = (shape for term in self.terms if (shape := properties_of(term).shape) is not None)
-        return self.fixed_shape or max(defaults, key=len, default=None)
+        defaults = [shape for term in self.terms if (shape := properties_of(term).shape) is not None]
+        if (fixed := self.fixed_shape) is None:
+            return max(defaults, key=len, default=None)
+        # Data that broadcast leave it to a map to say how large the variable is.
+        return max([fixed, *(shape for shape in defaults if takes_shape(fixed, shape))], key=math.prod)
 
     @cached_property
     def _variation(self) -> ProxOperator | None:

@@ -54,7 +54,8 @@ def farkas_vector(model: Model, blocks: Sequence[Block], x: Array, directions: D
         return None
 
     def proves() -> tuple[bool, Array]:
-        total = np.sum([block.K.adjoint(space.normal) for block, space in zip(blocks, spaces, strict=True)], axis=0)
+        parts = [block.K.adjoint(space.normal) for block, space in zip(blocks, spaces, strict=True)]
+        total = sum(parts[1:], parts[0])
         gap = sum(space.gap for space in spaces)
         size = sum(inner(np.abs(space.normal), own) for own, space in zip(sizes, spaces, strict=True))
         return gap > max(size / _RADIUS, _RADIUS * inner(np.abs(total), around)), total

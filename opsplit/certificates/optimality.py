@@ -229,7 +229,8 @@ class Candidate:
         for block, s in subgradients.items():
             product = scales.products[block]
             # Of a derivative, only the adjoint need be exact.
-            derivative += inner(s, product) if block.turn is None else inner(block.K.adjoint(s), scales.x)
+            has_adjoint = block.turn is None and block.K.is_matched
+            derivative += inner(s, product) if has_adjoint else inner(block.K.adjoint(s), scales.x)
             size += inner(np.abs(s), np.abs(product))
         if own := self._turning:
             derivative, size = max(abs(derivative) - own.error_along_x, 0.0), size + own.scale_along_x

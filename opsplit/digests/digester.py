@@ -124,7 +124,7 @@ class Digester:
 
     def counts(self, fact: str) -> bool:
         """Whether a property tells terms apart. Released operators have come to declare these, and are the same."""
-        return fact not in ("slices", "black_box", "remote", "denoiser", "fixed_steps", "needs_shape")
+        return fact not in ("slices", "black_box", "remote", "denoiser", "fixed_steps", "needs_shape", "host_only")
 
     def arguments(self, part: Part) -> dict[str, Any]:
         return _without_defaults(part)

@@ -173,6 +173,11 @@ class Action:
         return EPS if self.K is None or isinstance(self.K, Differences) else self.K.precision
 
     @property
+    def is_matched(self) -> bool:
+        """Whether `adjoint` is the true one."""
+        return not isinstance(self.K, LinearMap) or self.K.is_matched
+
+    @property
     def is_exact(self) -> bool:
         return not isinstance(self.K, LinearMap) or self.K.is_exact
 

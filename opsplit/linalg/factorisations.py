@@ -64,7 +64,8 @@ def pivoted_cholesky(matrix: Array, least_pivot: float) -> tuple[Array, Array]:
     if not device_of(matrix):
         factor, order, rank, _ = _lapack("pstrf", matrix)(matrix, tol=least_pivot)
         return np.triu(factor[:rank, :rank]), order - 1
-    rest, rows, pivots = matrix.copy(), [], []
+    rest, rows = matrix.copy(), []
+    pivots: list[int] = []
     while len(pivots) < len(matrix) and (pivot := (diagonal := rest.diagonal().real).max()) > least_pivot:
         pivots.append(int(diagonal.argmax()))
         rows.append(rest[pivots[-1]] / np.sqrt(pivot))
@@ -79,7 +80,8 @@ def pivoted_qr(matrix: Array) -> tuple[Array, Array]:
 
         triangle, order = qr(matrix, mode="r", pivoting=True, check_finite=False)
         return triangle, order
-    rest, rows, pivots = matrix.copy(), [], []  # by modified Gram-Schmidt, whose R is as accurate as Householder's
+    pivots: list[int] = []
+    rest, rows = matrix.copy(), []  # by modified Gram-Schmidt, whose R is as accurate as Householder's
     while len(pivots) < min(matrix.shape) and (length := (lengths := np.linalg.norm(rest, axis=0)).max()) > 0:
         pivots.append(int(lengths.argmax()))
         direction = rest[:, pivots[-1]] / length

@@ -44,6 +44,8 @@ def measured(system: GraphSystem, *, sparse: bool) -> GraphSystem | None:
 
 
 def _matrix(K: Action, *, sparse: bool) -> Stored | None:
+    if not K.is_matched:  # a matrix would bring the true adjoint in beside the user's
+        return None
     if K.domain.device:  # it has no sparse matrices
         return None if sparse or K.range.size * K.domain.size > _MOST_DENSE else K.dense
     if not K.is_matrix_free:

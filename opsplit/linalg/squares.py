@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opsplit.core.arrays import Array, Shape, in_double
-from opsplit.core.device import ARRAYS, device_of
+from opsplit.core.device import ARRAYS, as_array, device_of
 from opsplit.linalg.basis import TINY_MATRIX, Stored
 from opsplit.linalg.differences import Differences
 from opsplit.linalg.interface import LinearMap
@@ -76,7 +76,7 @@ def _stored(K: LinearMap) -> Squares:
         return Squares(squared.__matmul__, squared.T.__matmul__)
     blocks = _SquaredBlocks(matrix)
     return Squares(
-        lambda x: sum(squared @ x[columns] for columns, squared in blocks),
+        lambda x: as_array(sum(squared @ x[columns] for columns, squared in blocks)),
         lambda v: np.concatenate([squared.T @ v for _, squared in blocks]),
     )
 

@@ -67,9 +67,9 @@ class Centred(Model):
     def _change(self) -> Action:
         """U⁻¹."""
         if self.space.device:
-            matrix = self.space.placed(np.eye(self.size, dtype=self.weights.dtype))
-            matrix[self.pivots] -= self.inverse_weights
-            return Action(as_map("K", matrix), self.space, self.space, self.columns)
+            dense = self.space.placed(np.eye(self.size, dtype=self.weights.dtype))
+            dense[self.pivots] -= self.inverse_weights
+            return Action(as_map("K", dense), self.space, self.space, self.columns)
         from scipy import sparse
 
         identity = sparse.eye_array(self.size, format="csc")

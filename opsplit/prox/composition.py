@@ -202,7 +202,7 @@ class Separable(Rule):
         return ((op, np.atleast_1d(x[index])) for op, index in zip(self.ops, indices, strict=True))
 
     def _joined(self, x: Array, parts: list[Array]) -> Array:
-        whole = np.empty(x.shape, np.result_type(*{block.dtype for block in parts}))
+        whole = np.empty_like(x, np.result_type(*{block.dtype for block in parts}), "C")
         for index, block in zip(self._layout[0], parts, strict=True):
             whole[slice(index, index + 1) if isinstance(index, int) else index] = block
         return whole

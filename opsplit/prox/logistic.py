@@ -13,6 +13,7 @@ from opsplit.core.arrays import Array, Shape, in_double, in_precision_of
 from opsplit.core.blocks import Summand
 from opsplit.core.caching import cached_property
 from opsplit.core.costs import count_factorisation
+from opsplit.core.device import NotOnDevice, device_of
 from opsplit.core.errors import OpsplitTypeError
 from opsplit.core.properties import AnyLayout, Properties
 from opsplit.core.workspace import Workspace
@@ -96,8 +97,14 @@ class Logistic(Loss, SmoothOperator):
             indicator=False,
             shape=AnyLayout(self._map.shape[1:]),
             dtype=self._map.dtype,
-            host_only=True,
+            host_only=not self._is_on_device,
+            mapped=self._is_on_device or None,
         )
+
+    @property
+    def _is_on_device(self) -> bool:
+        """Its prox needs host memory, so there a run takes the map and the loss apart."""
+        return bool(device_of(self.A) or device_of(self.labels))
 
     @cached_property
     def _loss(self) -> LogisticLoss:
@@ -121,9 +128,14 @@ class Logistic(Loss, SmoothOperator):
 
     def workspace(self) -> Workspace:
         """Return a prox that starts from its last answer, for one run."""
+        if self._is_on_device:
+            return Workspace(self._no_prox)
         if not self.labels.size:
             return Workspace(Zero().prox)
         return in_any_shape(self._in_row_space() if isinstance(self.A, np.ndarray) else self._by_products())
+
+    def _no_prox(self, x: Array, step: float) -> Array:
+        raise NotOnDevice(f"{checks.brief(self)} has no prox on a device. Put it in a Problem, where it needs none.")
 
     def _weighted_newton(self, A: LinearMap) -> WeightedNewton:
         weights = np.full(self.labels.shape, self.weights, float)

@@ -11,7 +11,7 @@ from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.kinds import Kind, for_kind
 from opsplit.core.libraries import library_of
-from opsplit.core.properties import Properties, properties_of
+from opsplit.core.properties import Properties, properties_of, takes_shape
 from opsplit.core.protocols import ProxOperator
 from opsplit.core.terms import as_term
 from opsplit.expressions.evaluation import value_of
@@ -32,7 +32,7 @@ class OfExpression(Operator):
         column = getattr(self.b, "shape", ()) == (*K.shape, 1)
         self.expression = whole = K if self.b is None else K - (self.b[..., 0] if column else self.b)
         of = properties_of(self.op)
-        if of.shape not in (None, self.range.shape) and not of.mapped:
+        if of.shape is not None and not of.mapped and not takes_shape(of.shape, self.range.shape):
             raise OpsplitValueError(
                 f"{checks.brief(whole)} has shape {whole.shape}, but {checks.brief(self.op)} takes shape {of.shape}. "
                 "Give them the same shape."

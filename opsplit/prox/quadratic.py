@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from opsplit.core.arrays import Array, Shape, inner, norm
 from opsplit.core.blocks import Summand
 from opsplit.core.caching import cached_property
+from opsplit.core.device import device_of
 from opsplit.core.errors import OpsplitValueError
 from opsplit.core.properties import AnyLayout, Properties
 from opsplit.core.workspace import Workspace
@@ -79,7 +80,7 @@ class LeastSquares(_Linear, SmoothOperator):
     """½‖Ax − b‖². A may be wide, tall, rank-deficient or badly conditioned. A matrix b makes x a matrix."""
 
     def __init__(self, A: MatrixLike, b: ArrayLike) -> None:
-        super().__init__(as_map("A", A), "b", b)
+        super().__init__(as_map("A", A, data=b), "b", b)
         self.A, self.b = self._map.source, self._data
 
     def _prepare(self, data: Array) -> System:
@@ -133,6 +134,8 @@ class Affine(_Linear, Set):
     def _project(self, x: Array) -> Array:
         point = self._solve(x, 1.0)
         # If x is much larger than its projection, that has an error of eps·‖x‖. Projecting again removes it.
+        if device_of(x):  # which is cheaper than to wait for the norms
+            return self._solve(point, 1.0)
         for _ in range(3):
             if norm(point) >= 0.1 * norm(x):
                 break

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
-from opsplit.core.properties import Properties
+from opsplit.core.properties import Properties, takes_shape
 from opsplit.core.protocols import ProxOperator
 from opsplit.prox.slices import positions
 from opsplit.testing import optimality, rules
@@ -69,7 +69,7 @@ def check_prox(
     shape = Properties(shape=shape).shape or declared.shape
     if not shape:
         raise OpsplitValueError(f"shape is needed, since {name} declares none. Try check_prox(op, (5,)).")
-    if declared.shape not in (None, shape):
+    if declared.shape is not None and not takes_shape(declared.shape, shape):
         raise AssertionError(f"{name} declares the shape {declared.shape}, but was checked with shape {shape}.")
     if declared.slices is not None:
         positions("The declared slices", declared.slices, shape)

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from devices import fetched, guarded, sender
 from numpy.testing import assert_allclose
+from scipy.sparse.linalg import LinearOperator
 
-from opsplit import Problem, solve
+from opsplit import Problem, Variable, solve
 from opsplit import prox as P
 from opsplit.core import claims
 
@@ -133,3 +134,14 @@ def test_an_ambiguous_shape_is_refused_with_both_meanings():
     for call in (lambda: P.L1(VECTOR)(np.eye(4)), lambda: Problem(P.L1(VECTOR), P.Point(np.eye(4)))):
         with pytest.raises(ValueError, match=r"by the shape \(1, 4\) or \(4, 1\)"):
             call()
+
+
+@pytest.mark.parametrize("weight", [EACH, PIXELS], ids=["each", "pixels"])
+def test_a_map_or_an_unknown_says_how_large_the_batch_is(weight):
+    doubling = LinearOperator((60, 60), lambda x: 2 * x, lambda y: 2 * y, dtype=float)
+    expected = np.sign(X) * np.maximum(np.abs(X) / 2 - weight / 4, 0)
+    mapped = Problem(P.compose(P.SquaredNorm(), doubling, X), P.L1(weight))
+    assert_allclose(solve(mapped, tol=1e-8).solution, expected, atol=1e-6, strict=True)
+    u = Variable("u", SHAPE)
+    named = Problem(P.compose(P.SquaredNorm(), 2 * u - X), P.compose(P.L1(weight), u))
+    assert_allclose(solve(named, tol=1e-8).solution, expected.ravel(), atol=1e-6)

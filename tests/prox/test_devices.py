@@ -36,11 +36,11 @@ MORE = {
     "tilt": [P.tilt(P.translate(P.L1(W), V), 2.0)],
 }
 # These hold a map or a function of the user's, and are left to the tests of those.
-ELSEWHERE = {"least-squares", "quadratic", "affine", "compose", "inequalities", "precompose", "total-variation"}
-ELSEWHERE |= {"smooth", "from-functions", "from-denoiser", "red", "from-projection", "separable", "scaled-1"}
+ELSEWHERE = {"compose", "inequalities", "total-variation", "smooth", "from-functions", "from-denoiser", "red"}
+ELSEWHERE |= {"from-projection"}
 # The most waits in a prox. These choose by a norm or iterate. All others have none.
 WAITS = {"half-space": 3, "distance": 1, "l1-minus-l2": 5, "union": 4, "conjugate-1": 2, "conjugate-4": 2}
-WAITS |= {"spectral": 1, "conjugate-2": 1, "softmax-loss": 40}
+WAITS |= {"spectral": 1, "conjugate-2": 1, "softmax-loss": 40, "precompose": 2, "separable-0": 2}
 STRUCTURE = {"groups", "blocks", "spacing"}  # arguments that are indices or sizes, and stay on the host
 
 
@@ -82,7 +82,7 @@ def points(name, shape):
 
 
 def steps(op, shape):
-    yield 0.7
+    yield 0.3
     if takes_steps(op):
         sizes, grouping = np.geomspace(0.1, 4, np.prod(shape)), grouping_of(op)
         yield (sizes if grouping is None else sizes[grouping(shape).ravel()]).reshape(shape)
@@ -98,7 +98,16 @@ def assert_same(ours, expected):
 def compare(key, send, *, with_data=True, count=None):
     name, op, shape = CASES[key]
     ours = moved(op, send) if with_data else op
-    assert ours.properties == op.properties
+    constants = {
+        "lipschitz": None,
+        "curvature": None,
+        "smooth": False,
+        "convex": None,
+    }  # computed ones differ by rounding
+    assert ours.properties.replace(**constants) == op.properties.replace(**constants)
+    for fact in constants:
+        found, expected = getattr(ours.properties, fact), getattr(op.properties, fact)
+        assert found == expected or found == pytest.approx(expected, 1e-12)
     for x in list(points(name, shape))[:count]:
         if x.dtype.kind == "c" and op.properties.real:
             continue
@@ -147,8 +156,8 @@ def test_squares_out_of_range(key, scale):
     (name, op, shape), send = CASES[key], wrapping("strict")
     x = scale * next(points(name, shape))
     with np.errstate(all="ignore"):
-        expected = op.prox(x, 0.7)
-        np.testing.assert_allclose(fetched(op.prox(send(x), 0.7)), expected, 1e-9, 1e-12 * np.abs(expected).max())
+        expected = op.prox(x, 0.3)
+        np.testing.assert_allclose(fetched(op.prox(send(x), 0.3)), expected, 1e-9, 1e-12 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("key", HOST_ONLY)
@@ -173,7 +182,7 @@ def test_the_norm_in_the_total_variation_of_a_batch(weight):
     differences = np.random.default_rng(0).normal(size=(2, 3, 4, 5))
     (ours,), (expected,) = (each.as_blocks((3, 4, 5)) for each in (moved(op, send), op))
     with guarded() as waits:
-        assert_same(ours.op.prox(send(differences), 0.7), expected.op.prox(differences, 0.7))
+        assert_same(ours.op.prox(send(differences), 0.3), expected.op.prox(differences, 0.3))
     assert waits.count == 0
 
 
@@ -189,9 +198,9 @@ def test_an_array_of_the_library_comes_back_as_one(key):
     (name, op, shape), send = CASES[key], sender("strict")
     x = next(points(name, shape))
     with guarded():
-        point = moved(op, send).prox(send(x), 0.7)
+        point = moved(op, send).prox(send(x), 0.3)
     assert point.device == send(x).device
-    np.testing.assert_allclose(fetched(point), op.prox(x, 0.7), 1e-11)
+    np.testing.assert_allclose(fetched(point), op.prox(x, 0.3), 1e-11)
 
 
 @pytest.mark.parametrize("op", [P.L2Norm(), P.Huber(), P.ElasticNet(W)])

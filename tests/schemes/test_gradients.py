@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 from opsplit import OpsplitError, Problem, Properties, Solver, Variable, certify, prox, solve
 from opsplit.accelerators import Anderson, LineSearch
 from opsplit.accelerators.lbfgs import LBFGS
+from opsplit.linalg.action import Space
 from opsplit.prox import L1, Box, NonNegative, Smooth, SquaredNorm, TotalVariation, compose
 from opsplit.schemes import FISTA, PALM, DavisYin, DouglasRachford, ForwardBackward, PrimalDual
 from opsplit.steps import Backtracking
@@ -154,7 +155,7 @@ def test_a_constant_that_the_gradients_contradict_gets_no_theorem(solver, lipsch
 
 
 def test_the_model_is_that_of_the_bfgs_updates():
-    rng, model = np.random.default_rng(0), LBFGS(3, 7)
+    rng, model = np.random.default_rng(0), LBFGS(3, Space((7,), is_complex=False))
     root = rng.standard_normal((7, 7))
     pairs = [(s, root @ root.T @ s) for s in rng.standard_normal((5, 7))]
     for pair in pairs:

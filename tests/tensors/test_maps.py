@@ -11,7 +11,6 @@ from opsplit import (
     OpsplitError,
     Problem,
     Properties,
-    Solver,
     Variable,
     certify,
     linear_map,
@@ -23,7 +22,6 @@ from opsplit.core.libraries import inward
 from opsplit.digests.digester import digest
 from opsplit.linalg import as_map
 from opsplit.prox import L1, LeastSquares, SquaredNorm, TotalVariation, compose, from_denoiser
-from opsplit.schemes import PrimalDual
 
 RNG = np.random.default_rng(1)
 A, B, X = (RNG.standard_normal(shape).astype(np.float32) for shape in [(7, 4), (7, 3), (4, 3)])
@@ -137,7 +135,7 @@ def test_physics_give_both_functions(torch):
 
     y = torch.tensor(B)
     assert np.allclose(ridge(linear_map(Physics(), like=torch.tensor(X)), y).solution, RIDGE, atol=1e-3)
-    assert as_map("A", Physics(), data=y).dims == (4, 3)
+    assert np.allclose(ridge(Physics(), y).solution, RIDGE, atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -176,7 +174,8 @@ def test_an_unmatched_adjoint_gives_a_fixed_point_and_no_certificate():
     for term in (LeastSquares(K, b), 2 * compose(SquaredNorm(0.5), K, b)):
         problem = Problem(term, SquaredNorm())
         with pytest.warns(ConvergenceWarning, match="not matched"):
-            result = solve(problem, Solver(PrimalDual()), max_iterations=300)
+            result = solve(problem, max_iterations=300)
+        assert result.converged
         assert np.allclose(result.solution, np.linalg.solve(back @ M + np.eye(4), back @ b), atol=1e-5)
         assert result.certificate is result.guarantee is None
         assert np.isnan(result.optimality)

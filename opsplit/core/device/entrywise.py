@@ -103,7 +103,7 @@ def _clip(home: Device, a: Any, lower: Any = None, upper: Any = None, out: Any =
 
 
 @implements(np.nan_to_num)
-def _nan_to_num(home: Device, a: Any, nan: Any = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
+def _nan_to_num(home: Device, a: Any, copy: bool = True, nan: Any = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
     largest = float(np.finfo(a.dtype).max)
     a = np.where(a == math.inf, largest if posinf is None else posinf, a)
     a = np.where(a == -math.inf, -largest if neginf is None else neginf, a)
