@@ -82,8 +82,6 @@ GAINED: dict[str, dict[str, Table]] = {
         "opsplit.prox.callables.FromDenoiser": {"arguments": {}},
         _RESULT: dict[str, Any](plan=None, events=()),
         _VARIATION: {"shape": None},
-    },
-    "0.5.0": {
         "opsplit.schemes.primal_dual.PrimalDual": {"by_unknown": False},
     },
 }
@@ -255,7 +253,7 @@ class SecondEdition(Digester):
     """That of 0.2.0 and 0.3.0. A user's subclass is known by its attributes, so it has to show those that it had."""
 
     edition = 2
-    _later_releases: tuple[str, ...] = ("0.3.0", "0.4.0", "0.5.0")
+    _later_releases: tuple[str, ...] = ("0.3.0", "0.4.0")
 
     def below(self, expression: Expression) -> Iterable[Expression]:
         return ()  # its partial sums are not digested

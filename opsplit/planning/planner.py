@@ -154,6 +154,10 @@ class Planner:
     def is_certified(self) -> bool:
         return self.termination is not None and bool(self.termination.asked)
 
+    @property
+    def is_gaining(self) -> bool:
+        return self.termination is not None and self.termination.is_gaining()
+
     def accepts(self, iterate: Iterate) -> bool:
         """A point that solves only the twin is taken too, since it shows that the twin has another answer."""
         termination = self.termination

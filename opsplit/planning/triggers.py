@@ -46,6 +46,10 @@ class Context(Protocol):
     def is_certified(self) -> bool:
         """Whether the run's criterion asks for the certificate."""
 
+    @property
+    def is_gaining(self) -> bool:
+        """Whether the run's checks show that it still nears a solution."""
+
     def accepts(self, iterate: Iterate) -> bool:
         """Whether the certificate accepts the result of a try."""
 
@@ -125,7 +129,8 @@ class GraphRounding(Trigger):
             return None
         if splitting.run is not self.run:  # the steps have changed
             self.run, self.least, self.rounding = splitting.run, math.inf, math.inf
-        self.stalled = 0 if step.residual < self.least else self.stalled + 1
+        # A steady drift keeps the residual level too.
+        self.stalled = 0 if step.residual < self.least or self.context.is_gaining else self.stalled + 1
         self.least = min(self.least, step.residual)
         roundings = _ROUNDINGS * (1 + self.stalled)
         if step.residual > roundings * self.rounding and not self.stalled:  # which spares the norms
@@ -251,6 +256,9 @@ class Feasibility(Trigger):
     def __call__(self, step: Stepped) -> Ending | None:
         if not self.context.is_certified:
             self.due = math.inf
+            return None
+        if self.context.is_gaining:
+            self.due = 2 * step.iteration
             return None
         found = self.solve(step.iteration // _LONGER)
         self.due = math.inf if found else _LONGER * step.iteration

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from opsplit.linalg import as_map
 from opsplit.linalg.action import Action
 from opsplit.linalg.measuring import FEW_COLUMNS, sparse_matrix
@@ -21,7 +19,7 @@ def with_stencil(tracked: Tracked) -> Tracked:
     block, K = tracked.block, tracked.block.K
     if tracked.is_smooth or not (K.is_matrix_free and K.is_exact) or K.domain.is_complex or K.range.is_complex:
         return tracked
-    if not FEW_COLUMNS < K.domain.size <= _LARGEST or type(K.domain.zeros()) is not np.ndarray:
+    if not FEW_COLUMNS < K.domain.size <= _LARGEST or K.domain.device:
         return tracked
     if (matrix := sparse_matrix(K, _WIDEST)) is None:
         return tracked
