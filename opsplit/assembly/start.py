@@ -137,7 +137,8 @@ def point_of(problem: Problem, x0: Point | None, name: str) -> Array:
     point = _point_of(problem, x0, name, library)
     if library is None:
         return point
-    return cast(Array, library.placed(point if library.has_doubles else in_single(point)))
+    has_single_unknowns = problem._flattening is not None and precision_of(problem._sources) == np.float32
+    return cast(Array, library.placed(in_single(point) if has_single_unknowns or not library.has_doubles else point))
 
 
 def _point_of(problem: Problem, x0: Point | None, name: str, library: Library | None) -> Array:

@@ -66,6 +66,10 @@ class SchemeTraits(Protocol):
         """It is x + λ(z − y) with this λ."""
 
     @property
+    def reflects(self) -> bool:
+        """It takes the prox of g at 2y − x, so a run on a huge picture need not keep that point."""
+
+    @property
     def own_terms(self) -> bool:
         """It works on `run.terms`, the problem's own terms and maps, and not on the assembled pair."""
 

@@ -51,7 +51,9 @@ def _matrix(K: Action, *, sparse: bool) -> Stored | None:
     if not K.is_matrix_free:
         dense = isinstance(stored := K.matrix(), ARRAYS) and len(stored) > _LONG_ROWS
         return None if sparse and dense else stored
-    if K.domain.size > FEW_COLUMNS and (matrix := sparse_matrix(K)) is not None:
+    # Probes of many columns at once lose digits that an operator in 32 bits cannot spare.
+    few = FEW_COLUMNS if sparse or K.is_exact else 2 * FEW_COLUMNS
+    if K.domain.size > few and (matrix := sparse_matrix(K)) is not None:
         return matrix
     return None if sparse or K.range.size * K.domain.size > _MOST_DENSE else K.dense
 

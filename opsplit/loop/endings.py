@@ -51,6 +51,13 @@ def unresolved(term: object) -> Ending:
     return Ending(Status.CYCLING, message)
 
 
+AT_ROUNDING = Ending(
+    Status.CYCLING,
+    "The run has come to rest, and what the test still finds may be the rounding error of a map in 32 bits. So more "
+    "iterations will not help. Compute the map in float64, or pass a tol above this optimality.",
+)
+
+
 def locally_infeasible(term: object, violation: float) -> Ending:
     message = (
         f"The constraints cannot be met locally: {checks.brief(term)} is violated by {violation:.3g}, and no move "

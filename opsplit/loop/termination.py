@@ -104,6 +104,14 @@ class Termination:
             if schedule.is_near:
                 schedule.due = step.iteration
 
+    def has_stopped_gaining(self) -> bool:
+        """Whether the KKT test has shown no real gain in the last three quarters of the run, at any tolerance."""
+        each = [schedule.figures for schedule in self._schedules.values()]
+        start = self.step.iteration / 4
+        early = [min((figure for when, figure in own if when <= start), default=math.inf) for own in each]
+        late = [min((figure for when, figure in own if when > start), default=0.0) for own in each]
+        return bool(each) and all(before < 2 * after for before, after in zip(early, late, strict=True))
+
     def tolerances(self, tolerance: float | None) -> Tolerances:
         return self.defaults if tolerance is None else tolerances_for(self.model, tolerance)
 

@@ -41,6 +41,10 @@ _FIRST_TRY = 10  # iterations on the graph form before a method that finishes is
 _NO_ANSWER = Status.INFEASIBLE, Status.DIVERGED, Status.CYCLING
 
 
+def _has_rounded_map(model: Model) -> bool:
+    return model.is_exact and not all(K.is_exact for K in model.maps)
+
+
 class Planner:
     """The loop's `Strategy` for one run.
 
@@ -182,6 +186,8 @@ class Planner:
             found.append(RoundingOnTerms(self, stepper, done))
         if isinstance(stepper, Graph) and stepper.eps > Stepper.eps and self.termination:
             found.append(triggers.GraphRounding(self, stepper))
+        if self.termination and stepper.parts and stepper.eps == Stepper.eps and _has_rounded_map(self.model):
+            found.append(triggers.AtRounding(self.termination, stepper))
         if isinstance(stepper, AugmentedLagrangian):
             found.append(Progress(stepper, self.events, self.termination))
         elif stepper.parts is None:

@@ -10,8 +10,9 @@ from opsplit.core.costs import products_so_far
 from opsplit.core.protocols import Run
 from opsplit.core.state import State, Status
 from opsplit.loop.drive import Trigger
-from opsplit.loop.endings import Ending
+from opsplit.loop.endings import AT_ROUNDING, Ending
 from opsplit.loop.events import Events, Kind
+from opsplit.loop.termination import Termination
 from opsplit.methods.graph.method import Graph
 from opsplit.methods.memory import GraphMemory, Start
 from opsplit.methods.pair import Direct
@@ -140,6 +141,21 @@ class GraphRounding(Trigger):
             return None
         self.context.events.record(step.iteration, "precision", IN_DOUBLE)
         return splitting.in_double(step)
+
+
+class AtRounding(Trigger):
+    """With a map in 32 bits, a run can rest where the test sees only that map's rounding error."""
+
+    description = ""
+    due = 1000
+
+    def __init__(self, termination: Termination, stepper: AnyStepper) -> None:
+        self.termination, self.stepper = termination, stepper
+
+    def __call__(self, step: Stepped) -> Ending | None:
+        self.due = 1.5 * step.iteration
+        rests = is_rounding_error(step.residual, self.stepper.rounding_scale(step), self.stepper.model.eps)
+        return AT_ROUNDING if rests and self.termination.has_stopped_gaining() else None
 
 
 class Factors(_OfStepper):

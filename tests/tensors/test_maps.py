@@ -238,3 +238,15 @@ def test_a_network_denoises_with_the_axes_that_it_needs(torch, channels, shape, 
         assert np.allclose(result.solution, y / 1.5, atol=1e-3)
     with pytest.raises(OpsplitError, match="needs a value for 'sigma'"):
         from_denoiser(Net())
+
+
+def test_a_run_that_rests_on_the_rounding_of_its_map_ends_and_says_so():
+    rng = np.random.default_rng(0)
+    matrix = (rng.random((144, 576)) * (rng.random((144, 576)) < 1 / 24)).astype(np.float32)
+    b = matrix @ rng.random(576).astype(np.float32)
+    K = linear_map(lambda x: matrix @ x, lambda v: matrix.T @ v, like=np.zeros(576, np.float32))
+    with pytest.warns(ConvergenceWarning, match="rounding error of a map in 32 bits"):
+        result = solve(Problem(LeastSquares(K, b), L1(1e-3)))
+    exact = solve(Problem(LeastSquares(matrix.astype(float), b.astype(float)), L1(1e-3)))
+    assert result.iterations < 10_000
+    assert result.objective == pytest.approx(exact.objective, 1e-5)

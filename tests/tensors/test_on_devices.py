@@ -141,3 +141,10 @@ def test_pivoted_factorisations_agree_with_lapack():
         (factor, order), (expected, expected_order) = map(fetched, factorise(there)), factorise(matrix)
         assert np.array_equal(order, expected_order)
         np.testing.assert_allclose(np.abs(factor), np.abs(expected[:5]), atol=1e-10)
+
+
+def test_named_unknowns_follow_data_in_32_bits():
+    send = sender("strict")
+    result = solve(PROBLEMS["two unknowns"](lambda a: send(a.astype(np.float32))))
+    assert result.converged
+    assert fetched(result["low"]).dtype == np.float32
