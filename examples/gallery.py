@@ -1,4 +1,4 @@
-"""Run the code of docs/gallery.md, with larger pictures, and draw its figures and the README's.
+"""Run the code of docs/gallery.md, with larger pictures, and draw its figures and the README's. It needs torch.
 
 Run: python examples/gallery.py docs/images
 """
@@ -31,8 +31,8 @@ def panels(*titles, width=3.6, height=2.6):
     return figure, every
 
 
-def strip(pictures):
-    figure, every = panels(*pictures, width=2.1, height=2.4)
+def strip(pictures, side=2.1):
+    figure, every = panels(*pictures, width=side, height=side + 0.3)
     for axes, picture in zip(every, pictures.values(), strict=True):
         axes.imshow(picture, cmap="gray", vmin=0, vmax=1)
         axes.set_axis_off()
@@ -46,10 +46,17 @@ def pictures(page):
         "deblurring": {"blurred": page.blurred, "deblurred": page.deblurred},
         "inpainting": {"known pixels": page.known * page.picture, "inpainted": page.inpainted},
         "poisson": {"counts": page.counts / 50, "intensity": page.intensity / 50},
+        "tomography": {"least squares": page.streaked, "reconstructed": page.section},
         "mri": {"inverse FFT": zero_filled, "reconstructed": page.scanned},
+        "coils": {"inverse FFT": abs(page.aliased), "reconstructed": abs(page.combined)},
         "plug-and-play": {"blurred": page.grainy, "plug-and-play": page.plugged.solution},
     }
     figures = {name: strip({"original": page.picture, **pair}) for name, pair in pairs.items()}
+    figures["network"] = strip({"blurred": page.grainy, "plug-and-play": page.learned, "RED": page.regularised})
+    batch = {}
+    for spread, noisy, cleaned in zip(page.spreads.flat, page.batch, page.cleaned, strict=True):
+        batch |= {f"noise {spread}": noisy, f"weight {spread}": cleaned}
+    figures["batch"] = strip(batch, side=1.3)
     figures["unknowns"] = strip(
         {
             "noisy": page.noisy,

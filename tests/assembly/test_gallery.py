@@ -112,6 +112,26 @@ def mri(shape, rng, weight=0.01):
     return problem, minimum(misfit / 2 + weight * variation(x, shape))
 
 
+def tomography(shape, rng, weight=0.1):
+    x, (down, across) = cp.Variable(np.prod(shape)), np.indices(shape).reshape(2, -1)
+    positions = [down * np.sin(angle) + across * np.cos(angle) for angle in (0.1, 0.9, 1.7, 2.5)]
+    K = np.vstack([np.maximum(1 - abs(np.arange(at.min(), at.max())[:, None] - at), 0) for at in positions])
+    seen = K @ picture(shape, rng).ravel() + 0.1 * rng.standard_normal(len(K))
+    optimum = minimum(cp.sum_squares(K @ x - seen) / 2 + weight * variation(x, shape))
+    return lambda store: Problem(LeastSquares(store(K), seen), TotalVariation(weight)), optimum
+
+
+def coils(shape, rng, weight=0.01):
+    """Two coils see a third of the spectrum each. The wavelets are one level of Haar's."""
+    x, rows = cp.Variable(np.prod(shape), complex=True), np.indices(shape)[0].ravel() / shape[0]
+    spectrum = np.kron(*(np.fft.fft(np.eye(side), norm="ortho") for side in shape))[rng.random(x.size) < 1 / 3]
+    K = np.vstack([spectrum * np.exp((-2 + 3j) * (rows - centre) ** 2) for centre in (0, 1)])
+    W = np.kron(*(np.kron(np.eye(side // 2), [[1, 1], [1, -1]]) for side in shape)) / 2
+    seen = K @ picture(shape, rng).ravel() + 0.01 * rng.standard_normal(len(K))
+    optimum = minimum(cp.sum_squares(K @ x - seen) / 2 + weight * cp.norm1(W @ x))
+    return lambda store: Problem(LeastSquares(store(K), seen), compose(L1(weight), store(W))), optimum
+
+
 def svm(shape, rng):
     x, labels = cp.Variable(shape), rng.choice([-1, 1], 80)
     K = np.c_[rng.standard_normal((80, x.size - 1)) + 0.5 * labels[:, None], np.ones(80)]
@@ -172,7 +192,8 @@ def optimal_transport(shape, rng):
     return lambda store: Problem(Linear(cost), prox.Inequalities(store(K), margins, margins), NonNegative()), optimum
 
 
-SHAPES = dict.fromkeys([denoising, deblurring, inpainting, poisson, mri], SMALL) | {
+SHAPES = dict.fromkeys([denoising, deblurring, inpainting, poisson, mri, tomography], SMALL) | {
+    coils: (6, 8),
     svm: (6,),
     quantile_regression: (4,),
     trend_filtering: (80,),
@@ -192,6 +213,15 @@ def small(kind):
 def test_each_way_to_store_the_map(kind, storage):
     problem, optimum = small(kind)
     agrees(problem(STORAGE[storage]), optimum, SHAPES[kind])
+
+
+def test_a_batch_with_a_weight_for_each_picture():
+    rng, weights = np.random.default_rng(0), np.array([0.02, 0.1, 0.3])
+    batch = np.array([picture(SMALL, rng) + weight * rng.standard_normal(SMALL) for weight in weights])
+    x = cp.Variable(np.prod(SMALL))
+    alone = (cp.sum_squares(x - y.ravel()) / 2 + w * variation(x, SMALL) for y, w in zip(batch, weights, strict=True))
+    problem = Problem(SquaredNorm(1, batch), TotalVariation(weights[:, None, None], axes=(1, 2)))
+    agrees(problem, sum(map(minimum, alone)), batch.shape)
 
 
 def test_the_graphical_lasso():
