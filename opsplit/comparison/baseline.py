@@ -17,6 +17,7 @@ from opsplit.comparison.rows import COUNTS
 from opsplit.core import checks
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitTypeError
+from opsplit.core.libraries import inward
 from opsplit.core.part import Part
 from opsplit.core.state import State
 from opsplit.loop.observers import Record, one_number, requested
@@ -48,10 +49,10 @@ class _Reports:
     """Counts and records the points that a baseline reports, and keeps its clock, which stands still meanwhile."""
 
     def __init__(self, grader: Grader, record: Record, callback: Callable[[State], object] | None) -> None:
-        self._grader, self._callback, self._previous = grader, callback, grader.x0
+        self._grader, self._callback, self._previous = grader, callback, grader.shown(grader.x0)
         of_points: dict[str, Callable[[State], object]] = {
-            "objective": lambda state: grader.objective(state.solution)[0],
-            "optimality": lambda state: grader.optimality_on_the_way(state.solution),
+            "objective": lambda state: grader.objective(inward(state.solution))[0],
+            "optimality": lambda state: grader.optimality_on_the_way(inward(state.solution)),
         }
         wanted = requested(record)
         self._functions = {name: own for name, given in wanted.items() if (own := given or of_points.get(name))}
@@ -71,6 +72,7 @@ class _Reports:
 
     def state_at(self, x: Array) -> State:
         """A baseline shows one point, and neither a step nor a residual."""
+        x = self._grader.shown(x)
         before, self._previous = self._previous, x
         return State(self.count, x, x, x, math.nan, before, x, math.nan)
 
@@ -94,7 +96,7 @@ def run(
     It is graded on `spare`, a copy of the problem, so that it finds nothing cached and can change nothing.
     """
     grader = Grader(spare, x0, baseline.tol)
-    start = grader.x0.copy()
+    start = grader.shown(grader.x0.copy())
     reports = _Reports(grader, record, callback)
     answer = baseline.function(problem, start, reports.report)
     elapsed = reports.elapsed()
@@ -108,7 +110,7 @@ def run(
     if "optimality" in history:
         history["optimality"][-1] = optimality
     result = Result(
-        solution=x,
+        solution=state.solution,
         objective=grade.objective,
         status=grade.status,
         message=grade.message,

@@ -18,6 +18,7 @@ from opsplit.certificates.verdict import tolerances_for
 from opsplit.core import checks
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueError
+from opsplit.core.libraries import in_library, inward
 from opsplit.core.state import State, Status
 from opsplit.model.iterate import Iterate
 
@@ -46,16 +47,21 @@ class Grader:
 
     def __init__(self, problem: Problem, x0: Point | None, tol: float | None) -> None:
         presolved = presolve(problem, x0)
-        self._problem, self._model = problem, presolved.model
+        self._problem, self._model, self._library = problem, presolved.model, presolved.library
         self._tolerances = tolerances_for(self._model, tol)
         self.x0 = presolved.start.iterate.x.reshape(presolved.shape)
         self.layout = None if self._model.flattening is None else self._model.flattening.layout
         self._optimal_duals: Duals | None = None
 
+    def shown(self, x: Array) -> Array:
+        """Return a point as the user's kind of array."""
+        shown: Array = in_library(self._library, x)
+        return shown
+
     def point(self, given: Any, name: str) -> Array:
         """Return a copy of a baseline's point, shaped as the start."""
         if isinstance(given, Result) and self.layout is not None and given._layout is not None:
-            views = given._layout.views(given.solution)
+            views = given._layout.views(inward(given.solution))
             given = {key: value for key, value in views.items() if key in self.layout.unknowns}
         elif isinstance(given, Result | State):
             given = given.solution
@@ -65,6 +71,8 @@ class Grader:
         if isinstance(given, Mapping) and self.layout is not None:
             given = self.layout.complete(given, name)
         x = checks.floats(name, given)
+        if self._library is not None:
+            x = self._library.placed(x)
         if x.squeeze().shape not in (self.x0.squeeze().shape, (self.x0.size,)):
             raise OpsplitValueError(
                 f"{name} has shape {x.shape}, but the variable of the study's problem has shape {self.x0.shape}. "
@@ -107,7 +115,7 @@ class Grader:
             with suppress(OpsplitError):
                 if self._model.is_convex:
                     return self._certificate(x, None, self._duals_of_any_solution).optimality
-                return certify(self._problem, x).optimality
+                return certify(self._problem, self.shown(x)).optimality
         return math.nan
 
     def _not_converged(self, x: Array, message: str) -> Grade:
@@ -127,17 +135,17 @@ class Grader:
         found: list[Certificate] = []
         for duals in [None] if offered is None else [offered, None]:
             with suppress(OpsplitError):  # some are needed, or these are of other terms
-                found.append(certify(self._problem, x, duals))
+                found.append(certify(self._problem, self.shown(x), duals))
         if not found:
-            return certify(self._problem, x, search(x))
+            return certify(self._problem, self.shown(x), search(x))
         if not any(map(self._passes, found)) and min(each.optimality for each in found) < _WORTH_A_SEARCH:
             with suppress(OpsplitError):
-                found.append(certify(self._problem, x, search(x)))
+                found.append(certify(self._problem, self.shown(x), search(x)))
         return min(found, key=lambda each: (not self._passes(each), each.optimality))
 
     def _duals_near(self, x: Array) -> Duals:
         tolerance = max(_SHARPER * self._tolerances.kkt, 100 * self._model.eps)
-        result = solve(self._problem, x0=x, tol=tolerance)
+        result = solve(self._problem, x0=self.shown(x), tol=tolerance)
         if result.certificate is None:
             raise OpsplitValueError(f"The search for its duals failed: {result.message}")
         return result.certificate.duals

@@ -1,6 +1,7 @@
 """One run, in whichever thread or process it lands."""
 
 import copy
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -11,6 +12,7 @@ from opsplit.assembly.problem import Point, Problem
 from opsplit.assembly.result import Result
 from opsplit.assembly.solve import solve
 from opsplit.assembly.solver import Solver
+from opsplit.assembly.start import converted
 from opsplit.comparison import baseline, recording
 from opsplit.comparison.baseline import Baseline
 from opsplit.comparison.isolation import isolated
@@ -19,6 +21,7 @@ from opsplit.comparison.starts import Draw, start_of
 from opsplit.core import checks
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitTypeError
+from opsplit.core.libraries import is_foreign, on_host
 from opsplit.core.state import State
 
 Success: TypeAlias = float | Callable[[Result, Any], bool] | None
@@ -113,7 +116,8 @@ class Task:
         if rule is None:
             return result.converged
         if callable(rule):
-            return checks.flag("The result of success", rule(result, instance))
+            verdict: Any = rule(result, instance)
+            return checks.flag("The result of success", on_host(verdict)[()] if is_foreign(verdict) else verdict)
         return bool(result.objective < rule) and not result._violation  # outside the constraints, it proves nothing
 
 
@@ -133,7 +137,10 @@ class _Path:
         self._solution: list[Array] = []
 
     def __call__(self, state: State) -> None:
-        if state.solution.size == 2 and state.solution.dtype.kind == "f":
+        if math.prod(state.solution.shape) != 2:
+            return
+        state = converted(state, on_host)
+        if state.solution.dtype.kind == "f":
             # With more than two terms x has a row for each copy of the variable.
             points = (state.x,) if self._x else (state.x_before, state.x)
             self._x += [x.reshape(-1, 2).mean(axis=0) for x in points]

@@ -5,10 +5,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from opsplit.assembly.placement import precision_of
+from opsplit.assembly.problem import Problem
 from opsplit.comparison import figures
 from opsplit.comparison.rows import Outcome
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitValueError
+from opsplit.core.libraries import require_host
 from opsplit.core.properties import common_shape, properties_of
 from opsplit.core.protocols import ProxOperator
 
@@ -27,6 +30,13 @@ def check(outcomes: Mapping[str, Outcome]) -> None:
         raise OpsplitValueError(
             'No run on this problem has a path. Pass record=["path"] to compare, for a real variable with two entries.'
         )
+
+
+def terms_of(problem: Problem) -> Sequence[ProxOperator]:
+    """Return the terms as functions of one NumPy array."""
+    library = problem._library()
+    require_host(library, "the problem", "plot_path")
+    return problem._for(library, np.empty(0, precision_of(problem._sources)))._flat_terms
 
 
 def draw(title: str, outcomes: Mapping[str, Outcome], terms: Sequence[ProxOperator], ax: "Axes | None") -> "Figure":

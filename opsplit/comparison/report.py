@@ -245,7 +245,7 @@ class Comparison(Migrated):
         seed, title, outcomes = self._instance(label, seed)
         paths.check(outcomes)
         built = None if self._build is None else self._build(label.name, seed)
-        terms = () if built is None else built.terms if built._flattening is None else built._flattening.terms
+        terms = () if built is None else paths.terms_of(built)
         return figures.saved(paths.draw(title, outcomes, terms, ax), path, ax)
 
     def __repr__(self) -> str:

@@ -13,6 +13,7 @@ from opsplit.comparison.recording import takes
 from opsplit.comparison.rows import COUNTS, ERROR, Outcome
 from opsplit.core import checks
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.libraries import in_library
 
 Draw: TypeAlias = Callable[[Any, np.random.Generator], Point]
 Starts: TypeAlias = int | Iterable[Point] | None
@@ -62,9 +63,12 @@ def start_of(
         return checked_point("The result of x0", x0(instance, random))
     if number == 0:
         return x0
-    like = point_of(problem, x0 if own is None else own, "x0")
+    first = x0 if own is None else own
+    like = point_of(problem, first, "x0")
     real, imaginary = random.standard_normal((2, *like.shape))
-    return np.asarray((real + 1j * imaginary) / math.sqrt(2) if like.dtype.kind == "c" else real, like.dtype)
+    drawn = np.asarray((real + 1j * imaginary) / math.sqrt(2) if like.dtype.kind == "c" else real, like.dtype)
+    start: Point = in_library(problem._library(x0=first), drawn)
+    return start
 
 
 def best_of(runs: Sequence[Outcome]) -> Outcome:

@@ -6,7 +6,6 @@ No library is imported here before one of its arrays has been seen.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from importlib import import_module
@@ -167,8 +166,20 @@ def _as_scipy(tensor: Any, library: Library) -> Any:
     return coo_array((entries.values().numpy(), (rows, columns)), shape=tuple(tensor.shape)).tocsr()
 
 
-def in_kind_of(given: object, compute: Callable[..., Any], *arguments: Any) -> Any:
-    """Return `compute(given, *arguments)`, where that takes and returns opsplit's arrays, in the kind of `given`."""
-    if not is_foreign(given) or (library := library_of(given)) is None:
-        return compute(given, *arguments)
-    return library.outward(compute(inward(given), *arguments))
+def in_library(library: Library | None, array: Any) -> Any:
+    """Return one of opsplit's arrays as the user holds them. None stands for NumPy."""
+    return array if library is None else library.outward(array)
+
+
+def on_host(array: Any) -> Any:
+    """Return an array of any library and device as NumPy's. No run does this."""
+    return array if (library := library_of(array)) is None else library.fetched(array)
+
+
+def require_host(library: Library | None, name: str, reader: str) -> None:
+    """Refuse data on a device, for what computes with NumPy alone."""
+    if library is not None and not library.is_host:
+        raise OpsplitTypeError(
+            f"The arrays of {name} are {library}, but {reader} works in host memory. Nothing is moved unasked, so "
+            "move them to the CPU."
+        )

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from opsplit.assembly.placement import common_library
 from opsplit.core import checks
 from opsplit.core.arrays import Array, epsilon, norm
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.libraries import inward, require_host
 from opsplit.recipes.design import Design
 
 # Up to this many entries a sparse matrix is made dense, which gives the same answer for either storage.
@@ -25,7 +27,9 @@ class Task:
     """
 
     def __init__(self, A: Any, b: ArrayLike, k: int, *, center: bool = False) -> None:
-        matrix = _matrix(A)
+        self.library = common_library((), {}, {"A": A, "b": b})
+        require_host(self.library, "A and b", "a recipe")
+        matrix = _matrix(inward(A))
         rows, columns = matrix.shape
         b = checks.vector("b", b, rows, f"A has shape {matrix.shape}", real=True)
         self.k = min(checks.integer("k", k), rows, columns)

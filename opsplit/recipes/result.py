@@ -12,7 +12,7 @@ class SubsetResult:
     """The best k-sparse point that a search found.
 
     Attributes:
-        solution: The least-squares x on the support, in the precision of the data.
+        solution: The least-squares x on the support, in the library and precision of the data.
         objective: ½‖Ax − b‖² at the solution.
         support: The indices of the nonzeros, in rising order.
         message: Why the search ended, and what is known about the solution.

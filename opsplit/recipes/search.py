@@ -7,6 +7,7 @@ import numpy as np
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array
+from opsplit.core.libraries import in_library
 from opsplit.recipes.budget import Budget, OutOfTimeError
 from opsplit.recipes.greedy import grow, pursue
 from opsplit.recipes.normalised import Task
@@ -102,8 +103,8 @@ class Search:
     def fields(self) -> dict[str, Any]:
         """Return what every result holds, but for the message."""
         return {
-            "solution": self.x,
+            "solution": in_library(self.task.library, self.x),
             "objective": self.objective,
-            "support": self.support,
+            "support": in_library(self.task.library, self.support),
             "elapsed": self.budget.elapsed,
         }

@@ -13,9 +13,10 @@ from opsplit.assembly.start import presolve
 from opsplit.core import checks, traits
 from opsplit.core.arrays import Array, distance, epsilon, norm
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.libraries import inward, require_host
 from opsplit.core.state import State, Status
 from opsplit.testing.subject import Broken, show
-from opsplit.testing.trial import CONVERGES, FIXED_POINTS, INITIAL, SHORT, SOLVED, Trial, is_convex
+from opsplit.testing.trial import CONVERGES, FIXED_POINTS, INITIAL, SHORT, SOLVED, Trial, as_numpy, is_convex
 
 Entry: TypeAlias = Problem | tuple[Problem, Point]
 Problems: TypeAlias = Problem | Iterable[Entry] | Mapping[str, Entry]
@@ -65,7 +66,8 @@ def _given(name: str, entry: object) -> Given:
         raise OpsplitTypeError(f"{name} must be a Problem or a pair (problem, x0), but got {checks.brief(entry)}.")
     if x0 is None and problem.shape is None:
         raise OpsplitValueError(f"{name} needs a start, since no term fixes its shape. Pass the pair (problem, x0).")
-    presolve(problem, x0)  # a start that does not fit is the caller's error, and no refusal of the scheme's
+    presolved = presolve(problem, x0)  # a start that does not fit is the caller's error, and no refusal of the scheme's
+    require_host(presolved.library, name, "check_scheme")
     return Given(name, problem, x0)
 
 
@@ -93,15 +95,15 @@ class GivenTrial(Trial):
             self.solved, self.unsolved = result, None
         elif not (reference := self.result(None, max_iterations=_BUDGET)).converged:
             self.unsolved = f"the automatic solver does not solve it either, and ends as {reference.status.name}"
-        elif distance(result.solution, reference.solution) <= SOLVED * norm(reference.solution):
+        elif distance(inward(result.solution), solution := inward(reference.solution)) <= SOLVED * norm(solution):
             self.unsolved = None
         else:
-            self._judge(result, list(last))
+            self._judge(result, [as_numpy(state) for state in last])
 
     def _judge(self, result: Result, last: Sequence[State]) -> None:
         """Raise if a run that has missed a solution shows why."""
-        state, residuals = result.state, result.history["residual"]
-        found = f"z = {show(result.solution)} after {result.iterations} iterations"
+        state, residuals = as_numpy(result.state), result.history["residual"]
+        found = f"z = {show(inward(result.solution))} after {result.iterations} iterations"
         found += f", where the optimality is {result.optimality:.3g}"
         repeats = [_same(state.x, each.x) and _same(state.y, each.y) for each in last[:-1]]
         rests = bool(repeats) and repeats[-1]
@@ -116,8 +118,9 @@ class GivenTrial(Trial):
     def initial(self) -> None:
         if self.solved is None or not self.run.terms or traits.initial_method(self.scheme) is None:
             return
-        solution = self.solved.solution.ravel()
+        solution = inward(self.solved.solution).ravel()
         size = max(norm(solution), *(norm(state.z) for state in self.first))
-        for state in islice(Solver(self.scheme, self.step).iterate(self.case.problem, self.solved), 3):
+        resumed = Solver(self.scheme, self.step).iterate(self.case.problem, self.solved)
+        for state in map(as_numpy, islice(resumed, 3)):
             if not distance(state.solution.ravel(), solution) <= math.sqrt(SOLVED) * size:
                 raise Broken(INITIAL, f"from the result {show(solution)} it went to {show(state.solution)}")

@@ -9,11 +9,15 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike
 
+from opsplit.assembly.placement import common_library, precision_of
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.core.kinds import Kind, for_kind
+from opsplit.core.libraries import require_host
 from opsplit.core.properties import Properties, takes_shape
 from opsplit.core.protocols import ProxOperator
+from opsplit.core.sources import sources_of
 from opsplit.prox.slices import positions
 from opsplit.testing import optimality, rules
 from opsplit.testing.subject import Broken, NoProx, Subject, show
@@ -42,6 +46,7 @@ def check_prox(
     shape: Shape | int | None = None,
     *,
     dtype: DTypeLike | None = None,
+    like: object = None,
     steps: Sequence[float] = _STEPS,
     rtol: float = 1e-9,
     seed: int = 0,
@@ -55,6 +60,8 @@ def check_prox(
         op: Anything with `op(x)` and `op.prox(x, step)`.
         shape: The shape of x. A small one finds more. It may be left out if the operator declares it.
         dtype: `complex` to check on complex x. The default is what the operator declares, or real.
+        like: A tensor of the kind that the operator's own code takes, if it holds none itself. It gives x its library,
+            and by default its shape and whether it is complex. Such code is checked on the CPU, in 64 bits.
         steps: The steps to try. Those at which a nonconvex function has no prox are passed over.
         rtol: The error allowed in the prox, relative to the size of x and of the result.
         seed: Chooses the random inputs.
@@ -64,6 +71,11 @@ def check_prox(
     checks.implements("op", op, "prox", "an operator with prox(x, step)")
     if not callable(op):
         raise OpsplitTypeError(f"op has a prox but no value. Add __call__(self, x) to {type(op).__name__}.")
+    op = _for_numpy(op, name, like)
+    if like is not None:
+        sample = checks.floats("like", like)
+        shape = sample.shape if shape is None else shape
+        dtype = complex if dtype is None and sample.dtype.kind == "c" else dtype
     subject = Subject(op, checks.number("rtol", rtol, above=0, below=1))
     declared = subject.facts
     shape = Properties(shape=shape).shape or declared.shape
@@ -109,6 +121,22 @@ def check_prox(
                     f"{name} breaks a rule: {fault.args[0]}.\n"
                     f"Counterexample: x = {show(x)}, step = {step!r}\nFound: {fault.args[1]}."
                 ) from fault.__cause__
+
+
+def _for_numpy(op: ProxOperator, name: str, like: object) -> ProxOperator:
+    """Return the operator as a run in 64 bits sees it, where the user's own code is called with tensors."""
+    sources = sources_of([op])
+    if (library := common_library([op], sources, {"like": like})) is None:
+        return op
+    require_host(library, name, "check_prox")
+    adapted = for_kind(op, Kind(library, np.dtype(float)))
+    if adapted is not op and (not library.has_doubles or precision_of(sources) == np.float32):
+        setting = "" if library.has_doubles else ', after jax.config.update("jax_enable_x64", True)'
+        raise OpsplitTypeError(
+            f"{name} computes with {library.name} in 32 bits, where check_prox cannot tell a fault from rounding. "
+            f"For the check, give it data in 64 bits{setting}."
+        )
+    return adapted
 
 
 def _cases(zero: Array, steps: list[float], rng: np.random.Generator) -> Iterator[tuple[Array, float]]:

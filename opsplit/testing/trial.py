@@ -12,10 +12,11 @@ from opsplit.assembly.problem import Point, Problem
 from opsplit.assembly.result import Result
 from opsplit.assembly.solve import solve
 from opsplit.assembly.solver import Solver
-from opsplit.assembly.start import presolve
+from opsplit.assembly.start import converted, presolve
 from opsplit.core import traits
 from opsplit.core.arrays import Array, distance, epsilon, norm
 from opsplit.core.errors import ConvergenceWarning
+from opsplit.core.libraries import inward
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import Run, SplittingScheme, Update
 from opsplit.core.state import State
@@ -37,6 +38,11 @@ def _rounding(like: Array) -> float:
 
 def differ(a: Array, b: Array) -> bool:
     return a.shape != b.shape or not distance(a, b) <= _rounding(a) * (1 + norm(a))
+
+
+def as_numpy(state: State) -> State:
+    """Return a state of a problem with tensors as the scheme saw it."""
+    return converted(state, inward)
 
 
 class Case(Protocol):
@@ -81,7 +87,7 @@ class Trial(ABC):
 
     def states(self, problem: Problem | None = None, *, accelerator: Any = None) -> Iterator[State]:
         solver = Solver(self.scheme, self.step, accelerator=accelerator)
-        return solver.iterate(problem or self.case.problem, self.case.x0)
+        return map(as_numpy, solver.iterate(problem or self.case.problem, self.case.x0))
 
     def result(self, solver: Solver | None, **options: Any) -> Result:
         with warnings.catch_warnings():
@@ -108,7 +114,7 @@ class Trial(ABC):
             return
         result = self.result(Solver(self.scheme, self.step, MaxIterations(SHORT)), record=["merit"])
         for k, (before, after) in enumerate(pairwise(result.history["merit"]), 2):
-            if not after <= before + _rounding(result.solution) * (1 + abs(before)):
+            if not after <= before + _rounding(inward(result.solution)) * (1 + abs(before)):
                 evidence = f"it went from {before:.9g} to {after:.9g} in iteration {k}"
                 raise Broken("the merit must not rise at a step below the bound of its theorems", evidence)
 
