@@ -85,7 +85,12 @@ def check_prox(
         raise AssertionError(f"{name} declares the shape {declared.shape}, but was checked with shape {shape}.")
     if declared.slices is not None:
         positions("The declared slices", declared.slices, shape)
-    is_complex = np.dtype(declared.dtype if dtype is None else dtype).kind == "c"
+    try:
+        is_complex = np.dtype(declared.dtype if dtype is None else dtype).kind == "c"
+    except TypeError as error:
+        raise OpsplitTypeError(
+            f"dtype must be float or complex, but got {checks.brief(dtype)}. For tensors, pass one of them as like."
+        ) from error
     steps = [checks.number("steps", step, above=0) for step in checks.array("steps", steps, real=True).flat]
     seed = checks.integer("seed", seed)
     cases = list(_cases(np.zeros(shape, complex if is_complex else float), steps, np.random.default_rng(seed)))

@@ -40,6 +40,8 @@ def test_check_prox_calls_the_users_code_with_tensors(torch):
         check_prox(Shrink(weight, reach=1.01), 3)
     with pytest.raises(OpsplitError, match="give it data in 64 bits"):
         check_prox(Shrink(weight.float()), 3)
+    with pytest.raises(OpsplitError, match="pass one of them as like"):
+        check_prox(Shrink(0.3), 3, dtype=torch.complex128)
 
 
 def test_check_prox_says_how_jax_gets_its_64_bits(jax):
