@@ -147,7 +147,7 @@ class AtRounding(Trigger):
     """With a map in 32 bits, a run can rest where the test sees only that map's rounding error."""
 
     description = ""
-    due = 1000
+    due: float = 1000
 
     def __init__(self, termination: Termination, stepper: AnyStepper) -> None:
         self.termination, self.stepper = termination, stepper

@@ -18,7 +18,7 @@ SEEDS = range(300)
 BATCHES = [SEEDS[first : first + 30] for first in SEEDS[::30]]
 NONCONVEX = {
     *("L0", "LHalf", "MCP", "SCAD", "LogSum", "CappedL1", "Sparse", "SparseSimplex", "Rank", "Sphere"),
-    *("FiniteSet", "Magnitudes", "Orthonormal", "Union", "from_denoiser", "L1MinusL2", "minus"),
+    *("FiniteSet", "Magnitudes", "Orthonormal", "Union", "from_denoiser", "RED", "L1MinusL2", "minus"),
 }
 
 
@@ -75,7 +75,8 @@ def by_hand(*terms):
 
 
 def word(drawn, status, u=(0, 0), objective=0):
-    return judge(drawn, SimpleNamespace(status=status, solution=drawn.to_x(u), objective=objective)).word
+    result = SimpleNamespace(status=status, solution=drawn.to_x(u), objective=objective, message="")
+    return judge(drawn, result).word
 
 
 BOWL = Term("", lambda u: (u[0] - 1) ** 2 + u[1] ** 2)

@@ -10,7 +10,7 @@ from prox.samples import REAL_ONLY, instances
 from opsplit import prox
 
 PAGE = (Path(__file__).parents[2] / "docs" / "operators.md").read_text(encoding="utf-8")
-ROW = r"^\| `(.+?)` \| `([a-z0-9-]+)` \| .+ \| (yes|no|depends) \| (yes|no) \| (yes|no) \| .+ \|$"
+ROW = r"^\| `(.+?)` \| `([a-z0-9-]+)` \| .+ \| (yes|no|depends) \| (yes|no) \| (yes|no|in a problem) \| .+ \|$"
 ROWS = re.findall(ROW, PAGE, re.MULTILINE)
 
 
@@ -31,4 +31,4 @@ def test_row(call, name, convex, takes_complex, on_device):
     else:
         assert {op.properties.convex for op, _ in instances(name)} == {convex == "yes"}
     assert (takes_complex == "no") == (name in REAL_ONLY) == factory.real_only
-    assert {bool(op.properties.host_only) for op, _ in instances(name)} == {on_device == "no"}
+    assert {bool(op.properties.host_only) for op, _ in instances(name)} == {on_device != "yes"}

@@ -26,6 +26,8 @@ def judge(case, result):
     truth, status = case.truth, str(result.status)
     if truth.kind == "doubtful":
         raise ValueError(f"The twin of seed {case.seed} is doubtful, so the case cannot be judged. Leave it out.")
+    if status == "cycling" and "rounding error of a map in 32 bits" in result.message:
+        return Verdict("unfinished", f"at rest on a map's rounding error, and it is {truth.kind}")
     if status in CLAIMS and truth.kind not in CLAIMS[status]:
         return Verdict("false", f"{status}, but it is {truth.kind}")
     if status in ("infeasible", "diverged"):
