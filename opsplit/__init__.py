@@ -8,12 +8,13 @@ from opsplit import stored as _stored  # noqa: F401 - registers the migrations
 from opsplit.assembly.certify import certify
 from opsplit.assembly.problem import Problem
 from opsplit.assembly.result import Result
+from opsplit.assembly.sensitivity import sensitivity
 from opsplit.assembly.solve import explain, solve
 from opsplit.assembly.solver import Solver
 from opsplit.certificates.optimality import Certificate
 from opsplit.core.arrays import Array
 from opsplit.core.blocks import HasBlocks
-from opsplit.core.errors import ConvergenceWarning, OpsplitError, ProxError
+from opsplit.core.errors import ConvergenceWarning, NoGradientError, OpsplitError, ProxError
 from opsplit.core.optional import HasGradient, HasSecondDerivative
 from opsplit.core.properties import Properties
 from opsplit.core.protocols import (
@@ -60,6 +61,7 @@ __all__ = [
     "Method",
     "NextFactors",
     "NextStep",
+    "NoGradientError",
     "OpsplitError",
     "OwnTerm",
     "Plan",
@@ -97,6 +99,7 @@ __all__ = [
     "registry",
     "scalings",
     "schemes",
+    "sensitivity",
     "solve",
     "stack",
     "steps",

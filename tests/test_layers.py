@@ -20,7 +20,7 @@ LAYERS = [
     {"presolve"},
     {"certificates"},
     {"methods"},
-    {"loop"},
+    {"loop", "differentiation"},
     {"planning"},
     {"assembly", "registry", "presets", "stored"},
     {"__init__", "__main__", "analysis", "cli", "comparison", "formats", "specs", "instances", "interop", "recipes"}

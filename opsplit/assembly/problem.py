@@ -18,7 +18,7 @@ from opsplit.core.caching import cached_property
 from opsplit.core.device import device_of
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
 from opsplit.core.kinds import Kind, inside_for_kind
-from opsplit.core.libraries import Library, library_of
+from opsplit.core.libraries import Library, is_followed, library_of
 from opsplit.core.part import Part
 from opsplit.core.properties import common_shape, properties_of, takes_shape
 from opsplit.core.protocols import ProxOperator
@@ -154,6 +154,8 @@ class Problem(Sourced, Part):
             raise OpsplitTypeError("unpack needs a problem with Variables, but this one's variable is a single array.")
         layout = self._flattening.layout
         values = layout.unpacked(layout.flat(checks.floats("x", x), "x"))
+        if is_followed(x):
+            return {name: layout.followed(x, unknown) for name, unknown in layout.unknowns.items()}
         library = library_of(x)
         return values if library is None else {name: library.outward(value) for name, value in values.items()}
 

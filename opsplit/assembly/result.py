@@ -11,7 +11,7 @@ from opsplit.assembly.start import Earlier, converted
 from opsplit.certificates.optimality import Certificate
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitTypeError
-from opsplit.core.libraries import inward, library_of
+from opsplit.core.libraries import inward, is_followed, library_of
 from opsplit.core.migration import Migrated
 from opsplit.core.state import State, Status
 from opsplit.expressions.expression import Variable
@@ -90,6 +90,8 @@ class Result(Earlier, Migrated):
         """Return the value of one unknown, given as its `Variable` or by name."""
         if self._layout is None:
             raise OpsplitTypeError("result[...] needs a problem with Variables. This one's answer is result.solution.")
+        if is_followed(self.solution):
+            return self._layout.followed(self.solution, self._layout.find(unknown, "result[...]"))
         view = self._layout.view(inward(self.solution), self._layout.find(unknown, "result[...]"))
         library = library_of(self.solution)
         value: Array = view[()] if library is None else library.outward(view)
@@ -134,6 +136,6 @@ class Result(Earlier, Migrated):
 
     def __repr__(self) -> str:
         return (
-            f"Result(status={self.status.name}, objective={self.objective:.6g}, iterations={self.iterations}, "
+            f"Result(status={self.status.name}, objective={float(inward(self.objective)):.6g}, iterations={self.iterations}, "
             f"residual={self.residual:.3g}, elapsed={self.elapsed:.3g})"
         )

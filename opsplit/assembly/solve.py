@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any
 
+from opsplit.assembly.backward import with_gradients
 from opsplit.assembly.problem import Point, Problem
 from opsplit.assembly.result import Result
 from opsplit.assembly.running import Running
@@ -14,7 +16,9 @@ from opsplit.assembly.start import presolve
 from opsplit.core import checks
 from opsplit.core.costs import Costs, charged_to
 from opsplit.core.errors import ConvergenceWarning, OpsplitTypeError, OpsplitValueError
+from opsplit.core.libraries import noting_followed
 from opsplit.core.state import State, Status
+from opsplit.core.tracing import records_gradients
 from opsplit.core.traits import is_tolerance
 from opsplit.loop.observers import Record
 from opsplit.planning import rules
@@ -70,7 +74,9 @@ def solve(
             presolved = presolve(problem, x0, may_choose=may_choose_start(solver))
             model = presolved.model
             stop = rules.stop(solver.stop, model.terms, **shorthands)
-            with Setup(model, x0._setup if isinstance(x0, Result) else None) as setup:
+            is_recorded = records_gradients(presolved.library)
+            watch: Any = noting_followed() if is_recorded else nullcontext()
+            with Setup(model, x0._setup if isinstance(x0, Result) else None) as setup, watch as followed:
                 result = Running(presolved, solver, stop, setup, costs).finish(record, callback, progress=progress)
     except KeyboardInterrupt as interrupt:
         vars(interrupt).setdefault("result", None)
@@ -78,7 +84,7 @@ def solve(
     missed = result.status not in (Status.CONVERGED, Status.STOPPED) and is_tolerance(stop)
     if missed or (result.converged and not model.is_exact and not rules.has_denoiser(model.terms)):
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
-    return result
+    return with_gradients(problem, result, presolved.library, followed) if presolved.library and is_recorded else result
 
 
 def explain(

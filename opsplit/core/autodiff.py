@@ -17,6 +17,15 @@ def pullback_of(library: Library, function: Callable[[Any], Any], x: Any) -> Cal
     return _by_jax(function, x) if library.name == "jax" else _by_torch(function, x)
 
 
+def pullback_with_graph(library: Library, function: Callable[[Any], Any], x: Any, v: Any) -> Any:
+    """Return F′(x)ᴴv as an array that is followed back to the parameters of F."""
+    if library.name == "jax":
+        return _by_jax(function, x)(v)
+    value = function((leaf := x.clone().requires_grad_()).clone())
+    (gradient,) = import_module("torch").autograd.grad(value, leaf, v.to(value.dtype), create_graph=True)
+    return gradient if function(x).requires_grad else gradient.detach()
+
+
 def _by_jax(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]:
     """JAX gives the transpose, where torch gives the adjoint."""
     try:

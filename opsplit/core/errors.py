@@ -20,6 +20,16 @@ class ProxError(OpsplitError, ArithmeticError):
     """An iterative prox could not reach its accuracy."""
 
 
+class NoGradientError(OpsplitValueError):
+    """A solution has no gradient that could be relied on."""
+
+
+class UnknownArgumentError(NoGradientError, KeyError):
+    """A gradient was asked for by a name that has none."""
+
+    __str__ = Exception.__str__
+
+
 class ConvergenceWarning(UserWarning):
     """A run ended without meeting the tolerance that it was given."""
 

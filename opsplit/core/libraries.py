@@ -6,6 +6,10 @@ No library is imported here before one of its arrays has been seen.
 
 from __future__ import annotations
 
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import lru_cache
 from importlib import import_module
@@ -133,8 +137,30 @@ def inward(array: Any) -> Any:
     return np.asarray(array) if in_host_memory(library) else DeviceArray(array)
 
 
+_followed: ContextVar[list[Any] | None] = ContextVar("followed", default=None)
+
+
+def is_followed(value: object) -> bool:
+    """Whether torch or JAX follows an array for its gradient."""
+    jax = sys.modules.get("jax")
+    return getattr(value, "requires_grad", False) is True or (jax is not None and isinstance(value, jax.core.Tracer))
+
+
+@contextmanager
+def noting_followed() -> Iterator[list[Any]]:
+    """Yield a list that gets the first such array to be detached. A function may capture one that no argument shows."""
+    found: list[Any] = []
+    token = _followed.set(found)
+    try:
+        yield found
+    finally:
+        _followed.reset(token)
+
+
 def detached(array: Any) -> Any:
     """Return a foreign array that automatic differentiation does not follow."""
+    if (found := _followed.get()) is not None and not found and is_followed(array):
+        found.append(array)
     compat = _compat()
     if compat.is_torch_array(array):
         return array.detach()

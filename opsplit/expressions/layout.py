@@ -1,6 +1,7 @@
 """Where each unknown lies in the one flat variable."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -47,6 +48,12 @@ class Layout:
         if self.is_paired(unknown):
             part = contiguous(part).view(np.result_type(part.dtype, np.complex64))
         return part.reshape(unknown.shape)
+
+    def followed(self, x: Any, unknown: Variable) -> Array:
+        """Return an unknown's part of a torch or JAX array by that library's own operations, which keep its gradient."""
+        part = x.reshape(-1)[self.slices[unknown.name]]
+        value: Array = (part[::2] + 1j * part[1::2] if self.is_paired(unknown) else part).reshape(unknown.shape)
+        return value
 
     def views(self, x: Array, unknowns: Mapping[str, Variable] | None = None) -> dict[str, Array]:
         """Return the `view` of each of some unknowns, or of all."""

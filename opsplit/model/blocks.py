@@ -250,7 +250,7 @@ def _expanded(summand: Summand, space: Space, *, rows: bool, mapped: bool) -> li
     b = summand.b if isinstance(summand.b, float | complex | ARRAYS) else checks.entries("b", summand.b)
     if summand.K is None:
         return _moved(blocks_of(op, space, rows=rows), space, b, summand.factor)
-    K = _action(summand._replace(op=op, b=b), space)
+    K = action_of_summand(summand._replace(op=op, b=b), space)
     if not K.range.entries:
         empty = K.range if summand.holds_dual else None
         return [Block(Zero(), Action(None, space, space), hessian=0.0, needs_map=mapped, no_rows=empty)]
@@ -280,7 +280,7 @@ def has_map(block: Block) -> bool:
     return block.K.K is not None or isinstance(block.hessian, Action)
 
 
-def _action(summand: Summand, space: Space) -> Action:
+def action_of_summand(summand: Summand, space: Space) -> Action:
     K = summand.K
     if isinstance(K, Action):
         if K.domain.is_single == space.is_single:

@@ -94,7 +94,7 @@ def cancelling(model: Model, duals: Duals, x: Array, block: Block | None = None)
     return {**duals, plain[-1].key: -others.reshape(plain[-1].K.range.shape)}
 
 
-def _carriers(own: Sequence[Block]) -> list[Block]:
+def carriers_of(own: Sequence[Block]) -> list[Block]:
     """Return the blocks whose duals stand for a term's. The others' are gradients, which follow from x."""
     return [block for block in own if block.K.K is not None or not block.has_gradient]
 
@@ -104,7 +104,7 @@ def expressible(model: Model, duals: Duals) -> Duals:
     for block in model.blocks if model.flattening else ():
         if isinstance(block.op, ByUnknown) and block.key in duals and block.op.free.any():
             duals = {**duals, block.key: np.where(block.op.free.reshape(model.space.shape), 0, duals[block.key])}
-    lost = {block.key for own in model.parts if len(own) > 1 for block in own if block not in _carriers(own)}
+    lost = {block.key for own in model.parts if len(own) > 1 for block in own if block not in carriers_of(own)}
     return {key: dual for key, dual in duals.items() if key not in lost} if lost else duals
 
 
@@ -120,7 +120,7 @@ def by_term(model: Model, duals: Duals, *, flat: bool = False) -> tuple[Array, .
     """
     found = []
     for own in model.parts:
-        parts = [duals[block.key] for block in _carriers(own)]
+        parts = [duals[block.key] for block in carriers_of(own)]
         if not parts:
             parts = [duals[block.key].reshape(model.space.shape) for block in own]
             parts = [sum(parts[1:], parts[0])]
@@ -144,7 +144,7 @@ def from_terms(
     for term, (own, value) in enumerate(zip(model.parts, given, strict=True)):
         if value is None or not np.size(value) or not (gradients or any(not block.has_gradient for block in own)):
             continue
-        dual, carriers = np.atleast_1d(in_double(checks.floats(f"duals[{term}]", value))), _carriers(own) or own[:1]
+        dual, carriers = np.atleast_1d(in_double(checks.floats(f"duals[{term}]", value))), carriers_of(own) or own[:1]
         spaces = [block.K.range for block in carriers]
         shape = spaces[0].shape if len(spaces) == 1 else (sum(space.size for space in spaces),)
         fits = dual.dtype.kind != "c" or (len(spaces) == 1 and spaces[0].is_complex)
@@ -152,7 +152,7 @@ def from_terms(
             parts = np.split(dual, np.cumsum([space.size for space in spaces])[:-1])
             duals |= {block.key: block.K.range.shaped(part) for block, part in zip(carriers, parts, strict=True)}
         elif dual.shape == shape and fits:
-            if _carriers(own) or len(own) == 1:
+            if carriers_of(own) or len(own) == 1:
                 duals[carriers[0].key] = dual.astype(spaces[0].dtype, copy=False)
         elif dual.shape == model.space.shape and (dual.dtype.kind != "c" or model.space.is_complex):
             duals |= split(own, dual, x)

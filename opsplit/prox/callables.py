@@ -175,7 +175,13 @@ class FromDenoiser(Operator):
         return returned_array("denoise", self._call(x.copy(), step), x)
 
     def _call(self, x: Any, step: float) -> Any:
-        denoise = self._by_module if is_module(self.denoise) else self.denoise
+        return self._applied(self._by_module if is_module(self.denoise) else self.denoise, x, step)
+
+    def with_graph(self, x: Any, step: float) -> Any:
+        """Return the denoiser's result for a tensor, so that torch or JAX can differentiate it."""
+        return self._applied(as_function(self.denoise), x, step)
+
+    def _applied(self, denoise: Callable[..., Any], x: Any, step: float) -> Any:
         if (parameter := self._step_parameter) is None:
             return denoise(x, **self.arguments)
         if parameter.kind is parameter.POSITIONAL_ONLY:

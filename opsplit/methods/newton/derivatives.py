@@ -36,6 +36,23 @@ def independent_parts(space: Space, axes: Axes | None) -> Array:
     return slices_of(space.shape, axes).rows(np.arange(space.size).reshape(space.shape))
 
 
+def part_jacobians(
+    function: Callable[[Array], Array], parts: Array, point: Array, nudges: Array, value: Array | None = None
+) -> Array:
+    """Return the Jacobian of a function on each of some parts of its argument that do not act on each other.
+
+    All parts are nudged at once. The differences are central, unless the `value` at the point is given.
+    """
+    jacobians = np.empty((*parts.shape, parts.shape[1]))
+    for column, entries in enumerate(parts.T):
+        move = np.zeros_like(point)
+        move[entries] = nudges[entries]
+        ahead = function(point + move)
+        change = (ahead - function(point - move)) / 2 if value is None else ahead - value
+        jacobians[..., column] = change[parts] / nudges[entries][:, None]
+    return jacobians
+
+
 def differenced_hessian(
     prox: Prox, space: Space, parts: Array, w: Array, point: Array, steps: Array | float
 ) -> tuple[Array, Array]:
@@ -51,11 +68,8 @@ def differenced_hessian(
     # The Jacobian of the prox varies on the scale of its move, which can be far smaller than the point itself.
     length = max(norm((flat - at) / roots), np.sqrt(_EPS) * size) if (flat != at).any() else size
     nudge = np.sqrt(_EPS * size * length)
-    jacobians = np.empty((*parts.shape, parts.shape[1]))
-    for column, entries in enumerate(parts.T):
-        nudged = flat.copy()
-        nudged[entries] += nudge * roots[entries]
-        jacobians[..., column] = ((space.flat(prox(space.shaped(nudged), steps)) - at) / (nudge * roots))[parts]
+    jacobians = part_jacobians(lambda v: space.flat(prox(space.shaped(v), steps)), parts, flat, nudge * roots, at)
+    jacobians *= roots[parts][:, None] / roots[parts][..., None]
     values, vectors = np.empty(space.size), np.zeros((space.size, space.size))
     values[parts], vectors[parts[:, :, None], parts[:, None]] = np.linalg.eigh((jacobians + jacobians.mT) / 2)
     error = _MARGIN * nudge / length

@@ -1,0 +1,93 @@
+"""What changes with an argument while the solution is held, as a vector R, with the weights r for which dL = ⟨r, dR⟩."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from opsplit.core.arrays import Array
+from opsplit.core.protocols import ProxOperator
+from opsplit.differentiation.tree import Node
+from opsplit.model.outlying_data import anchor_of
+
+
+class Response:
+    """For ⟨v, solution⟩, R has each leaf's u and du, and its prox or gradient at the point that it had."""
+
+    def __init__(self, node: Node) -> None:
+        self.node, self.leaves = node, node.leaves()
+        self.here = self._of(node)
+        each = [self._weights(leaf) for leaf in self.leaves]
+        self.weights = np.concatenate([np.concatenate(own.weights) for own in each])
+        self.sizes = np.concatenate([np.concatenate(own.sizes) for own in each])
+        self.resolution = max(leaf.local.resolution for leaf in self.leaves)
+
+    def __call__(self, op: ProxOperator) -> Array:
+        """Return R for the operator with a changed argument."""
+        node = self.node
+        return self._of(Node(op, node.u, node.du, node.factor, like=node))
+
+    def _of(self, node: Node) -> Array:
+        parts = []
+        for leaf, changed in zip(self.leaves, node.leaves(), strict=True):
+            space = leaf.local.space
+            parts += [] if leaf is self.node else [space.flat(changed.u), space.flat(changed.du)]
+            parts += self._outputs(leaf, changed)
+        return np.concatenate(parts)
+
+    def _outputs(self, leaf: Node, changed: Node) -> list[Array]:
+        return [leaf.local.response(leaf.local.given, changed.block)]
+
+    def _weights(self, leaf: Node) -> "_Weighted":
+        local, own = leaf.local, self._of_outputs(leaf)
+        if leaf is self.node:
+            return own
+        dual, move = local.space.flat(leaf.dual), local.space.flat(leaf.move)
+        of_u = local.space.spread(self.node.sizes_of(leaf, np.abs(self.node.u)))
+        return _Weighted([-move, -dual, *own.weights], [_sizes(of_u), np.full(dual.size, np.inf), *own.sizes])
+
+    def _of_outputs(self, leaf: Node) -> "_Weighted":
+        local = leaf.local
+        return _Weighted([output_weights(leaf)], [_sizes(local.here) if local.is_smooth else local.sizes])
+
+
+class _Weighted(NamedTuple):
+    weights: list[Array]
+    sizes: list[Array]
+
+
+def _sizes(values: Array) -> Array:
+    return np.abs(values) + (float(np.abs(values).mean()) or np.inf)
+
+
+def output_weights(leaf: Node) -> Array:
+    """Return the gradient of ⟨v, solution⟩ with respect to the result of a leaf's gradient or prox."""
+    local = leaf.local
+    du = local.space.flat(leaf.du)
+    return -du if local.is_smooth else local.sign * du / local.steps + local.space.flat(leaf.move)
+
+
+class OfObjective(Response):
+    """For the objective, R has each leaf's value, and the point of its prox. The duals put a price on that."""
+
+    def _outputs(self, leaf: Node, changed: Node) -> list[Array]:
+        local = leaf.local
+        point = local.given if local.is_smooth else local.response(local.given, changed.block)
+        value = 0.0 if leaf.block.is_set else changed.block.value(local.space.shaped(point))
+        return [np.array([value]), point]
+
+    def _of_outputs(self, leaf: Node) -> _Weighted:
+        local, (value, _) = leaf.local, self._outputs(leaf, leaf)
+        return _Weighted([np.ones(1), -local.space.flat(leaf.dual)], [_sizes(value), local.sizes])
+
+
+class OfHomogeneous(Response):
+    """A function of degree k about its minimiser c has the value ⟨y, u − c⟩/k. So y shows each entry's share of it."""
+
+    def _weights(self, leaf: Node) -> _Weighted:
+        own = super()._weights(leaf)
+        return own._replace(weights=[*map(np.zeros_like, own.weights[:-1]), own.weights[-1]])
+
+    def _of_outputs(self, leaf: Node) -> _Weighted:
+        local, anchor = leaf.local, anchor_of(leaf.block)
+        away = local.space.flat(local.u if anchor is None else local.u - anchor)
+        return super()._of_outputs(leaf)._replace(weights=[away if local.is_smooth else -away / local.steps])
