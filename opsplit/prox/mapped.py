@@ -315,9 +315,12 @@ class TotalVariation(Operator):
             weight = self.weight.reshape((1,) * (len(K.dims) - self.weight.ndim) + self.weight.shape)
             if not self.coupled or all(side == 1 for axis, side in enumerate(weight.shape) if axis not in K.axes):
                 return weight
+        of_slices, advice = tuple(1 if axis in K.axes else side for axis, side in enumerate(K.dims)), ""
+        if _sides(self.weight.shape) == _sides(of_slices) and not self.coupled:
+            advice = f" For one weight to each slice along the other axes, give it the shape {of_slices}."
         raise OpsplitValueError(
             f"weight has shape {self.weight.shape}, but x has shape {K.dims}, whose differenced axes have shape "
-            f"{pixels}. Pass one number, or one for each pixel."
+            f"{pixels}. Pass one number, or one for each pixel.{advice}"
         )
 
     def _summands(self, shape: Shape) -> list[Summand]:
