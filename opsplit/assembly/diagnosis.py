@@ -7,6 +7,7 @@ from typing import NamedTuple
 from opsplit.core import checks
 from opsplit.core.arrays import distance, norm
 from opsplit.core.balancing import is_rounding_error
+from opsplit.core.modules import denoisers_precision
 from opsplit.core.proofs import proven_bound
 from opsplit.core.properties import properties_of
 from opsplit.core.state import State, Status
@@ -14,7 +15,6 @@ from opsplit.core.traits import backtracks, is_trusted_scheme, needs_short_step,
 from opsplit.methods.splitting import Splitting
 from opsplit.methods.stepper import AnyStepper, Stepped
 from opsplit.model.coarseness import coarse_term
-from opsplit.model.model import Model
 from opsplit.planning.rules import can_be_scaled
 from opsplit.steps.scale import natural_step
 
@@ -56,7 +56,7 @@ def diagnosis(
 
 
 def _of_a_stall(state: Stepped, method: AnyStepper, optimality: float) -> _Cause:
-    cause = _of_inexact_terms(method.model) or _of_columns(method)
+    cause = _of_inexact_terms(state, method) or _of_columns(method)
     if isinstance(method, Splitting) and isinstance(state, State):
         cause = cause or _of_step(state, method) or _of_rest(state, method, optimality)
     return cause or _Cause(
@@ -76,13 +76,22 @@ def _of_precision(state: Stepped, method: AnyStepper) -> _Cause | None:
     )
 
 
-def _of_inexact_terms(model: Model) -> _Cause | None:
-    if not (inexact := [term for term in model.terms if properties_of(term).inexact]):
+def _of_inexact_terms(state: Stepped, method: AnyStepper) -> _Cause | None:
+    if not (inexact := [term for term in method.model.terms if properties_of(term).inexact]):
         return None
+    is_small = state.residual < _SINGLE * method.sizes(state)[0]
+    if is_small and denoisers_precision(inexact) > method.eps:
+        return _Cause(
+            ", which is about the rounding error of a network in 32 bits. Loosen the tolerance to above this "
+            "optimality, or call the network's double().",
+            is_final=True,
+        )
     return _Cause(
         f", so the run has stalled. The likely cause is {checks.brief(inexact[0])}: a denoiser or an inexact prox "
         "may jump, or move points apart, and the iteration then need not settle. Accept the result with a looser "
-        "tolerance, or use a smoother or more exact one.",
+        "tolerance, or use a smoother or more exact one."
+        + " So small a residual may also be its rounding error, if it computes in 32 bits."
+        * is_small,
         is_final=True,
     )
 

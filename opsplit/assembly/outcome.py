@@ -4,12 +4,13 @@ import math
 import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from opsplit.assembly.diagnosis import cycling_advice, diagnosis
-from opsplit.certificates.optimality import Candidate
+from opsplit.certificates.optimality import Candidate, Certificate
 from opsplit.certificates.smoothness import contradiction
 from opsplit.core import checks
 from opsplit.core.arrays import Array, in_double, inner, norm
@@ -34,11 +35,12 @@ _SPELT = {"−": "-", "σ": "sigma", "γ": "gamma", "λ": "lambda", "≤": "<=",
 
 
 class Outcome(NamedTuple):
-    """`candidate` has the solution and its duals, unless a term could not be evaluated."""
+    """`candidate` has the solution and its duals. It and `certificate` are None if a term could not be evaluated."""
 
     ending: Ending
     solution: Array
     candidate: Candidate | None
+    certificate: Certificate | None
     objective: float
     violation: float
     guarantee: str | None
@@ -119,6 +121,20 @@ def _final_candidate(driver: Driver, state: Stepped, iterate: Iterate, *, conver
     return None
 
 
+def _certificate(driver: Driver, state: Stepped, candidate: Candidate) -> Certificate:
+    """The test takes the dual of a denoiser or an inexact prox on trust, so there the fixed-point residual counts."""
+    certificate, termination = candidate.certificate, driver.termination
+    if termination.model.is_exact or not state.residual:
+        return certificate
+    scale = driver.stepper.residual_scale(state)
+    unsettled = state.residual / scale if state.residual < scale else 1.0
+    if termination.accepted_at is state:  # at a solution of 0 the scale vanishes too, and the run has had another
+        unsettled = min(unsettled, max((termination.tolerances(each).kkt for each in termination.asked), default=1.0))
+    return replace(
+        certificate, primal=max(certificate.primal, unsettled), optimality=max(certificate.optimality, unsettled)
+    )
+
+
 def outcome_of(driver: Driver, ending: Ending, x0: Array, residual: float, *, had_tolerance: bool) -> Outcome:
     """`residual` is the state's, unscaled."""
     method, state, model, termination = driver.stepper, driver.step, driver.termination.model, driver.termination
@@ -136,14 +152,15 @@ def outcome_of(driver: Driver, ending: Ending, x0: Array, residual: float, *, ha
         if converged and not math.isfinite(value) and all(map(_is_declared, model.terms)):
             ending = OBJECTIVE_OVERFLOW
     sentences = [ending.message]
-    optimality = math.nan if candidate is None else candidate.certificate.optimality
+    certificate = None if candidate is None else _certificate(driver, state, candidate)
+    optimality = math.nan if certificate is None else certificate.optimality
     if ending.status is Status.CONVERGED and certified and candidate is not None:
         test = f"the {candidate.certificate.test} test" if model.is_exact else "the fixed-point residual"
         sentences = [f"{ending.message[:-1]} by {test}, with optimality {optimality:.3g}."]
         sentences += [_CRITICAL] * bool(model.concave)
     elif ending.status in (Status.CONVERGED, *_BUDGETS):
         by = " by the stopping criterion" * converged
-        figure = f" and optimality {optimality:.3g}" if model.is_exact and candidate is not None else ""
+        figure = f" and optimality {optimality:.3g}" if candidate is not None else ""
         sentences = [f"{ending.message[:-1]}{by}, with residual {residual:.3g}{figure}."]
         if converged and figure and optimality > _FAR_OFF:
             sentences.append("So the point is not shown to be near a solution. Residual() stops on the optimality.")
@@ -170,7 +187,7 @@ def outcome_of(driver: Driver, ending: Ending, x0: Array, residual: float, *, ha
     if theorem is None:
         sentences.append(f"No theorem covers this run: {missing}.")
     ending = ending._replace(message=_printable(sentences))
-    return Outcome(ending, solution, candidate, value, 0.0 if converged else violation, theorem)
+    return Outcome(ending, solution, candidate, certificate, value, 0.0 if converged else violation, theorem)
 
 
 def _is_declared(term: object) -> bool:

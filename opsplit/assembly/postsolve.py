@@ -7,7 +7,7 @@ from opsplit.assembly.outcome import outcome_of
 from opsplit.assembly.result import Certified, Result
 from opsplit.assembly.solver import Solver
 from opsplit.assembly.start import Presolved
-from opsplit.certificates.optimality import Candidate
+from opsplit.certificates.optimality import Candidate, Certificate
 from opsplit.core.arrays import Array, Shape, in_precision_of
 from opsplit.core.costs import Costs
 from opsplit.core.device import as_array
@@ -38,8 +38,7 @@ def result_of(
     """`state` is the driver's last step, as a user sees it. Floating-point warnings have to be off."""
     model, shape, termination = presolved.model, presolved.shape, driver.termination
     outcome = outcome_of(driver, ending, presolved.start.iterate.x, state.residual, had_tolerance=is_tolerance(stop))
-    certified = _certified(outcome.candidate, shape)
-    certificate = None if outcome.candidate is None else outcome.candidate.certificate
+    certified = _certified(outcome.candidate, outcome.certificate, shape)
     outcome, termination.accepted = outcome._replace(candidate=None), None  # room for the warm start
     resume = Resume(driver.stepper.memory(driver.step), planner.twins_given_up, termination.asked)
     if "optimality" in history and history["optimality"].size == state.iteration:
@@ -63,7 +62,7 @@ def result_of(
         methods=tuple(driver.names),
         plan=plan,
         events=tuple(planner.events),
-        certificate=certificate,
+        certificate=outcome.certificate,
         farkas=ending.farkas and _shaped(ending.farkas, shape),
         ray=None if ending.ray is None else ending.ray.reshape(shape),
         _certified=certified,
@@ -87,8 +86,8 @@ def _shaped(duals: Sequence[Array], shape: Shape) -> tuple[Array, ...]:
     return tuple(as_array(dual if shape or dual.size > 1 else dual.reshape(())).copy() for dual in duals)
 
 
-def _certified(candidate: Candidate | None, shape: Shape) -> Certified:
-    if candidate is None:
+def _certified(candidate: Candidate | None, certificate: Certificate | None, shape: Shape) -> Certified:
+    if candidate is None or certificate is None:
         return Certified((math.nan, ()))
     duals = [in_precision_of(candidate.model.like, dual) for dual in as_released(candidate.model, candidate.duals)]
-    return Certified((candidate.certificate.optimality, _shaped(duals, shape)))
+    return Certified((certificate.optimality, _shaped(duals, shape)))

@@ -1,11 +1,14 @@
 """torch's modules as functions of one array."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, cast
 
+from opsplit.core import claims
 from opsplit.core.errors import OpsplitTypeError
 from opsplit.core.libraries import Library, library_of
+from opsplit.core.properties import properties_of
 
 
 def is_module(value: object) -> bool:
@@ -18,6 +21,27 @@ def first_weight(module: Any) -> Any:
     """Return the first floating parameter or buffer, which shows its device and precision. It may have none."""
     tensors = (*module.parameters(), *module.buffers())
     return next((each for each in tensors if each.is_floating_point() or each.is_complex()), None)
+
+
+def denoisers_precision(parts: Iterable[Any]) -> float:
+    """Return the machine precision of the coarsest module that serves as a denoiser in these terms, or 0 if none does.
+
+    Fewer bits than 32 count as 32, since a run that rests on their rounding may be far from a fixed point.
+    """
+    return max(map(_precision_in, parts), default=0.0)
+
+
+def _precision_in(part: Any) -> float:
+    if is_module(module := getattr(part, "__self__", part)):  # or one of its methods
+        weight, torch = first_weight(module), sys.modules["torch"]
+        return 0.0 if weight is None else float(min(torch.finfo(weight.dtype).eps, torch.finfo(torch.float32).eps))
+    if isinstance(part, partial):
+        return denoisers_precision([part.func, *part.args, *part.keywords.values()])
+    if isinstance(part, tuple):
+        return denoisers_precision(part)
+    if hasattr(part, "prox") and properties_of(part).denoiser:
+        return denoisers_precision(claims.data_of(part).values())
+    return 0.0
 
 
 def library_of_module(module: Any) -> Library:

@@ -9,6 +9,7 @@ import numpy as np
 from opsplit.core.arrays import HUGE, SINGLE, Array, epsilon, in_double, in_precision_of
 from opsplit.core.caching import cached_property
 from opsplit.core.device import ARRAYS, device_of
+from opsplit.core.modules import denoisers_precision
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import ProxOperator
 from opsplit.linalg.action import Action, Space
@@ -209,11 +210,12 @@ class Model:
 
     @cached_property
     def eps(self) -> float:
-        """The precision of x, or that of an operator's products if they have less."""
+        """The precision of x, or that of an operator's products or of a denoiser if they have less."""
         nonlinear = (
             h.term if isinstance(h, Tangent) else h for h in self.terms if isinstance(h, OfNonlinear | Tangent)
         )
-        return max(epsilon(self.like), *[K.precision for K in self.maps], *[h.F.precision for h in nonlinear], _EPS)
+        of_maps = [K.precision for K in self.maps] + [h.F.precision for h in nonlinear]
+        return max(epsilon(self.like), *of_maps, denoisers_precision(self.terms), _EPS)
 
     @cached_property
     def curvature(self) -> Array:

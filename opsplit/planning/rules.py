@@ -11,6 +11,7 @@ from opsplit.certificates.gap import has_gap_test
 from opsplit.core import checks, claims
 from opsplit.core.device import device_of
 from opsplit.core.inheritance import defining_class
+from opsplit.core.modules import denoisers_precision
 from opsplit.core.proofs import proven_bound
 from opsplit.core.properties import both_convex, both_sets, properties_of
 from opsplit.core.protocols import (
@@ -45,6 +46,7 @@ from opsplit.schemes import DouglasRachford, Relaxed
 from opsplit.steps import Adaptive, Annealed, Constant, InverseLipschitz, Safe
 from opsplit.steps.scale import natural_step
 from opsplit.stopping import AnyOf, MaxIterations, Residual, TimeLimit
+from opsplit.stopping.residual import default_tolerance
 
 _UNEVEN = 30  # the ratio of the column norms beyond which one step takes several times as many iterations
 _FEW = 500  # entries, up to which a term that holds an intercept may go behind the map that centres the others
@@ -208,6 +210,8 @@ def _accelerator(
 def stop(given: StoppingCriterion | None, terms: Sequence[ProxOperator], **shorthands: Any) -> StoppingCriterion:
     """Return the given criterion, or else the one that the keywords of `solve` stand for. It has an iteration limit."""
     tolerance, limit = _DENOISED if given is None and has_denoiser(terms) else (None, _ITERATIONS)
+    if tolerance is not None:
+        tolerance = max(tolerance, default_tolerance(denoisers_precision(terms)))
     if given is None:
         tol, iterations, seconds = (shorthands.get(name) for name in ("tol", "max_iterations", "time_limit"))
         given = Residual(tolerance if tol is None else checks.number("tol", tol, above=0, below=1))
