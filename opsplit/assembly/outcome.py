@@ -121,9 +121,9 @@ def _final_candidate(driver: Driver, state: Stepped, iterate: Iterate, *, conver
     return None
 
 
-def _certificate(driver: Driver, state: Stepped, candidate: Candidate) -> Certificate:
+def with_residual(driver: Driver, state: Stepped, certificate: Certificate) -> Certificate:
     """The test takes the dual of a denoiser or an inexact prox on trust, so there the fixed-point residual counts."""
-    certificate, termination = candidate.certificate, driver.termination
+    termination = driver.termination
     if termination.model.is_exact or not state.residual:
         return certificate
     scale = driver.stepper.residual_scale(state)
@@ -152,7 +152,7 @@ def outcome_of(driver: Driver, ending: Ending, x0: Array, residual: float, *, ha
         if converged and not math.isfinite(value) and all(map(_is_declared, model.terms)):
             ending = OBJECTIVE_OVERFLOW
     sentences = [ending.message]
-    certificate = None if candidate is None else _certificate(driver, state, candidate)
+    certificate = None if candidate is None else with_residual(driver, state, candidate.certificate)
     optimality = math.nan if certificate is None else certificate.optimality
     if ending.status is Status.CONVERGED and certified and candidate is not None:
         test = f"the {candidate.certificate.test} test" if model.is_exact else "the fixed-point residual"

@@ -11,7 +11,7 @@ import numpy as np
 
 from opsplit.assembly import domains
 from opsplit.assembly.methods import methods_for
-from opsplit.assembly.outcome import objective
+from opsplit.assembly.outcome import objective, with_residual
 from opsplit.assembly.postsolve import result_of
 from opsplit.assembly.result import Certified, Result
 from opsplit.assembly.solver import Solver
@@ -167,7 +167,7 @@ class Running:
         driver, costs = self.driver, self.costs
         return {
             "objective": self._objective,
-            "optimality": lambda step: self.termination.certificate(step).optimality,
+            "optimality": lambda step: with_residual(driver, step, self.termination.certificate(step)).optimality,
             "merit": lambda step: driver.stepper.merit(step),
             "residual": lambda step: self.shown(step).residual,
             "step": lambda step: driver.stepper.typical_step(step),

@@ -159,7 +159,7 @@ class Direct(OnPair):
         return self.model.restore(state.solution if self.copies == 1 else state.solution[0])
 
     def residual_scale(self, state: State) -> float:
-        return residual_scale(state, only_sets=self._only_sets, shift=self._shift)
+        return residual_scale(state, only_sets=self._only_sets, shift=self._shift, eps=self.model.denoisers_eps)
 
     def _by_term(self, of_f: Taken | None, of_g: Taken | None) -> list[Taken | None]:
         if self.copies == 1:

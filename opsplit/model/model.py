@@ -215,7 +215,12 @@ class Model:
             h.term if isinstance(h, Tangent) else h for h in self.terms if isinstance(h, OfNonlinear | Tangent)
         )
         of_maps = [K.precision for K in self.maps] + [h.F.precision for h in nonlinear]
-        return max(epsilon(self.like), *of_maps, denoisers_precision(self.terms), _EPS)
+        return max(epsilon(self.like), *of_maps, self.denoisers_eps, _EPS)
+
+    @cached_property
+    def denoisers_eps(self) -> float:
+        """The precision of the networks that serve as denoisers, or 0 if there is none."""
+        return denoisers_precision(self.terms)
 
     @cached_property
     def curvature(self) -> Array:

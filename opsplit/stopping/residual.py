@@ -17,13 +17,16 @@ def default_tolerance(eps: float) -> float:
     return 1e-8 if eps < 1e-10 else max(1e-5, 10 * eps)
 
 
-def residual_scale(state: State, *, only_sets: bool, shift: float = 0.0) -> float:
-    """Return min(‖z‖, γ‖∇f(y)‖), beside which ‖z − y‖ is small near a solution. For two sets it is ‖z‖."""
+def residual_scale(state: State, *, only_sets: bool, shift: float = 0.0, eps: float = 0.0) -> float:
+    """Return min(‖z‖, γ‖∇f(y)‖), beside which ‖z − y‖ is small near a solution. For two sets it is ‖z‖.
+
+    `eps` is the precision of the proxes, where they have less than the state.
+    """
     point = max(norm(state.y), norm(state.z))
     if only_sets or state.y is state.x_before:  # the second has taken no prox of f
         return point
     gradient = distance(state.x_before, (1 + state.step * shift) * state.y if shift else state.y)
-    return max(min(point, gradient), max(_SCALE_FLOOR, 1e6 * epsilon(state.z)) * (point + gradient))
+    return max(min(point, gradient), max(_SCALE_FLOOR, 1e6 * max(epsilon(state.z), eps)) * (point + gradient))
 
 
 class Residual(Criterion):

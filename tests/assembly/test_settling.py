@@ -94,3 +94,19 @@ def deblurring():
 def test_a_tolerance_beyond_the_network_is_put_down_to_its_precision(deblurring):
     with pytest.warns(ConvergenceWarning, match="rounding error of a network in 32 bits"):
         solve(deblurring[0], tol=1e-10)
+
+
+def test_a_run_may_rest_on_the_rounding_of_a_network(deblurring):
+    problem, network = deblurring
+    result = solve(problem)
+    assert result.converged
+    network.double()
+    assert np.allclose(result.solution, solve(problem).solution, atol=5e-3)
+
+
+@TERMS
+def test_the_history_has_the_figure_that_a_shorter_run_reports(term):
+    problem = Problem(LeastSquares(A, B), term(lambda x: D @ x))
+    with pytest.warns(ConvergenceWarning):
+        short = solve(problem, max_iterations=5)
+    assert solve(problem, record=["optimality"]).history["optimality"][4] == pytest.approx(short.optimality)
