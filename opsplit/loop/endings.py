@@ -54,7 +54,7 @@ def unresolved(term: object) -> Ending:
 AT_ROUNDING = Ending(
     Status.CYCLING,
     "The run has come to rest, and what the test still finds may be the rounding error of a map in 32 bits. So more "
-    "iterations will not help. Compute the map in float64, or pass a tol above this optimality.",
+    "iterations will not help. Compute the map in float64, or loosen tol if result.optimality is small.",
 )
 
 
