@@ -10,47 +10,59 @@ from opsplit.core.errors import NoGradientError
 from opsplit.linalg.factorisations import cholesky_inverse
 
 _FEW = 300  # unknowns up to which a dense factorisation is the quicker, whatever the zeros
+_GROWTH = 100  # of a ridge that was too small
+_TRIES = 12
+
+Inverse = Callable[[Array], Array]
 
 
-def inverse_of(parts: Sequence[Any], scale: Array, ridge: float, *, is_whole: bool) -> Callable[[Array], Array]:
-    """Return the product with the inverse of the sum plus ridge·diag(scale).
+def inverse_of(parts: Sequence[Any], scale: Array, ridge: float, *, is_convex: bool, tests_minimum: bool) -> Inverse:
+    """Return the product with the inverse of the sum plus ridge·diag(scale). The ridge grows until that is definite.
 
-    If that `is_whole` Hessian and not positive definite, the point is no minimum. Otherwise the ridge grows until it is.
+    With `tests_minimum` the sum is the whole Hessian, and the ridge grows only once, for its errors.
     """
-    from scipy import sparse
-
     diagonal = sum((part for part in parts if part.ndim == 1), np.zeros(scale.size))
     matrices = [part for part in parts if part.ndim == 2]
     is_dense = scale.size <= _FEW or any(isinstance(part, np.ndarray) for part in matrices)
-    if is_dense:
-        total = sum(
-            (part.toarray() if sparse.issparse(part) else part for part in matrices), np.zeros((scale.size,) * 2)
-        )
-    while np.isfinite(ridge):
-        shifted = diagonal + ridge * scale
+    for tried in range(2 if tests_minimum else _TRIES):
+        shifted = diagonal + ridge * _GROWTH**tried * scale
         if not matrices:
-            inverse, is_definite = shifted.__rtruediv__, bool((shifted > 0).all())
-        elif is_dense:
-            inverse, is_definite = cholesky_inverse(total + np.diag(shifted))
+            inverse = _of_diagonal(shifted)
         else:
-            inverse, is_definite = _sparse_inverse(sum(matrices, sparse.diags_array(shifted)))
-        if is_definite:
+            inverse = _of_dense(matrices, shifted) if is_dense else _of_sparse(matrices, shifted, is_convex=is_convex)
+        if inverse is not None:
             return inverse
-        if is_whole and ridge > 1e-7:
-            break
-        ridge *= 100
-    raise NoGradientError(
-        "The solution is no strict local minimum: the objective curves down from it, or its curvature is not finite. So "
-        "it has no gradient to rely on. Solve from another x0."
+    raise no_minimum()
+
+
+def no_minimum() -> NoGradientError:
+    return NoGradientError(
+        "The solution is no strict local minimum: the objective curves down from it, or its curvature is not finite. "
+        "So it has no gradient to rely on. Solve from another x0."
     )
 
 
-def _sparse_inverse(matrix: Any) -> tuple[Callable[[Array], Array], bool]:
+def _of_diagonal(diagonal: Array) -> Inverse | None:
+    return (lambda right: right / diagonal) if (diagonal > 0).all() else None
+
+
+def _of_dense(matrices: Sequence[Any], diagonal: Array) -> Inverse | None:
+    total = np.diag(diagonal)
+    for matrix in matrices:
+        total += matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    inverse, is_definite = cholesky_inverse(total)
+    return inverse if is_definite else None
+
+
+def _of_sparse(matrices: Sequence[Any], diagonal: Array, *, is_convex: bool) -> Inverse | None:
+    """Reading the pivots copies the factors, so a convex problem does without."""
     import qdldl
     from scipy import sparse
 
+    total = sum(matrices, sparse.diags_array(diagonal, format="csc"))
     try:
-        solver = qdldl.Solver(sparse.csc_matrix(sparse.triu(matrix)), upper=True)
+        solver = qdldl.Solver(sparse.csc_matrix(sparse.triu(total, format="csc")), upper=True)
     except (RuntimeError, ValueError):  # a pivot is zero
-        return np.negative, False
-    return solver.solve, bool((solver.factors()[1] > 0).all())
+        return None
+    inverse: Inverse = solver.solve
+    return inverse if is_convex or (solver.factors()[1] > 0).all() else None

@@ -1,7 +1,6 @@
 """A model at its solution: each block's `Local`, and the system that they make."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +10,16 @@ from opsplit.core.arrays import Array, in_double, norm
 from opsplit.core.caching import cached_property
 from opsplit.differentiation.curvature import Local
 from opsplit.differentiation.denoisers import step_of_denoiser
-from opsplit.differentiation.system import System
+from opsplit.differentiation.system import Setting, System
+from opsplit.differentiation.turns import Turn, is_tangent
+from opsplit.linalg.interface import EPS
 from opsplit.model.blocks import Block
-from opsplit.model.expression_terms import Mapped
 from opsplit.model.iterate import Duals, by_term
 from opsplit.model.model import Model
+
+_OF_DENOISERS = float(np.finfo(np.float32).eps)  # the precision of a network, or of the differences of a function
+_ERROR_OF_CURVATURE, _LARGEST_ERROR = 30, 1e-3  # its ratio to the solution's optimality, and the most that is allowed
+_CANCELLED, _LEAST_SHARE = 1e-2, 1e-11  # the sizes of Kx − b, over that of its terms, between which a step is shortened
 
 
 class TermDuals(NamedTuple):
@@ -48,54 +52,48 @@ class Solution:
             step = step_of_denoiser(block, local.u, local.dual, [*shares, *(block.facts.fixed_steps or ())])
             return Local(block, local.u, local.dual, step)
         local = Local(block, local.u, local.dual, scales.step(block))
-        return local if block.facts.convex or block.subtracted else local.with_longer_step()
+        if not (block.facts.convex or block.subtracted):
+            return local.with_longer_step()
+        return _without_cancellation(local, scales.of_argument(block))
 
     @cached_property
     def _system(self) -> System:
         return self._system_of([held for held, _ in self._sides])
 
+    @cached_property
+    def _freed_system(self) -> System | None:
+        """The system on the other side of the kinks, if the solution may be a corner of a flat face."""
+        if all(held is free for held, free in self._sides) or self._is_strongly_convex:
+            return None
+        return self._system_of([free for _, free in self._sides])
+
     def _system_of(self, blocks: Sequence[Local]) -> System:
-        turns = [each for each in blocks if self._is_tangent(each.block)]
-        precision = max([block.K.precision for block in self.basis.blocks] + [each.precision for each in self._maps])
-        precision = max([precision, *(np.finfo(np.float32).eps for each in blocks if not each.is_symmetric)])
-        return System(self.basis.space, blocks, partial(self._turn, turns) if turns else None, float(precision))
+        model, basis = self.model, self.basis
+        of_nonlinear = [term.F.precision for term in self.candidate.given.nonlinear.values()]
+        precision = max([block.K.precision for block in basis.blocks] + of_nonlinear)
+        tangents = [local for local in blocks if is_tangent(model, local.block)]
+        turn = Turn(model, basis, tangents, self.x, max([EPS, *of_nonlinear])) if tangents else None
+        if not all(local.is_symmetric for local in blocks):
+            precision = max(precision, _OF_DENOISERS)
+        is_convex = turn is None and all(local.block.facts.convex for local in blocks)
+        error = 0.0 if is_convex else self._error_of_curvature(precision if tangents else 0.0)
+        return System(basis.space.size, blocks, Setting(self._units, turn, precision, error, is_convex))
 
-    @property
-    def _maps(self) -> list:  # type: ignore[type-arg]
-        return [term.F for term in self.candidate.given.nonlinear.values()]
+    def _units(self) -> Array:
+        space = self.basis.space
+        return np.broadcast_to(space.spread(self.basis.even_scaling), space.size)
 
-    def _is_tangent(self, block: Block) -> bool:
-        term = self.model.terms[block.term]
-        return block.turn is not None or (isinstance(term, Mapped) and term.at is not None)
-
-    def _turn(self, blocks: Sequence[Local], move: Array) -> Array:
-        """Return how Σ Kᴴy changes with the point of the tangents, by a central difference."""
-        basis, total = self.basis, np.zeros(self.basis.space.size)
-        direction = basis.leave(basis.space.shaped(move))
-        sizes = np.maximum(np.abs(self.x), 1e-2 * (float(np.abs(self.x).max()) or 1.0))
-        if not norm(direction):
-            return total
-        length = (
-            max([self.model.eps if self._maps else 0.0, np.finfo(float).eps]) ** (1 / 3)
-            / np.abs(direction / sizes).max()
-        )
-        for local in blocks:
-            block, term = local.block, self.model.terms[local.block.term]
-            for sign in (1, -1):
-                if block.turn is not None:
-                    change = block.turn(local.dual, sign * length * direction)
-                else:
-                    assert isinstance(term, Mapped) and block.inner is not None
-                    change = term.turn(block.inner.adjoint(local.dual), sign * length * direction)
-                total += sign / (2 * length) * basis.space.flat(basis.enter_dual(change))
-        return total
+    def _error_of_curvature(self, precision: float) -> float:
+        """Curvatures of both signs cancel only as far as the solution is accurate, and the differences for T are."""
+        optimality = self.candidate.certificate.optimality if self.model.is_exact else 0.0
+        return min(max(_ERROR_OF_CURVATURE * optimality, float(precision ** (2 / 3))), _LARGEST_ERROR)
 
     @property
     def _is_strongly_convex(self) -> bool:
-        plain = (block for block in self.model.blocks if block.K.is_identity and block.hessian is not None)
-        return self.model.is_convex and any(
-            isinstance(h.hessian, float | np.ndarray) and np.min(h.hessian) > 0 for h in plain
-        )
+        hessians = (block.hessian for block in self.model.blocks if block.K.is_identity)
+        diagonals = (hessian for hessian in hessians if isinstance(hessian, float | np.ndarray))
+        is_convex = self.model.is_convex and not any(is_tangent(self.model, block) for block in self.model.blocks)
+        return is_convex and any(np.min(diagonal) > 0 for diagonal in diagonals)
 
     def adjoint(self, v: Array | None) -> tuple[Array, list[TermDuals]]:
         """Return p and each term's duals. With no v, they are those for the objective: p = 0 and μ = −y."""
@@ -105,8 +103,8 @@ class Solution:
         else:
             right = basis.space.flat(basis.enter_dual(v))
             found = self._system.solve(right)
-            if any(held is not free for held, free in self._sides) and not self._is_strongly_convex:
-                self._system_of([free for _, free in self._sides]).solve(right)  # it may be a corner of a flat face
+            if self._freed_system is not None:
+                self._freed_system.require_unique(right)
             p = basis.leave(basis.space.shaped(found.move))
             moves = [local.space.shaped(move) for local, move in zip(blocks, found.duals, strict=True)]
         steps = [np.full(local.space.shape, local.step, local.space.dtype) for local in blocks]
@@ -114,3 +112,12 @@ class Solution:
         each = ([local.dual for local in blocks], moves, steps)
         by_terms = (by_term(self.model, dict(zip(keys, own, strict=True))) for own in each)
         return p, [TermDuals(*own) for own in zip(*by_terms, strict=True)]
+
+
+def _without_cancellation(local: Local, sizes: Array) -> Local:
+    """Shorten a step that was set by the terms of Kx − b, if their sum is far smaller. A nudge would swamp that."""
+    share = norm(local.u) / (norm(sizes) or 1.0)
+    if not _LEAST_SHARE < share < _CANCELLED:
+        return local
+    error = norm(local.here - local.space.flat(local.u))
+    return Local(local.block, local.u, local.dual, share * local.step) if 1e3 * error < norm(local.u) else local

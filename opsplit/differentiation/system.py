@@ -3,31 +3,29 @@
     Σ Kᴴμ + Tp = v        μ = W·Kp
 
 T is the curvature of nonlinear maps under the duals. Where W is infinite, Kp is 0 and μ is a multiplier. The system is
-singular if the duals are not unique, so it is factored with bounds on W, and refinement or GMRES takes their effect away.
-What is known only by products enters those factors by a diagonal.
+singular if the duals are not unique, so it is factored with springs in place of those rows, and with a ridge.
+Refinement or GMRES takes their effect away. What is known only by products enters the factors by a diagonal.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from opsplit.core.arrays import Array, inner, norm
 from opsplit.core.errors import NoGradientError
 from opsplit.differentiation.curvature import LARGEST_PART, Local
-from opsplit.differentiation.factors import inverse_of
-from opsplit.linalg.action import Action, Space
-from opsplit.linalg.equilibration import filled
-from opsplit.linalg.measuring import sparse_matrix
+from opsplit.differentiation.factors import inverse_of, no_minimum
+from opsplit.differentiation.krylov import Product, curves_down, gmres_cycle
+from opsplit.differentiation.pieces import Reaction, piece_of
+from opsplit.linalg.equilibration import typical
+from opsplit.linalg.interface import EPS
 from opsplit.linalg.spectrum import random_weights
 
-_SOFT = 1e-7  # the inverse of the bound on W, relative to the curvature along the same row
-_RIDGES = 1e-13, 1e-8  # the least eigenvalue that the factors resolve: of exact entries, and under rounding or noise
-_TIGHT, _ENOUGH = 1e-10, 1e-6  # relative residuals: the goal, and what is accepted once nothing more is gained
-_REFINEMENTS, _RESTART, _CYCLES = 10, 100, 40
-_MEASURED = 4_000_000  # entries of an operator's matrix that is formed column by column
-
-Product = Callable[[Array], Array]
+_EXACT_RIDGE, _RIDGE = 1e-13, 1e-8  # the least relative curvature that counts: of exact entries, and of any others
+_TIGHT, _BY_KRYLOV, _ENOUGH = 1e-10, 1e-8, 1e-6  # relative residuals: two goals, and what is accepted at a stall
+_REFINEMENTS, _CYCLES = 10, 200
+_STALL = 0.98  # the share of the residual that a cycle of GMRES leaves when it has failed
 
 
 class Adjoint(NamedTuple):
@@ -37,257 +35,200 @@ class Adjoint(NamedTuple):
     duals: list[Array]
 
 
-def _matrix(K: Action, *, is_needed: bool) -> Any:
-    """Return a map's real matrix, or None. A large operator is searched for a sparse one only if that `is_needed`."""
-    if not K.is_matrix_free:
-        return K.matrix()
-    if K.domain.size <= LARGEST_PART and K.domain.size * K.range.size <= _MEASURED:
-        return K.dense
-    return sparse_matrix(K, 61) if is_needed and K.is_exact else None
-
-
-def _times(W: Any, other: Any) -> Any:
-    """Return the product with a matrix, or with a diagonal that is given as a vector."""
-    if W.ndim == 2 or other.ndim == 1:
-        return W @ other if W.ndim == 2 else W * other
-    return W[:, None] * other if isinstance(other, np.ndarray) else other.multiply(W[:, None]).tocsr()
-
-
-class _Piece:
-    """One block in the system. It is `formed` if its map and its W are matrices.
+class Setting(NamedTuple):
+    """What the system needs beside its blocks.
 
     Attributes:
-        rows: The rows of K that are fixed, if it is formed, but for those that fix one entry of x.
-        count: The number of its multipliers. If it is not formed and has no gradient, that is all of μ.
+        units: The scale of each entry of x, for those that have no curvature to show it.
+        turn: The product with T, or None if there is none.
+        precision: The relative error of a product with a map.
+        error: That of the curvature, which depends on the solution if the problem is not convex.
     """
 
-    def __init__(self, local: Local) -> None:
-        self.local, self.K, self.curvature = local, local.block.K, local.curvature
-        self.is_plain = self.K.is_identity
-        has_matrix = self.curvature is not None
-        self.matrix = _matrix(self.K, is_needed=not local.is_smooth) if has_matrix and not self.is_plain else None
-        self.formed = has_matrix and (self.is_plain or self.matrix is not None)
-        self.fixed = self.curvature.fixed if self.formed and self.curvature else None
-        self.rows = self.fixed if self.fixed is None or self.is_plain else self.fixed @ self.matrix
-        self.pins: Array = np.zeros(0, np.intp)
-        if hasattr(self.rows, "indptr"):
-            self._find_pins()
-        self.count = self.rows.shape[0] if self.rows is not None else 0
-        if not (self.formed or local.is_smooth):
-            self.count = self.K.range.size
-
-    def _find_pins(self) -> None:
-        rows = self.rows.tocsr()
-        rows.eliminate_zeros()
-        lengths = np.diff(rows.indptr)
-        first = rows.indptr[:-1][self.__dict__.setdefault("is_pin", lengths == 1)]
-        self.pins, self.pin_values = rows.indices[first], rows.data[first]
-        self.is_row = lengths > 1
-        self.rows = rows[self.is_row] if self.is_row.any() else None
-
-    def forward(self, p: Array) -> Array:
-        return self.K.forward(p) if self.matrix is None else np.asarray(self.matrix @ p)
-
-    def backward(self, v: Array) -> Array:
-        return self.K.backward(v) if self.matrix is None else np.asarray(self.matrix.T @ v)
-
-    def dual(self, Kp: Array, multipliers: Array) -> Array:
-        """Return μ, without the part that fixes single entries."""
-        if not self.formed:
-            return self.local.adjoint(Kp) if self.local.is_smooth else multipliers
-        assert self.curvature is not None
-        dual: Array = _times(self.curvature.finite, Kp)
-        if self.count:
-            dual = dual + self.fixed.T @ self._among_fixed(multipliers, getattr(self, "is_row", slice(None)))
-        return dual
-
-    def _among_fixed(self, values: Array, where: Any) -> Array:
-        every = np.zeros(self.fixed.shape[0])
-        every[where] = values
-        return every
-
-    def pinning(self, forces: Array) -> Array:
-        """Return the part of μ that puts these forces on the entries that it fixes."""
-        return np.asarray(self.fixed.T @ self._among_fixed(forces[self.pins] / self.pin_values, self.is_pin))
-
-    is_pin: Array
-
-    def misfit(self, p: Array, Kp: Array, multipliers: Array) -> Array:
-        """Return the residual of its own equations. For a prox that is 2(Kp − Jᵀ(Kp + tμ)), as if J were about ½."""
-        if self.formed:
-            return np.asarray(self.rows @ p)
-        local = self.local
-        return 2 * (Kp - local.adjoint(Kp + local.sign * local.steps * multipliers))
-
-    def typical_weights(self) -> Array | float:
-        """Return a diagonal that stands for W."""
-        local = self.local
-        if not local.is_smooth:
-            return 1 / local.steps
-        if self.curvature is not None:
-            W = self.curvature.finite
-            return np.abs(W if W.ndim == 1 else W.diagonal())
-        probe = random_weights((self.K.range.size,))
-        return norm(local.adjoint(probe)) / norm(probe)
-
-    def diagonal(self, free: Array) -> Array:
-        """Return the diagonal of KᴴWK under those weights, for the free entries of x."""
-        weights = np.broadcast_to(self.typical_weights(), self.K.range.size)
-        if self.is_plain:
-            return weights[free]
-        if self.matrix is not None:
-            return np.asarray((self.columns * self.columns).T @ weights)
-        by_entry = weights[:: 1 + self.K.range.is_complex].reshape(self.K.range.shape)
-        return np.broadcast_to(self.K.domain.spread(self.K.squares.adjoint(by_entry)), self.K.domain.size)[free]
-
-    def keep(self, free: Array) -> None:
-        """Take note of the entries of x that nothing fixes."""
-        if self.matrix is not None:
-            self.columns = self.matrix if free.size == self.matrix.shape[1] else self.matrix[:, free]
-        if self.rows is not None:
-            self.free_rows = self.rows if free.size == self.rows.shape[1] else self.rows[:, free]
-
-    def hessian(self, free: Array) -> Any:
-        """Return the finite part of KᴴWK on those, or its diagonal if that is all."""
-        assert self.curvature is not None
-        W = self.curvature.finite
-        if self.is_plain:
-            return W[free] if W.ndim == 1 else W[free][:, free]
-        return self.columns.T @ _times(W, self.columns) if W.ndim == 2 or W.any() else np.zeros(free.size)
+    units: Callable[[], Array]
+    turn: Product | None
+    precision: float
+    error: float
+    is_convex: bool
 
 
 class System:
-    """The system at one solution. `turn` is the product with T, if there is one. `precision` is that of the maps."""
+    """The system at one solution. Its unknowns are the entries of p that nothing fixes, and then the multipliers."""
 
-    def __init__(self, space: Space, blocks: Sequence[Local], turn: Product | None, precision: float) -> None:
-        self.size, self.turn, self.precision = space.size, turn, precision
-        self.pieces = [_Piece(local) for local in blocks]
-        self.pinned = np.bincount(np.concatenate([piece.pins for piece in self.pieces]), minlength=space.size)
-        self.free = free = np.flatnonzero(self.pinned == 0)
-        for piece in self.pieces:
-            piece.keep(free)
+    def __init__(self, size: int, blocks: Sequence[Local], setting: Setting) -> None:
+        self.size, self.setting = size, setting
+        self.pieces = [piece_of(local) for local in blocks]
+        self.pinned = np.bincount(np.concatenate([piece.pins for piece in self.pieces]), minlength=size)
+        self.free = np.flatnonzero(self.pinned == 0)
         self.holders = [piece for piece in self.pieces if piece.count]
-        self.ends = np.cumsum([free.size, *(piece.count for piece in self.holders)])[:-1]
-        if free.size:
+        self.ends = np.cumsum([self.free.size, *(piece.count for piece in self.pieces)])
+        self.turn = self._turn_matrix()
+        has_turn_matrix = setting.turn is None or self.turn is not None
+        self.is_formed = has_turn_matrix and all(piece.is_formed for piece in self.pieces)
+        if self.free.size:
             self._factor()
+            self._require_minimum()
+
+    # The factors
+
+    def _turn_matrix(self) -> Array | None:
+        """Return T on the free entries, if they are few."""
+        if self.setting.turn is None or not 0 < self.free.size <= LARGEST_PART:
+            return None
+        matrix = np.array([self.setting.turn(self._spread(column))[self.free] for column in np.eye(self.free.size)])
+        return (matrix + matrix.T) / 2
 
     def _factor(self) -> None:
-        free, pieces = self.free, self.pieces
-        diagonals = [piece.diagonal(free) for piece in pieces]
-        parts = [piece.hessian(free) if piece.formed else own for piece, own in zip(pieces, diagonals, strict=True)]
-        self.is_formed = all(piece.formed for piece in pieces) and (self.turn is None or free.size <= LARGEST_PART)
-        if self.turn is not None and free.size <= LARGEST_PART:
-            matrix = np.array([self.turn(self._spread(column))[free] for column in np.eye(free.size)])
-            parts.append((matrix + matrix.T) / 2)
-            diagonals.append(np.abs(matrix.diagonal()))
-            self.turn = lambda p: self._spread(parts[len(pieces)] @ p[free])
-        self.scale = filled(sum(diagonals, np.zeros(free.size)))
-        self.softness: list[Array] = []
-        for piece in self.holders:
-            if piece.formed:
-                rows = piece.free_rows
-                self.softness.append(_SOFT * filled(np.asarray((rows * rows) @ (1 / self.scale))))
-                parts.append(rows.T @ _times(1 / self.softness[-1], rows))
-            else:
-                self.softness.append(piece.local.steps)
-        is_noisy = self.turn is not None or self.precision > _TIGHT or bool(self.holders)
-        self.ridge = _RIDGES[
-            is_noisy or any(each.local.is_smooth and each.local.block.hessian is None for each in pieces)
-        ]
-        self.inverse = inverse_of(parts, self.scale, self.ridge, is_whole=self.is_formed)
-        rigidity = (
-            own / _SOFT if piece.formed else own for piece, own in zip(self.holders, self.softness, strict=True)
+        for piece in self.pieces:
+            piece.restrict(self.free)
+        turns = [] if self.turn is None else [self.turn]
+        diagonals = [piece.diagonal() for piece in self.pieces] + [np.abs(T.diagonal()) for T in turns]
+        self.scale = self._without_zeros(np.sum(diagonals, axis=0))
+        parts = [piece.approximation(self.scale) for piece in self.pieces] + turns
+        self.ridge = _EXACT_RIDGE if self._is_exact else max(_RIDGE, self.setting.error)
+        may_curve_down = self.is_formed and not self.setting.is_convex
+        self.inverse = inverse_of(
+            parts, self.scale, self.ridge, is_convex=self.setting.is_convex, tests_minimum=may_curve_down
         )
-        self.units = np.sqrt(np.concatenate([self.scale, *rigidity]))
+        self.units = np.sqrt(np.concatenate([self.scale, *(piece.squared_units for piece in self.holders)]))
+
+    @property
+    def _is_exact(self) -> bool:
+        """Whether the factors have no spring, and no curvature that was differenced."""
+        is_declared = all(piece.local.declared is not None for piece in self.pieces)
+        return is_declared and self.setting.is_convex and self.setting.precision <= EPS and not self.holders
+
+    def _without_zeros(self, curvatures: Array) -> Array:
+        """Give an entry with no curvature that of a typical entry, in its own units."""
+        if curvatures.all():
+            return curvatures
+        squares = self.setting.units()[self.free] ** 2
+        level = typical(curvatures * squares) if curvatures.any() else 1.0
+        return np.where(curvatures > 0, curvatures, level / squares)
+
+    def _require_minimum(self) -> None:
+        """Where the factors could not show it, search for a direction in which the objective curves down."""
+        can_tell = all(piece.local.is_symmetric and (piece.is_formed or not piece.count) for piece in self.pieces)
+        if self.is_formed or self.setting.is_convex or not can_tell:
+            return
+
+        def hessian(free: Array) -> Array:
+            p = self._spread(free)
+            stretches = [piece.held(p) / piece.softness for piece in self.holders]
+            total = self._forces(np.concatenate([free, *stretches]))[0]
+            return total[self.free] + 100 * self.ridge * self.scale * free
+
+        if curves_down(hessian, self.inverse, np.sqrt(self.scale) * random_weights(self.scale.shape)):
+            raise no_minimum()
+
+    # Products
 
     def _spread(self, free: Array) -> Array:
+        if free.size == self.size:
+            return free
         p = np.zeros(self.size)
         p[self.free] = free
         return p
 
-    def _forces(self, unknowns: Array) -> tuple[Array, list[Array], Array, list[Array]]:
-        """Return p, each μ, Σ Kᴴμ + Tp, and the residuals of the pieces' own equations."""
-        free, *others = np.split(unknowns, self.ends)
-        p, multipliers = self._spread(free), dict(zip(self.holders, others, strict=True))
-        total = np.zeros(self.size) if self.turn is None else self.turn(p)
-        duals, misfits = [], []
-        for piece in self.pieces:
-            Kp, own = piece.forward(p), multipliers.get(piece, np.zeros(0))
-            duals.append(piece.dual(Kp, own))
-            total = total + piece.backward(duals[-1])
-            if piece.count:
-                misfits.append(piece.misfit(p, Kp, own))
-        return p, duals, total, misfits
+    def _forces(self, unknowns: Array) -> tuple[Array, list[Reaction]]:
+        """Return Σ Kᴴμ + Tp, and each piece's part in it."""
+        free, *multipliers = np.split(unknowns, self.ends[:-1])
+        p = self._spread(free)
+        reactions = [piece.react(p, own) for piece, own in zip(self.pieces, multipliers, strict=True)]
+        total = sum((reaction.force for reaction in reactions), np.zeros(self.size))
+        if self.turn is not None:
+            total += self._spread(self.turn @ free)
+        elif self.setting.turn is not None:
+            total += self.setting.turn(p)
+        return total, reactions
 
     def _product(self, unknowns: Array) -> Array:
-        _, _, total, misfits = self._forces(unknowns)
-        return np.concatenate([total[self.free], *misfits]) / self.units
+        """Return the left side of the system, with each row in its units."""
+        total, reactions = self._forces(unknowns)
+        return np.concatenate([total[self.free], *(reaction.misfit for reaction in reactions)]) / self.units
 
     def _correction(self, residual: Array) -> Array:
-        """Solve the system in which each row is held by a spring of its softness."""
-        right, *misfits = np.split(residual * self.units, self.ends)
-        each = [*zip(self.holders, misfits, self.softness, strict=True)]
-        for piece, misfit, softness in each:
-            pull = misfit / softness
-            right = right + (piece.free_rows.T @ pull if piece.formed else piece.backward(pull)[self.free])
+        """Solve the system that has the springs and the ridge."""
+        right, *misfits = np.split(residual * self.units, self.ends[:-1])
+        held = [(piece, misfit) for piece, misfit in zip(self.pieces, misfits, strict=True) if piece.count]
+        for piece, misfit in held:
+            right += piece.held_adjoint(misfit / piece.softness)[self.free]
         free = self.inverse(right)
         p = self._spread(free)
-        moved = ((piece.free_rows @ free if piece.formed else piece.forward(p)) for piece, _, _ in each)
-        return np.concatenate([free, *((Kp - misfit) / own for Kp, (_, misfit, own) in zip(moved, each, strict=True))])
+        return np.concatenate([free, *((piece.held(p) - misfit) / piece.softness for piece, misfit in held)])
+
+    # Solving
 
     def solve(self, v: Array) -> Adjoint:
         """Return p and μ, or raise if there are none."""
-        unknowns = np.zeros(self.free.size + sum(piece.count for piece in self.holders))
-        if v[self.free].any():
-            unknowns = self._unknowns(np.concatenate([v[self.free], unknowns[self.free.size :]]) / self.units)
-        p, duals, total, _ = self._forces(unknowns)
-        forces = (v - total) / np.maximum(self.pinned, 1)
-        return Adjoint(
-            p,
-            [
-                own + piece.pinning(forces) if piece.pins.size else own
-                for piece, own in zip(self.pieces, duals, strict=True)
-            ],
-        )
+        if not v[self.free].any():
+            idle = [Reaction(np.zeros(piece.K.range.size), np.zeros(self.size)) for piece in self.pieces]
+            return self._adjoint(np.zeros(self.size), idle, v)
+        unknowns = self._unknowns(v, _TIGHT if self.is_formed else _BY_KRYLOV)
+        p, (total, reactions) = self._spread(unknowns[: self.free.size]), self._forces(unknowns)
+        if self.turn is not None and self.setting.turn is not None and self.pinned.any():
+            total += (self.pinned > 0) * self.setting.turn(p)
+        return self._adjoint(p, reactions, v - total)
 
-    def _unknowns(self, right: Array) -> Array:
-        size, goal = norm(right), max(_TIGHT, self.precision)
+    def require_unique(self, v: Array) -> None:
+        """Raise if `solve` would."""
+        if v[self.free].any():
+            self._unknowns(v, _ENOUGH)
+
+    def _adjoint(self, p: Array, reactions: Sequence[Reaction], rest: Array) -> Adjoint:
+        """The pins on an entry share the rest of its equation."""
+        forces = rest / np.maximum(self.pinned, 1)
+        return Adjoint(p, [piece.dual(own, forces) for piece, own in zip(self.pieces, reactions, strict=True)])
+
+    def _unknowns(self, v: Array, goal: float) -> Array:
+        right = np.concatenate([v[self.free], np.zeros(self.ends[-1] - self.free.size)]) / self.units
+        size, setting = norm(right), self.setting
+        goal = size * max(goal, setting.precision)
+        enough = size * max(_ENOUGH, 100 * setting.precision, setting.error)
         unknowns, residual = np.zeros_like(right), right
-        for improve in (*[self._correction] * (_REFINEMENTS if self.is_formed else 0), *[self._by_gmres] * _CYCLES):
-            if norm(residual) <= goal * size:
+        refinements = _REFINEMENTS if self.is_formed else 0
+        for _ in range(refinements + _CYCLES):
+            if norm(residual) <= goal:
                 break
-            trial = unknowns + improve(residual)
-            left = right - self._product(trial)
-            self._require_unique(trial, size)
-            gain = norm(left) / norm(residual)
-            if gain < 1:
-                unknowns, residual = trial, left
-            if not gain < 0.5 and norm(residual) <= max(_ENOUGH, 100 * self.precision) * size:
+            if refinements:
+                step = self._correction(residual)
+            else:
+                aim = max(goal, _BY_KRYLOV * norm(residual))
+                step = self._correction(gmres_cycle(lambda z: self._product(self._correction(z)), residual, aim))
+            left = right - self._product(unknowns + step)
+            share = norm(left) / norm(residual)
+            if not share < 0.5 and norm(residual) <= enough:
                 break
-            if not gain < 0.99 and improve == self._by_gmres:
+            if self._is_flat(step, residual - left, residual, enough):
+                raise _not_unique()
+            if share < 1:
+                unknowns, residual = unknowns + step, left
+            if not (refinements or share < _STALL):
                 break
-        if not norm(residual) <= max(_ENOUGH, 100 * self.precision) * size:
-            raise NoGradientError(
-                "The linear system of the gradient could not be solved: its relative residual stays at "
-                f"{norm(residual) / size:.2g}. The solution may not be unique along v. Add a small SquaredNorm to the "
-                "problem, or solve it to a tighter tol."
-            )
+            refinements = max(refinements - 1, 0) if share < 0.5 else 0
+        if not norm(residual) <= enough:
+            raise _failure(norm(residual) / size)
         return unknowns
 
-    def _by_gmres(self, residual: Array) -> Array:
-        from scipy.sparse.linalg import LinearOperator, gmres
+    def _is_flat(self, step: Array, product: Array, residual: Array, noise: float) -> bool:
+        """Whether the system's curvature along a step is below the ridge, though the residual pulls along it."""
+        count = self.free.size
+        move = step[:count] * self.units[:count]
+        length = norm(move)
+        if not abs(inner(move, residual[:count])) > noise * length:
+            return False
+        return abs(inner(move, product[:count])) <= self.ridge * length**2
 
-        operator = LinearOperator((residual.size,) * 2, lambda z: self._product(self._correction(z)), dtype=float)
-        return self._correction(gmres(operator, residual, rtol=1e-8, restart=_RESTART, maxiter=1)[0])
 
-    def _require_unique(self, unknowns: Array, size: float) -> None:
-        """A move that only the ridge has bounded is one along which the objective is flat and the constraints hold."""
-        free = unknowns[: self.free.size]
-        if self.ridge * np.sqrt(inner(free, self.scale * free)) <= 1e-3 * size:
-            return
-        p, _, total, _ = self._forces(unknowns)
-        if not abs(inner(p, total)) > self.ridge * inner(free, self.scale * free):
-            raise NoGradientError(
-                "The solution is not unique along v: the objective stays the same in a direction that changes "
-                "⟨v, solution⟩, so there is no gradient. Add a small SquaredNorm to the problem to make it unique."
-            )
+def _not_unique() -> NoGradientError:
+    return NoGradientError(
+        "The solution is not unique along v: the objective stays the same in a direction that changes ⟨v, solution⟩, "
+        "so there is no gradient. Add a small SquaredNorm to the problem to make it unique."
+    )
+
+
+def _failure(residual: float) -> NoGradientError:
+    return NoGradientError(
+        f"The linear system of the gradient could not be solved: its relative residual stays at {residual:.2g}. The "
+        "solution may not be unique along v. Add a small SquaredNorm to the problem, or solve it to a tighter tol."
+    )

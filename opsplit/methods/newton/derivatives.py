@@ -29,6 +29,13 @@ def differenced_curvatures(prox: Prox, w: Array, point: Array, steps: Array | fl
     return curvatures
 
 
+def curvatures_from_slopes(slopes: Array, error: float) -> Array:
+    """Return (1 − J)/J for eigenvalues of J. One that is within its error of 0 or of 1 counts as that."""
+    curvatures: Array = np.divide(1 - slopes, slopes, out=np.full(slopes.shape, np.inf), where=slopes > error)
+    curvatures[np.abs(1 - slopes) <= error] = 0.0
+    return curvatures
+
+
 def independent_parts(space: Space, axes: Axes | None) -> Array:
     """Return a row for each slice of a sum over slices, with its places in a flat real vector. Otherwise one row."""
     if axes is None or space.is_complex:
@@ -72,10 +79,7 @@ def differenced_hessian(
     jacobians *= roots[parts][:, None] / roots[parts][..., None]
     values, vectors = np.empty(space.size), np.zeros((space.size, space.size))
     values[parts], vectors[parts[:, :, None], parts[:, None]] = np.linalg.eigh((jacobians + jacobians.mT) / 2)
-    error = _MARGIN * nudge / length
-    curvatures = np.divide(1 - values, values, out=np.full(values.size, np.inf), where=values > error)
-    curvatures[np.abs(1 - values) <= error] = 0.0
-    return curvatures, vectors.T / roots
+    return curvatures_from_slopes(values, _MARGIN * nudge / length), vectors.T / roots
 
 
 def hessian_from_gradients(
