@@ -64,6 +64,9 @@ def _nearest_basis(system: GraphSystem, probed: Symbols) -> Pixels | None:
     ]
     basis = min(misfits, key=lambda each: each[0] * (1 if each[1] is probed.cosines else 2))[1]
     suited = any(np.ndim(s.values) and s.misfit < _NEARLY for s in probed.symbols(system, basis))
+    if any(isinstance(K.K, Differences) for K in system.blocks):
+        # These put all pixels in one unit, and rule where the data are faint. A diagonal would not precondition them.
+        return basis if suited else None
     columns = (K.column_squares for K in system.maps if not K.squares.even)
     return basis if suited and all(each.max() <= _UNEVEN * typical(each) for each in columns) else None
 

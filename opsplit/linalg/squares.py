@@ -16,6 +16,7 @@ from opsplit.linalg.spectrum import random_vector
 _CACHED = 60_000  # entries that fit in the cache
 _KEPT, _SEVERAL = 5_000_000, 3  # entries of a dense matrix whose squares are kept, once they have had so many products
 _LARGE = 1000  # rows or columns, beyond which an operator gets few probes
+_UNEVEN_PROBES = 10  # how many it gets once those have shown that its rows or columns differ
 _CANCELLED = 1e-10  # an estimate that is below this fraction of another is small by cancellation, not by chance
 _NEGLIGIBLE = 1e-29  # the share of the largest squared norm that a transform's rounding leaves in an empty column
 _DESIGN = 100  # columns, up to which a tiny one is more likely a feature in small units
@@ -108,8 +109,11 @@ def _probed(K: LinearMap, placed: Callable[[Array], Array]) -> Squares:
         return sum(each / len(squares) for each in squares) + np.zeros(1)
 
     def sizes(product: Callable[[Array], Array], scales: Array) -> Array:
+        def probe_from(seed: int) -> Array:
+            return placed(random_vector(scales.size, np.dtype(float), seed))
+
         inverse = 1 / np.sqrt(np.where(scales > 0, scales, np.inf))
-        probes = [placed(random_vector(scales.size, np.dtype(float), seed)) for seed in seeds]
+        probes = [*map(probe_from, seeds)]
         total = mean_squares(product, (np.sign(probe) * inverse for probe in probes))
         # Signs vary least, but entries of one size can cancel them in every probe. Gaussian numbers never cancel.
         if (total < _CANCELLED * mean_squares(product, [probes[0] * inverse])).any():
@@ -118,8 +122,16 @@ def _probed(K: LinearMap, placed: Callable[[Array], Array]) -> Squares:
         if tiny.any():  # an FFT leaves rounding error where an entry is 0. Unlike a small entry, it does not repeat
             once, again = product(probes[0] * inverse), product(np.pi * probes[0] * inverse) / np.pi
             total[tiny & ~(np.abs(once - again) < _REPEATS * np.abs(once))] = 0
-        low, high = (np.quantile(total[:: max(1, total.size // 10_000)], share) for share in (0.05, 0.95))
-        return np.full_like(total, total.mean()) if large and high <= _PROBE_NOISE * low else total
+        if not large:
+            return total
+        if _is_level(total):
+            return np.full_like(total, total.mean())
+        # The next pass divides by these sizes, and of so many, few probes leave some far too small by chance.
+        is_filled = total > 0
+        total *= len(seeds)
+        for seed in range(seeds.stop, seeds.start + _UNEVEN_PROBES):
+            total += _squared(in_double(product(probe_from(seed) * inverse)))
+        return np.where(is_filled, total / _UNEVEN_PROBES, 0)
 
     columns = sizes(K.adjoint, np.ones(K.shape[0]))
     rows = sizes(K.apply, columns)
@@ -130,6 +142,12 @@ def _probed(K: LinearMap, placed: Callable[[Array], Array]) -> Squares:
     if not np.ptp(rows) and not np.ptp(columns):
         return _even(K.shape, float(rows[0] * columns[0]))
     return Squares(lambda x: np.multiply.outer(rows, columns @ x), lambda v: np.multiply.outer(columns, rows @ v))
+
+
+def _is_level(estimates: Array) -> bool:
+    """Whether they differ by no more than the noise of a few probes."""
+    sample = estimates[:: max(1, estimates.size // 10_000)]
+    return bool(np.quantile(sample, 0.95) <= _PROBE_NOISE * np.quantile(sample, 0.05))
 
 
 def _even(shape: tuple[int, int], square: float) -> Squares:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opsplit.certificates.gap import SINGLE_ROUNDING
+from opsplit.certificates.gap import SINGLE_ROUNDING, Figures
 from opsplit.certificates.optimality import Candidate, Certificate
 from opsplit.certificates.verdict import (
     Tolerances,
@@ -51,6 +51,14 @@ class Accepted(NamedTuple):
     unresolved: int | None = None
 
 
+class Shortfall(NamedTuple):
+    """The figures with which a picture has failed the gap test after some iteration, and that test's tolerance."""
+
+    iteration: int
+    figures: Figures
+    tolerance: float
+
+
 def _figure(candidate: Candidate) -> float:
     """Return the KKT test's figure, or 1 if it is far off."""
     return min(candidate.kkt_optimality(_FAR_OFF), 1.0)
@@ -70,6 +78,7 @@ class Termination:
 
     Attributes:
         way_back: From an iterate of the methods to one of the model, where they run on another.
+        shortfalls: Those of the checks of a picture that the gap test has failed.
     """
 
     stepper: AnyStepper
@@ -81,6 +90,7 @@ class Termination:
         self.accepted: Accepted | None = None
         self.accepted_at: Stepped | None = None
         self.way_back: Callable[[Iterate], Iterate] | None = None
+        self.shortfalls: list[Shortfall] = []
         self._in_cycle, self._spoilt = _NEAR, 0
         self._schedules: dict[float | None, _Schedule] = {}
 
@@ -103,6 +113,16 @@ class Termination:
         for schedule in self._schedules.values():
             if schedule.is_near:
                 schedule.due = step.iteration
+
+    def is_about_to_pass(self) -> bool:
+        """Whether a picture still gains, with its gap near the tolerance.
+
+        Rounding shows first in the dual residual, so that has to be within the tolerance, or falling fast.
+        """
+        if len(self.shortfalls) < 2 or not self.is_gaining():
+            return False
+        before, (_, latest, tolerance) = self.shortfalls[-2:]
+        return latest.gap <= _SLOW * tolerance and latest.dual < max(tolerance, before.figures.dual / _GAIN)
 
     def has_stopped_gaining(self) -> bool:
         """Whether the KKT test has shown no real gain in the last three quarters of the run, at any tolerance."""
@@ -272,6 +292,8 @@ class _Schedule:
         if self.gap_first:
             self.gaps.append((iteration, figure))
             self.is_near = figure <= _SLOW * tolerances.gap
+            if tolerances.gap < figure and (figures := candidate._gap_test) is not None:
+                termination.shortfalls.append(Shortfall(iteration, figures, tolerances.gap))
         if tolerances.gap < figure and (candidate.is_single or self.is_gaining or (figure < 1 and not at_rest)):
             growth = min(max((figure / tolerances.gap) ** (1 / _STEEPEST) - 1, 0.08), 0.5)
             self.due = self.resting_until = iteration + max(_LEAST_WAIT, int(growth * iteration))

@@ -27,6 +27,7 @@ from opsplit.model.model import Model
 from opsplit.planning import rules, triggers
 from opsplit.planning.built_in import WARM_BUDGET, PlannedTask
 from opsplit.planning.devices import require_portable
+from opsplit.planning.last_checks import LastSteps, SolveForMoves
 from opsplit.planning.on_lagrangian import Progress
 from opsplit.planning.request import SPLITTING, Request
 from opsplit.planning.rounding_on_terms import RoundingOnTerms
@@ -185,7 +186,9 @@ class Planner:
         if isinstance(stepper, OnTerms) and stepper.eps > Stepper.eps and self.model.is_exact and self.termination:
             found.append(RoundingOnTerms(self, stepper, done))
         if isinstance(stepper, Graph) and stepper.eps > Stepper.eps and self.termination:
-            found.append(triggers.GraphRounding(self, stepper))
+            found.append(triggers.GraphRounding(self, stepper, self.termination))
+            if stepper.form.system.fits:
+                found.append(SolveForMoves(self.termination, stepper))
         if self.termination and stepper.parts and stepper.eps == Stepper.eps and _has_rounded_map(self.model):
             found.append(triggers.AtRounding(self.termination, stepper))
         if isinstance(stepper, AugmentedLagrangian):
@@ -208,6 +211,14 @@ class Planner:
                 found.append(triggers.Factors(self, splitting, done))
             if isinstance(splitting, Graph) and is_small(splitting.form):
                 found.append(triggers.Afresh(self, splitting, done))
+        termination = self.termination
+        if (
+            isinstance(splitting, Graph)
+            and splitting.form.image_blocks
+            and termination
+            and self._may_restart(splitting)
+        ):
+            found.append(LastSteps(termination, splitting))
         wait = _FIRST_TRY if is_on_graph else math.inf
         tries = [triggers.Tries(self, splitting, done, name, wait) for name in self.finishers if self.termination]
         slow = [] if is_on_graph else [triggers.Slow(self, splitting, done, tries, self._patience(splitting))]

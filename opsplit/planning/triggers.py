@@ -114,12 +114,13 @@ class GraphRounding(Trigger):
     """The residual is down to a few rounding errors of the iterates, or to more if it has stopped falling.
 
     On a convex problem it falls until the steps change. So the longer it does not, the more of it may be rounding.
+    A picture that is about to pass its test stays in 32 bits, since 64 would double its memory.
     """
 
     description = Rounding.description
 
-    def __init__(self, context: Context, splitting: Graph) -> None:
-        self.context, self.splitting = context, splitting
+    def __init__(self, context: Context, splitting: Graph, termination: Termination) -> None:
+        self.context, self.splitting, self.termination = context, splitting, termination
         self.run: Run | None = None
         self.least, self.stalled, self.rounding = math.inf, 0, math.inf
 
@@ -137,7 +138,7 @@ class GraphRounding(Trigger):
         if step.residual > roundings * self.rounding and not self.stalled:  # which spares the norms
             return None
         self.rounding = splitting.eps * splitting.rounding_scale(step)
-        if step.residual > roundings * self.rounding:
+        if step.residual > roundings * self.rounding or self.termination.is_about_to_pass():
             return None
         self.context.events.record(step.iteration, "precision", IN_DOUBLE)
         return splitting.in_double(step)

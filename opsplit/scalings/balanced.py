@@ -50,9 +50,14 @@ class _Epochs:
         self.every, self.share = _PICTURE_EPOCH if groups.image_blocks else _EPOCH
         self.total = self.length = self.epochs = 0
         self.start: tuple[Array, Array] | None = None
+        self.advised = 1.0
         self.sample: Array | slice = slice(None)
         if groups.image_blocks and (size := groups.image_blocks[-1].stop) > _SAMPLE:
             self.sample = np.unique(np.random.default_rng(0).integers(size, size=_SAMPLE))
+
+    def multiply_steps(self, factor: float) -> None:
+        """Make all steps so many times as long from the next iteration on. That ends the epoch."""
+        self.advised = factor
 
     def _sampled(self, state: State) -> tuple[Array, Array]:
         return in_double(state.y[self.sample]), in_double(state.x_before[self.sample])
@@ -73,6 +78,10 @@ class _Epochs:
         if self.epochs == _EPOCHS or self.groups.cost == math.inf:
             return None
         self.total, self.length = self.total + 1, self.length + 1
+        if self.advised != 1:
+            self.common, self.advised = self.common * self.advised, 1.0
+            self.start, self.length, self.epochs = None, 0, self.epochs + 1
+            return self.common * self.own * self.groups.equilibrated
         if self.start is None:
             self.start = self._sampled(state)
             self.interval = max(self.every, int(self.groups.cost))

@@ -24,9 +24,9 @@ def typical_step(metric: Metric, x0: Array) -> float:
     squared_scaling = np.ones(x0.shape) if metric.factors is form.unscaled else form.squared_scaling
     with np.errstate(all="ignore"):
         curvature = form.model.curvature * squared_scaling
+        if form.image_blocks and curvature.any():  # probes would cost many iterations, and a long step soon shortens
+            return int(np.count_nonzero(curvature)) / float(curvature.sum())  # a faint part sets no step for the rest
         steps = [1 / typical(curvature)] if curvature.any() else []
-        if steps and form.image_blocks:  # probes would cost many iterations, and a long step soon shortens
-            return steps[0]
         roots = [np.sqrt(factors) for factors in metric.by_block]
         for block, root in zip(form.blocks, roots, strict=True):
             if block.facts.smooth and block.facts.lipschitz:

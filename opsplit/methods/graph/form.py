@@ -13,6 +13,7 @@ from opsplit.core.arrays import Array, in_precision_of, inner, norm
 from opsplit.core.caching import cached_property
 from opsplit.core.device import as_array
 from opsplit.linalg import as_map
+from opsplit.linalg.about_a_point import AboutAPoint
 from opsplit.linalg.action import Action, Space
 from opsplit.linalg.equilibration import filled, typical
 from opsplit.linalg.graph_system import GraphSystem, Route, Weights
@@ -175,6 +176,13 @@ class GraphForm:
         if self.system.is_single:
             self.system = system_of(self.model.space, self.solved, self.blocks)
             self.route = route_for(self.system)
+
+    def solve_about(self, x: Array) -> None:
+        """From now on, solve the linear system for the move from this x."""
+        space, gradient = self.model.space, np.zeros_like(x)
+        for block in self.solved:
+            gradient += block.K.adjoint(block.gradient(block.argument(x)))
+        self.route = AboutAPoint(self.route, space.flat(x), space.flat(gradient))
 
     def _is_regular(self, system: GraphSystem) -> bool:
         """A picture's routes also take a singular system, which has a solution unless a linear term tilts it."""

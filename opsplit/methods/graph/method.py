@@ -4,7 +4,7 @@ import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, Protocol, cast, runtime_checkable
 
 import numpy as np
 
@@ -30,6 +30,13 @@ from opsplit.stopping.residual import residual_scale
 _SOON = 50  # iterations before the first check of a run that the gap test, or the rounding of x, may end early
 _PINNED = 1e-7  # at this fraction of the step, the prox of f only projects, and its system still has full rank
 _ORDINARY = 1e-10, 1e10  # sizes and steps whose products are well within the range of 32 bits
+
+
+@runtime_checkable
+class _TakesAdvice(Protocol):
+    """A bound scaling that can be told to change all its steps."""
+
+    def multiply_steps(self, factor: float) -> None: ...
 
 
 def run_on(metric: Metric, scheme: SplittingScheme, typical_step: float, terms: Sequence[Term], memory: int) -> Run:
@@ -135,6 +142,15 @@ class Graph(OnPair):
         self._restart(checked_factors(factors, self.form.ends[-1]), point, dual, self.next_step, step)
         if self._forgets:  # the next x then takes the place of the last, as in any other iteration
             cast(OnGraph, self.run.f).recent = recent
+
+    def multiply_steps(self, factor: float) -> None:
+        """Ask the scaling for steps that are so many times as long."""
+        if isinstance(self._next_factors, _TakesAdvice):
+            self._next_factors.multiply_steps(factor)
+
+    def solve_about(self, state: State) -> None:
+        """From now on, solve the linear system for the move from this state's x."""
+        self.form.solve_about(self._pair(state)[0].variable(state.y))
 
     def in_double(self, state: State) -> "Graph":
         """Go on from the latest state in 64 bits, with the same steps."""
