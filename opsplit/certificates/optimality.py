@@ -262,13 +262,13 @@ class Candidate:
         return Figures(1.0 if hides_the_data(scales, max(primal, dual, gap)) else primal, dual, gap)
 
     @cached_property
-    def _gap_test(self) -> Figures | None:
+    def gap_figures(self) -> Figures | None:
         return gap_test(self.scales, self._residuals_of) if has_gap_test(self.model) else None
 
     @property
     def gap_optimality(self) -> float:
         """The figure of the gap test, or inf where that does not apply."""
-        if (figures := self._gap_test) is None or not all(each < math.inf for each in figures):
+        if (figures := self.gap_figures) is None or not all(each < math.inf for each in figures):
             return math.inf
         return max(figures.primal, figures.dual + figures.gap)
 
@@ -324,8 +324,8 @@ class Candidate:
                 and max(figures := self._in_every_basis(figures)) <= by_gap
             ):
                 return Certificate(*figures, min(max(*figures, _EPS), 1.0), "KKT", duals)
-        assert self._gap_test is not None
-        return Certificate(*self._gap_test, min(max(by_gap, _EPS), 1.0), "gap", duals)
+        assert self.gap_figures is not None
+        return Certificate(*self.gap_figures, min(max(by_gap, _EPS), 1.0), "gap", duals)
 
 
 def _is_single_picture(model: Model, x: Array, duals: Duals) -> bool:

@@ -292,7 +292,7 @@ class _Schedule:
         if self.gap_first:
             self.gaps.append((iteration, figure))
             self.is_near = figure <= _SLOW * tolerances.gap
-            if tolerances.gap < figure and (figures := candidate._gap_test) is not None:
+            if tolerances.gap < figure and (figures := candidate.gap_figures) is not None:
                 termination.shortfalls.append(Shortfall(iteration, figures, tolerances.gap))
         if tolerances.gap < figure and (candidate.is_single or self.is_gaining or (figure < 1 and not at_rest)):
             growth = min(max((figure / tolerances.gap) ** (1 / _STEEPEST) - 1, 0.08), 0.5)

@@ -43,7 +43,7 @@ def page():
     )
     wanted = ("import", "size =", "denoised =", "coupled", "margins", "Variable(")
     names = {}
-    code = "".join(b for b in blocks if any(word in b for word in wanted))
+    code = "".join(b for b in blocks if any(word in b for word in wanted) and "torch" not in b)
     exec(re.sub(r"^size = \d+$", f"size = {SIDE}", code, flags=re.M), names)
     return SimpleNamespace(**names)
 
