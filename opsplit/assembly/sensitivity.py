@@ -1,6 +1,7 @@
 """`sensitivity`: how a solution moves with the arguments of its terms."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from opsplit.core.arrays import Array, in_double
 from opsplit.core.errors import NoGradientError, OpsplitTypeError, OpsplitValueError
 from opsplit.core.kinds import Kind
 from opsplit.core.libraries import inward
-from opsplit.differentiation.arguments import Context, Lazy
+from opsplit.differentiation.arguments import Context
+from opsplit.differentiation.mapping import Lazy
 from opsplit.differentiation.solution import Solution
 from opsplit.differentiation.terms import TermGradients
 from opsplit.model.iterate import from_terms
@@ -52,15 +54,16 @@ def sensitivity(problem: Problem, result: Result, v: Point) -> tuple[Mapping[str
         solved = Solved(as_problem(problem), result)
         solved.require_own_result()
         mappings = [term.mapping() for term in solved.gradients(solved.direction(v))]
-    library = solved.kind and solved.kind.library
+    return tuple(each if solved.kind is None else _outward(solved.kind, each) for each in mappings)
 
-    def outward(value: Any) -> Any:
-        if isinstance(value, Lazy | tuple):
-            return value.converted(outward) if isinstance(value, Lazy) else tuple(map(outward, value))
-        is_dense = isinstance(value, np.ndarray | np.generic)
-        return solved.kind.outward(np.asarray(value)) if solved.kind and is_dense else value
 
-    return tuple(mappings if library is None else map(outward, mappings))
+def _outward(kind: Kind, gradient: Any) -> Any:
+    """Return a gradient with its dense arrays in the user's library."""
+    if isinstance(gradient, Lazy):
+        return gradient.converted(partial(_outward, kind))
+    if isinstance(gradient, tuple):
+        return tuple(_outward(kind, each) for each in gradient)
+    return kind.outward(np.asarray(gradient)) if isinstance(gradient, np.ndarray | np.generic) else gradient
 
 
 class Solved:
@@ -88,10 +91,9 @@ class Solved:
         self.solution = Solution(model, x, duals, result.state.step)
 
     def require_own_result(self) -> None:
-        solution = self.solution
-        if solution.model.is_exact and solution.candidate.certificate.optimality > max(
-            1e-4, 30 * self.result.optimality
-        ):
+        """Raise if the result is far from meeting this problem's optimality conditions."""
+        allowed = max(1e-4, 30 * self.result.optimality)
+        if self.solution.model.is_exact and self.solution.candidate.certificate.optimality > allowed:
             raise _not_its_result()
 
     def direction(self, v: Point) -> Array:
@@ -100,18 +102,17 @@ class Solved:
         if flat is not None and isinstance(v, Mapping):
             return in_double(flat.layout.packed(v, "v")[0]).astype(space.dtype)
         array = checks.array("v", v, real=not space.is_complex)
-        if array.shape not in (space.shape, tuple(self.result.solution.shape)):
-            raise OpsplitValueError(
-                f"v has shape {array.shape}, but the solution has shape {tuple(self.result.solution.shape)}. Give v that."
-            )
+        if array.shape not in (space.shape, shape := tuple(self.result.solution.shape)):
+            raise OpsplitValueError(f"v has shape {array.shape}, but the solution has shape {shape}. Give v that.")
         return array.reshape(space.shape).astype(space.dtype)
 
     def gradients(self, v: Array | None) -> list[TermGradients]:
         """Return those of ⟨v, solution⟩ for each term, or with None those of the objective."""
         p, duals = self.solution.adjoint(v)
         flat, context = self.problem._flattening, Context(self.kind, of_objective=v is None)
+        layout = None if flat is None else flat.layout
         each = zip(self.problem.terms, duals, strict=True)
-        return [TermGradients(term, flat and flat.layout, self.solution.x, p, own, context) for term, own in each]
+        return [TermGradients(term, layout, self.solution.x, p, own, context) for term, own in each]
 
 
 def _not_its_result() -> OpsplitValueError:

@@ -109,6 +109,11 @@ def with_data(term: Any, changes: Mapping[str, Any]) -> Any:
     return method(**changes) if callable(method) else dataclasses.replace(term, **changes)
 
 
+def discrete_arguments_of(term: object) -> tuple[str, ...]:
+    names = getattr(term, "discrete_arguments", ())
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
 def conjugate_of(term: object) -> ProxOperator | None:
     conjugate = _answer(term, "convex_conjugate")
     return None if conjugate is None else as_term("What convex_conjugate returns", conjugate)

@@ -52,6 +52,10 @@ class TermStructure(Protocol):
         """For a concave term, the convex function that is its negative. A run takes that by its subgradients."""
 
     @property
+    def discrete_arguments(self) -> tuple[str, ...]:
+        """The arguments that have no gradient although they hold floats, as labels do. A subclass inherits these."""
+
+    @property
     def is_zero(self) -> bool:
         """It is 0 everywhere, as a norm with no weight is."""
 

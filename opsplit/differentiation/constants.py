@@ -13,6 +13,7 @@ from opsplit.expressions.expression import Expression
 from opsplit.expressions.graph import Step
 
 _NUDGE = 1e-5  # the relative move of a central difference, which is exact for an affine expression
+_MAP = -1  # in place of the number of an operand, the map of a step `through` one
 
 
 class _Pass(NamedTuple):
@@ -98,12 +99,12 @@ class Constants:
             position, i = pending.pop()
             step = self.steps[position]
             if i is not None:
-                found.append(self.of_map(position) if i < 0 else self.of_operand(position, i))
+                found.append(self.of_map(position) if i == _MAP else self.of_operand(position, i))
             elif position not in seen:
                 seen.add(position)
                 sources = dict(step.sources)
-                pending += [(position, -1)] * isinstance(step.operation, ops.Through)
-                pending += [(sources[i], None) if i in sources else (position, i) for i in range(len(step.constants))][
-                    ::-1
-                ]
+                if isinstance(step.operation, ops.Through):
+                    pending.append((position, _MAP))
+                for operand in reversed(range(len(step.constants))):
+                    pending.append((sources[operand], None) if operand in sources else (position, operand))
         return tuple(found)

@@ -1,12 +1,15 @@
-"""What changes with an argument while the solution is held, as a vector R, with the weights r for which dL = ⟨r, dR⟩."""
+"""What changes with an argument at a fixed solution: a vector R, with weights r. The loss changes by ⟨r, dR⟩."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from opsplit.core.arrays import Array
+from opsplit.core.arrays import Array, Shape
 from opsplit.core.protocols import ProxOperator
-from opsplit.differentiation.tree import Node
+from opsplit.differentiation.curvature import Local
+from opsplit.differentiation.tree import Node, OtherBlocksError
+from opsplit.linalg.spectrum import random_weights
 from opsplit.model.outlying_data import anchor_of
 
 
@@ -16,15 +19,19 @@ class Response:
     def __init__(self, node: Node) -> None:
         self.node, self.leaves = node, node.leaves()
         self.here = self._of(node)
-        each = [self._weights(leaf) for leaf in self.leaves]
+        self._weighted = each = [self._weights(leaf) for leaf in self.leaves]
         self.weights = np.concatenate([np.concatenate(own.weights) for own in each])
         self.sizes = np.concatenate([np.concatenate(own.sizes) for own in each])
         self.resolution = max(leaf.local.resolution for leaf in self.leaves)
 
-    def __call__(self, op: ProxOperator) -> Array:
-        """Return R for the operator with a changed argument."""
+    def __call__(self, op: ProxOperator) -> Array | None:
+        """Return R for the operator with a changed argument, or None if that has changed its form."""
         node = self.node
-        return self._of(Node(op, node.u, node.du, node.factor, like=node))
+        try:
+            changed = Node(op, node.u, node.du, node.factor, like=node)
+        except OtherBlocksError:
+            return None
+        return self._of(changed)
 
     def _of(self, node: Node) -> Array:
         parts = []
@@ -33,6 +40,17 @@ class Response:
             parts += [] if leaf is self.node else [space.flat(changed.u), space.flat(changed.du)]
             parts += self._outputs(leaf, changed)
         return np.concatenate(parts)
+
+    def broadcast_owners(self, shape: Shape) -> Array | None:
+        """Return for each entry of R that of an argument which broadcasts to every leaf, or None if it does not."""
+        numbers, parts = np.arange(math.prod(shape)).reshape(shape), []
+        for leaf, weighted in zip(self.leaves, self._weighted, strict=True):
+            try:
+                owners = np.broadcast_to(numbers, leaf.u.shape).ravel().repeat(1 + leaf.space.is_complex)
+            except ValueError:
+                return None
+            parts += [owners[: each.size] for each in weighted.weights]
+        return np.concatenate(parts) if sum(map(len, parts)) == self.here.size else None
 
     def _outputs(self, leaf: Node, changed: Node) -> list[Array]:
         return [leaf.local.response(leaf.local.given, changed.block)]
@@ -47,7 +65,7 @@ class Response:
 
     def _of_outputs(self, leaf: Node) -> "_Weighted":
         local = leaf.local
-        return _Weighted([output_weights(leaf)], [_sizes(local.here) if local.is_smooth else local.sizes])
+        return _Weighted([output_weights(leaf)], [_gradient_sizes(local) if local.is_smooth else local.sizes])
 
 
 class _Weighted(NamedTuple):
@@ -57,6 +75,12 @@ class _Weighted(NamedTuple):
 
 def _sizes(values: Array) -> Array:
     return np.abs(values) + (float(np.abs(values).mean()) or np.inf)
+
+
+def _gradient_sizes(local: Local) -> Array:
+    """A gradient vanishes at an exact fit, so its size includes how it changes with its point."""
+    nearby = local.response(local.given * (1 + 1e-3 * random_weights(local.given.shape)))
+    return _sizes(np.abs(local.here) + 1e3 * np.abs(nearby - local.here))
 
 
 def output_weights(leaf: Node) -> Array:

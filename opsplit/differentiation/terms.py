@@ -1,14 +1,16 @@
 """The gradients for one of the user's terms, which may be a function of named unknowns."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from opsplit.core.arrays import Array
 from opsplit.core.caching import cached_property
-from opsplit.differentiation.arguments import Arguments, Context, Lazy
+from opsplit.differentiation.arguments import Arguments, Context
 from opsplit.differentiation.constants import Constants, summed_to
+from opsplit.differentiation.mapping import LEFT_OUT, Lazy
 from opsplit.differentiation.solution import TermDuals
 from opsplit.differentiation.tree import Edge, Node
 from opsplit.expressions.evaluation import Factors, derivative_of, value_of
@@ -37,7 +39,8 @@ class TermGradients:
             factors: Factors = {}
             steps, space = self.named.expression.steps, self.named.range
             u, du = value_of(steps, self.values, factors), derivative_of(steps, self.moves, factors)
-            root = Node(self.named.op, *(np.array(each, space.dtype).reshape(space.shape) for each in (u, du)))
+            u, du = (np.array(each, space.dtype).reshape(space.shape) for each in (u, du))
+            root = Node(self.named.op, u, du)
         root.take(self.duals)
         if self.context.of_objective:
             root.for_objective()
@@ -69,18 +72,23 @@ class TermGradients:
 
     @cached_property
     def _mapping(self) -> Lazy:
-        of_root = Arguments(self.root, self.context).mapping()
-        return of_root if self.named is None else self._as_written(self.term, lambda: of_root)
+        op = self.term if self.named is None else self.named.op
+        of_root = Arguments(op, lambda: self.root, self.context).mapping()
+        return of_root if self.named is None else self._as_written(self.term, of_root)
 
-    def _as_written(self, term: Any, of_op: Callable[[], Lazy]) -> Lazy:
+    def _as_written(self, term: Any, of_op: Lazy) -> Lazy:
         """The run has moved any factor or sign from around `compose(op, expression)` to around op."""
+        readers: dict[str, Callable[[], Any]]
         if not isinstance(term, OfExpression):
-            readers = {name: (lambda name=name: of_op()[name]) for name in of_op()}
-            return Lazy(term, {**readers, "op": lambda: self._as_written(term.op, lambda: of_op()["op"])}, {})
-        readers = {"op": of_op, "K": lambda: self.constants.in_order()}
+            readers = {name: partial(of_op.__getitem__, name) for name in of_op}
+            return Lazy(term, {**readers, "op": lambda: self._as_written(term.op, of_op["op"])}, {})
+        readers = {"op": lambda: of_op, "K": self._of_expression}
         if term.b is None:
-            return Lazy(term, readers, {"b": "it was left out. Pass it, as zeros if need be."})
-        return Lazy(term, {**readers, "b": lambda: self._of_offset(term.b)}, {})
+            return Lazy(term, readers, {"b": LEFT_OUT})
+        return Lazy(term, {**readers, "b": partial(self._of_offset, term.b)}, {})
+
+    def _of_expression(self) -> tuple[Any, ...]:
+        return self.constants.in_order()
 
     def _of_offset(self, b: Any) -> Any:
         move = self.root.move if np.iscomplexobj(b) else self.root.move.real

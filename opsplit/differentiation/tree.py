@@ -1,8 +1,10 @@
 """One of the user's terms as a tree of functions behind maps, with the solution and the adjoint at each node.
 
-With u a node's argument, y its subgradient, and du and μ their moves from the linear system, the gradient of ⟨v, x⟩ is
+Let u be a node's argument, y its subgradient, and du and μ their moves. The gradient of ⟨v, x⟩ is
 
-    −(y duᴴ + μ uᴴ) for a map        μ for a right side        ⟨du/t + μ, ∂prox⟩ or −⟨du, ∂∇h⟩ for any other argument
+    −(y duᴴ + μ uᴴ)                       for a map,
+    μ                                     for a right side,
+    ⟨du/t + μ, ∂prox⟩ or −⟨du, ∂∇h⟩       for any other argument.
 """
 
 from __future__ import annotations
@@ -13,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opsplit.core import checks
-from opsplit.core.arrays import Array
+from opsplit.core.arrays import Array, norm
 from opsplit.core.blocks import Summand
 from opsplit.core.caching import cached_property
 from opsplit.core.errors import NoGradientError
@@ -26,11 +28,16 @@ from opsplit.differentiation.solution import TermDuals
 from opsplit.linalg.action import Action, Space
 from opsplit.linalg.equilibration import typical
 from opsplit.linalg.multipliers import multipliers
+from opsplit.linalg.spectrum import random_weights
 from opsplit.model.blocks import Block, action_of_summand, blocks_of, whole
 from opsplit.model.iterate import carriers_of
 from opsplit.prox.composition import Precompose
 from opsplit.prox.of_nonlinear import OfNonlinear
 from opsplit.prox.step_arrays import Step
+
+
+class OtherBlocksError(Exception):
+    """An operator with a changed argument is not made of the same blocks."""
 
 
 class Edge(NamedTuple):
@@ -55,26 +62,43 @@ class Edge(NamedTuple):
 
 
 class Node:
-    """factor·op at u. It is a leaf, or the sum of its `children`, each behind the map and the offset of a summand."""
+    """factor·op at u. It is a leaf, or the sum of its `children`, each behind the map and the offset of a summand.
+
+    `like` is the node that it stands for, where op is that one's operator with an argument changed a little.
+    """
 
     def __init__(self, op: ProxOperator, u: Array, du: Array, factor: float = 1.0, like: Node | None = None) -> None:
         self.op, self.u, self.du, self.factor = op, u, du, factor
         self.space = Space(u.shape, is_complex=u.dtype.kind == "c")
+        self._is_changed = like is not None
         self.summands = [] if like is not None and not like.children else self._summands()
         self.maps = [self._map(each) for each in self.summands]
         if like is not None and [K.range for K in self.maps] != [K.range for K in like.maps]:
-            raise NoGradientError(f"{checks.brief(op)} has other blocks once its argument changes a little.")
-        self.children: list[Node] = []
-        for index, (each, K) in enumerate(zip(self.summands, self.maps, strict=True)):
-            inner, moved = (np.asarray(K.apply(vector), K.range.dtype) for vector in (u, du))
-            child = as_term("The function of a block", each.op)
-            self.children.append(
-                Node(child, inner - each.b, moved, factor * each.factor, like and like.children[index])
-            )
+            raise OtherBlocksError
+        self._images = [self._image(index, like) for index in range(len(self.maps))]
+        self.children: list[Node] = [self._child(index, like) for index in range(len(self.maps))]
         self._known: tuple[Array, Array, Step] | None = None
 
+    def _image(self, index: int, like: Node | None) -> tuple[Array, Array]:
+        """Return Ku and K·du."""
+        K = self.maps[index]
+        if like is not None and like.u is self.u and like.du is self.du and like.maps[index].K is K.K:
+            return like._images[index]
+        return np.asarray(K.apply(self.u), K.range.dtype), np.asarray(K.apply(self.du), K.range.dtype)
+
+    def _child(self, index: int, like: Node | None) -> Node:
+        summand, (u, du) = self.summands[index], self._images[index]
+        op = as_term("The function of a block", summand.op)
+        twin = None if like is None else like.children[index]
+        return Node(op, u - summand.b if np.any(summand.b) else u, du, self.factor * summand.factor, twin)
+
+    @property
+    def _shown(self) -> ProxOperator:
+        """The operator, with any nonlinear map replaced by its tangent."""
+        return self.op.tangent(self.u) if isinstance(self.op, OfNonlinear) else self.op
+
     def _summands(self) -> Sequence[Summand]:
-        op = self.op.tangent(self.u) if isinstance(self.op, OfNonlinear) else self.op
+        op = self._shown
         if isinstance(op, Precompose):  # no difference could keep its rows orthogonal
             return [Summand(op.op, op._map)]
         return summands_of(op, self.u.shape) or []
@@ -103,7 +127,7 @@ class Node:
     @cached_property
     def block(self) -> Block:
         """A leaf as a block of its own argument."""
-        plain, own = whole(self.op, self.space), blocks_of(self.op, self.space)
+        plain, own = whole(self.op, self.space), [] if self._is_changed else blocks_of(self.op, self.space)
         hessian = own[0].hessian if len(own) == 1 and own[0].op is self.op else None
         return Block(self.op, plain.K, factor=self.factor, hessian=hessian)
 
@@ -124,38 +148,32 @@ class Node:
     def take(self, duals: TermDuals) -> None:
         """Hand a term's duals down to the leaves that have no gradient."""
         if self.is_smooth:
-            return None
-        shown = self.op.tangent(self.u) if isinstance(self.op, OfNonlinear) else self.op
-        blocks = carriers_of(blocks_of(shown, self.space))
-        arrays = [np.atleast_1d(each) for each in duals]
-        if len(blocks) > 1 and arrays[0].shape == (sum(block.K.range.size for block in blocks),):
-            ends = np.cumsum([block.K.range.size for block in blocks])[:-1]
-            parts = zip(blocks, *(np.split(each, ends) for each in arrays), strict=True)
-            found = [(block, [*map(block.K.range.shaped, own)]) for block, *own in parts]
-        elif len(blocks) == 1 and arrays[0].shape == blocks[0].K.range.shape:
-            found = [(blocks[0], arrays)]
-        else:
-            return self._share(arrays[0], arrays[1], arrays[2].real)
-        waiting = [node for node in self.nodes() if not node.is_smooth]
-        for block, (dual, move, step) in found:
+            return
+        duals = TermDuals(*map(np.atleast_1d, duals))
+        blocks = carriers_of(blocks_of(self._shown, self.space))
+        if (parts := _by_block(duals, blocks)) is None:
+            self._share(duals.dual, duals.move, duals.step.real)
+            return
+        waiting = [node for node in self.nodes() if not node.is_smooth]  # in the order of the blocks
+        for block, (dual, move, step) in zip(blocks, parts, strict=True):
             fitting = (node for node in waiting if node.u.shape == dual.shape and is_same(node.op, block.op))
             if not block.has_gradient and (node := next(fitting, None)) is not None:
-                waiting.remove(node)
+                inside = set(node.nodes())
+                waiting = [each for each in waiting[waiting.index(node) :] if each not in inside]
                 node._share(dual, move, step.real)
-        return None
 
     def _share(self, dual: Array, move: Array, step: Step) -> None:
         """Take y and μ in this node's own space. What its smooth children leave of them is the other child's."""
-        others = [index for index, child in enumerate(self.children) if not child.is_smooth]
-        if len(others) != 1:  # it is known only by its own prox
+        others = [(K, child) for K, child in zip(self.maps, self.children, strict=True) if not child.is_smooth]
+        if len(others) != 1 or not _determines_dual(*others[0]):  # it is known only by its own prox
             self.children, self.summands, self.maps, self._known = [], [], [], (dual, move, step)
             return
         for K, child in zip(self.maps, self.children, strict=True):
             if child.is_smooth and child.u.size:
                 dual, move = dual - K.adjoint(child.dual), move - K.adjoint(child.move)
-        K = self.maps[others[0]]
+        K, child = others[0]
         step = step if K.K is None else typical(np.atleast_1d(step)) * K.row_size**2
-        self.children[others[0]]._share(multipliers(K, dual), multipliers(K, move), step)
+        child._share(multipliers(K, dual), multipliers(K, move), step)
 
     def _sum(self, of_children: Sequence[Array]) -> Array:
         parts = (K.adjoint(own) for K, own in zip(self.maps, of_children, strict=True) if own.size)
@@ -195,9 +213,34 @@ class Node:
         for node in self.nodes():
             node.move = -node.dual
 
+    def own_edges(self) -> Iterator[Edge]:
+        """Yield the linear maps to its children."""
+        if isinstance(self.op, OfNonlinear):
+            return
+        for summand, K, child in zip(self.summands, self.maps, self.children, strict=True):
+            if K.K is not None:
+                yield Edge(getattr(summand.K, "source", summand.K), K, self.u, self.du, child.dual, child.move)
+
     def edges(self) -> Iterator[Edge]:
         """Yield every linear map in the tree."""
-        for node in (node for node in self.nodes() if not isinstance(node.op, OfNonlinear)):
-            for summand, K, child in zip(node.summands, node.maps, node.children, strict=True):
-                if K.K is not None:
-                    yield Edge(getattr(summand.K, "source", summand.K), K, node.u, node.du, child.dual, child.move)
+        for node in self.nodes():
+            yield from node.own_edges()
+
+
+def _by_block(duals: TermDuals, blocks: Sequence[Block]) -> list[TermDuals] | None:
+    """Return the part of a term's duals for each of these blocks, or None if they are in the term's own space."""
+    if len(blocks) == 1:
+        return [duals] if duals.dual.shape == blocks[0].K.range.shape else None
+    sizes = [block.K.range.size for block in blocks]
+    if not blocks or duals.dual.shape != (sum(sizes),):
+        return None
+    parts = zip(*(np.split(each, np.cumsum(sizes)[:-1]) for each in duals), strict=True)
+    return [TermDuals(*map(block.K.range.shaped, own)) for block, own in zip(blocks, parts, strict=True)]
+
+
+def _determines_dual(K: Action, child: Node) -> bool:
+    """Whether any y with the right Kᴴy is a subgradient of the child: it is a point, or K has independent rows."""
+    if K.K is None or (not child.children and child.block.is_equation):
+        return True
+    probe = K.range.shaped(random_weights((K.range.size,)))
+    return norm(multipliers(K, K.adjoint(probe)) - probe) <= 1e-4 * norm(probe)

@@ -38,6 +38,7 @@ class Smooth(Operator):
     """
 
     _users_functions = "value", "gradient"
+    discrete_arguments = ("lipschitz", "curvature")  # facts about the function, which do not change it
 
     def __init__(
         self,

@@ -61,6 +61,8 @@ def _squared_norm(A: LinearMap) -> float:
 class Logistic(Loss, SmoothOperator):
     """Σ weightsᵢ log(1 + exp(−labelsᵢ aᵢᵀx)) over the rows aᵢ of A, with labels of −1 and +1."""
 
+    discrete_arguments = ("labels",)
+
     def __init__(self, A: MatrixLike, labels: ArrayLike, weights: ArrayLike | None = None) -> None:
         self._map = as_map("A", A)
         self.A = self._map.source

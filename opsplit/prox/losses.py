@@ -64,6 +64,8 @@ class Loss(Operator):
 class HingeLoss(Loss):
     """Σ weightsᵢ max(0, 1 − labelsᵢxᵢ), with labels of −1 and +1."""
 
+    discrete_arguments = ("labels",)
+
     def __init__(self, labels: ArrayLike, weights: ArrayLike | None = None) -> None:
         self.labels = _binary(labels)
         self._weigh(weights, labels=self.labels)
@@ -84,6 +86,8 @@ class HingeLoss(Loss):
 
 class SquaredHingeLoss(Loss, SmoothOperator):
     """Σ weightsᵢ max(0, 1 − labelsᵢxᵢ)², with labels of −1 and +1."""
+
+    discrete_arguments = ("labels",)
 
     def __init__(self, labels: ArrayLike, weights: ArrayLike | None = None) -> None:
         self.labels = _binary(labels)
@@ -113,6 +117,8 @@ class SquaredHingeLoss(Loss, SmoothOperator):
 
 class LogisticLoss(Loss, SmoothOperator):
     """Σ weightsᵢ log(1 + exp(−labelsᵢxᵢ)), with labels of −1 and +1."""
+
+    discrete_arguments = ("labels",)
 
     def __init__(self, labels: ArrayLike, weights: ArrayLike | None = None) -> None:
         self.labels = _binary(labels)

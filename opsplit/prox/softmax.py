@@ -30,6 +30,8 @@ class SoftmaxLoss(Loss, SmoothOperator):
         classes: The number of columns of x, if there are classes above the largest label.
     """
 
+    discrete_arguments = ("labels",)
+
     def __init__(self, labels: ArrayLike, weights: ArrayLike | None = None, *, classes: int | None = None) -> None:
         self.labels = observed(whole_numbers("labels", checks.floats("labels", labels), is_data=True))
         if self.labels.ndim != 1:
