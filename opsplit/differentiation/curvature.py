@@ -16,6 +16,7 @@ from opsplit.core.errors import NoGradientError
 from opsplit.core.traits import second_derivative_method
 from opsplit.differentiation.denoisers import adjoint_of_denoiser
 from opsplit.linalg.action import Action
+from opsplit.linalg.equilibration import typical
 from opsplit.linalg.interface import EPS
 from opsplit.linalg.spectrum import random_weights
 from opsplit.methods.newton.derivatives import part_jacobians
@@ -30,6 +31,7 @@ BENT = 1e-2
 """The change in the slope of a prox that shows a kink."""
 
 _MARGIN = 4  # nudges. A point so near to a kink is taken to lie on it
+_PUSH = 1e3  # the most that t|y| may be, over |u|
 _SMOOTH_NUDGE = 30  # how much longer the nudge of a gradient is, since it has no kink to cross
 _LONGER = 3e3, 3e2, 30  # multiples of the certificate's step for a nonconvex term, which is too short to show its W
 
@@ -82,10 +84,28 @@ class Local:
     @cached_property
     def labels(self) -> Array | None:
         """For each entry the group outside which it has no effect, or None if each is its own."""
-        ties = self.block.ties
-        if self.space.is_complex:
-            return (np.arange(self.space.entries) if ties is None else ties).repeat(2)
-        return ties
+        ties, space = self.block.ties, self.space
+        labels = np.arange(space.entries) if ties is None else ties
+        labels = labels.repeat(2) if space.is_complex else labels
+        if not self._is_split_by(labels):
+            return np.zeros(space.size, int)
+        return None if ties is None and not space.is_complex else labels
+
+    def _is_split_by(self, labels: Array) -> bool:
+        """Entries may take steps of their own and yet act on each other. Some bit of their labels parts any two."""
+        block = self.block.subtracted or self.block
+        if block.facts.separable or block.facts.slices is not None or block.hessian is not None or not labels.any():
+            return True
+        sizes = np.abs(self.given)
+        move = 1e-4 * np.where(sizes > 0, sizes, sizes.max() or 1.0) * random_weights(sizes.shape)
+        rounding = 1e-12 * (np.abs(self.here) + (0 if self.is_smooth else sizes))
+        for bit in range(int(labels.max()).bit_length()):
+            is_moved = (labels >> bit) % 2 == 1
+            for side in (1,) if self.is_smooth else (1, -1):
+                change = np.abs(self.response(self.given + side * is_moved * move) - self.here)
+                if not (change <= rounding)[~is_moved].all():
+                    return False
+        return True
 
     @cached_property
     def group_sizes(self) -> Array:
@@ -107,6 +127,23 @@ class Local:
         return np.maximum(sizes, 1e-3 * typical) if self.is_smooth else np.where(sizes > 0, sizes, typical)
 
     # Settling on a step, and on one side of each kink
+
+    def with_shorter_step(self) -> "Local":
+        """For a convex prox, shorten the step where ty would hide a u that is clear of its error."""
+        u = self.space.flat(self.u)
+        sizes, pushes = self._by_group(u), self._by_group(self.given - u)
+        is_hidden = (pushes > _PUSH * sizes) & (self._by_group(self.here - u) < 0.1 * sizes)
+        if not is_hidden.any():
+            return self
+        steps = self.steps * np.where(is_hidden, _PUSH * sizes / pushes, 1.0)
+        by_entry = steps[:: 1 + self.space.is_complex].reshape(self.space.shape)
+        return Local(self.block, self.u, self.dual, float(steps[0]) if self.block.takes_one_step else by_entry)
+
+    def with_symmetric_derivative(self) -> "Local":
+        """J is symmetric only if the entries that act on each other have one step."""
+        if np.ndim(self.step) == 0 or len(self.group_sizes) > 1:
+            return self
+        return Local(self.block, self.u, self.dual, typical(self.steps))
 
     def with_longer_step(self) -> "Local":
         """For a nonconvex prox, return the block at the longest step at which it still comes back to u."""
@@ -136,7 +173,7 @@ class Local:
 
     def _with_dual_moved(self, shift: Array) -> "Local":
         moved = Local(self.block, self.u, self.dual + self.sign * self.space.shaped(shift), self.step)
-        moved.resolution, moved.sizes, moved.group_sizes = self.resolution, self.sizes, self.group_sizes
+        moved.resolution, moved.sizes, moved.labels = self.resolution, self.sizes, self.labels
         return moved
 
     # The derivative of the response

@@ -1,8 +1,7 @@
 """One block's part in the linear system of the gradient: μ = W·Kp.
 
 Where W is infinite or vast, μ is an unknown of its own, a multiplier, and the block has an equation for it. The factors
-hold each such row of K by a spring, Kp = softness·μ. A row that fixes a single entry of x is a pin, and takes that
-entry out of the system.
+hold each such row of K by a spring, Kp = softness·μ. The simplest of them are left to `elimination`.
 """
 
 from abc import ABC, abstractmethod
@@ -12,6 +11,7 @@ import numpy as np
 
 from opsplit.core.arrays import Array, norm
 from opsplit.differentiation.curvature import LARGEST_PART, Local
+from opsplit.differentiation.elimination import Elimination, Rows, links_among, pins_among
 from opsplit.differentiation.principal import Curvature, curvature_of
 from opsplit.linalg.action import Action
 from opsplit.linalg.equilibration import filled
@@ -37,27 +37,28 @@ class Piece(ABC):
     """A block in the system.
 
     Attributes:
-        pins: The entries of x that it fixes.
+        pins: Its rows that fix an entry of x.
+        links: Those that join two. A small system does without, and so gets the multipliers of least norm.
         count: The number of its multipliers.
         softness: That of each multiplier's spring.
         squared_units: The scale of the square of each misfit.
     """
 
     is_formed = False
-    pins: Array = np.zeros(0, np.intp)
+    pins = links = Rows()
     count = 0
     softness = squared_units = _NONE
 
     def __init__(self, local: Local) -> None:
         self.local, self.K = local, local.block.K
 
-    def restrict(self, free: Array) -> None:
-        """Take note of the entries of x that nothing fixes."""
-        self.free = free
+    def restrict(self, left: Elimination) -> None:
+        """Take note of the unknowns that the pins and links of all the pieces leave."""
+        self.left = left
 
     @abstractmethod
     def diagonal(self) -> Array:
-        """Return the size of its curvature along each free entry."""
+        """Return the size of its curvature along each of those."""
 
     @abstractmethod
     def approximation(self, scale: Array) -> Any:
@@ -73,17 +74,17 @@ class Piece(ABC):
     def held_adjoint(self, multipliers: Array) -> Array:
         return self.K.backward(multipliers)
 
-    def dual(self, reaction: Reaction, forces: Array) -> Array:
-        """Return μ, with the part that puts these forces on its pins."""
+    def dual(self, reaction: Reaction, of_pins: Array, of_links: Array) -> Array:
+        """Return μ, given the multipliers of its pins and links."""
         return reaction.dual
 
     def _diagonal_under(self, weights: Array | float) -> Array:
-        """Estimate the diagonal of Kᴴ·weights·K on the free entries, with no matrix."""
+        """Estimate the diagonal of Kᴴ·weights·K, with no matrix."""
         K, spread = self.K, np.broadcast_to(weights, self.K.range.size)
         if K.is_identity:
-            return spread[self.free]
+            return self.left.gathered(spread)
         by_entry = spread[:: 1 + K.range.is_complex].reshape(K.range.shape)
-        return np.broadcast_to(K.domain.spread(K.squares.adjoint(by_entry)), K.domain.size)[self.free]
+        return self.left.gathered(np.broadcast_to(K.domain.spread(K.squares.adjoint(by_entry)), K.domain.size))
 
 
 class Formed(Piece):
@@ -96,55 +97,55 @@ class Formed(Piece):
         self.weights, self.rotation = curvature
         if self.rotation is not None:
             matrix = self.rotation if matrix is None else self.rotation @ matrix
-        self.matrix = matrix
-        self._pin_rows, self._pin_values = self.pins, _NONE
+        self.matrix = _without_stored_zeros(matrix)
         if not local.is_smooth:
             self._set_aside_stiff_rows()
 
     def _set_aside_stiff_rows(self) -> None:
         W, matrix = self.weights, self.matrix
-        is_fixed = np.isinf(W)
+        fixed = np.flatnonzero(np.isinf(W))
         if matrix is None:
-            self.pins = self._pin_rows = np.flatnonzero(is_fixed)
-            self.weights, self._pin_values = np.where(is_fixed, 0.0, W), np.ones(self.pins.size)
+            self.pins, self.weights = Rows(fixed, fixed, values=np.ones(fixed.size)), np.where(np.isinf(W), 0.0, W)
             return
+        self.pins = pins_among(matrix, fixed)
+        if matrix.shape[1] > LARGEST_PART:
+            self.links = links_among(matrix, fixed)
         is_stiff = W * self.local.steps > _STIFF
-        lengths = _row_lengths(matrix)
-        is_pin = is_fixed & (lengths == 1)
-        if is_pin.any():
-            self._pin_rows = np.flatnonzero(is_pin)
-            rows = matrix[self._pin_rows]
-            self.pins, self._pin_values = rows.nonzero()[1], rows @ np.ones(rows.shape[1])
-        self._held = np.flatnonzero(is_stiff & ~is_pin & (lengths > 0))
+        is_held = is_stiff & (matrix.any(axis=1) if isinstance(matrix, np.ndarray) else np.diff(matrix.indptr) > 0)
+        is_held[self.pins.rows] = is_held[self.links.rows] = False
+        self._held = np.flatnonzero(is_held)
         self.count, self._rows, self._compliance = self._held.size, matrix[self._held], 1 / W[self._held]
         self.weights = np.where(is_stiff, 0.0, W)
 
-    def restrict(self, free: Array) -> None:
-        self.free = free
-        if self.matrix is not None:
-            self._columns = self.matrix if free.size == self.matrix.shape[1] else self.matrix[:, free]
-            self._squares = self._columns.power(2) if hasattr(self._columns, "power") else self._columns**2
+    def restrict(self, left: Elimination) -> None:
+        """Only the rows that have a weight or a multiplier go into the factors."""
+        self.left = left
+        if self.matrix is None:
+            return
+        is_used = self.weights != 0 if self.weights.ndim == 1 else np.ones(self.weights.shape[0], bool)
+        if self.count:
+            is_used[self._held] = True
+        self._used = np.flatnonzero(is_used)
+        rows = self.matrix if is_used.all() else self.matrix[self._used]
+        self._columns, self._squares = left.columns(rows), left.columns(rows, squared=True)
 
     def diagonal(self) -> Array:
         sizes = np.abs(self.weights if self.weights.ndim == 1 else self.weights.diagonal())
-        return np.asarray(sizes[self.free] if self.matrix is None else sizes @ self._squares)
+        return self.left.gathered(sizes) if self.matrix is None else np.asarray(sizes[self._used] @ self._squares)
 
     def approximation(self, scale: Array) -> Any:
-        W, free = self.weights, self.free
+        W, left = self.weights, self.left
         if self.matrix is None:
-            return W[free] if W.ndim == 1 else W[free][:, free]
+            return left.gathered(W) if W.ndim == 1 else left.columns(left.columns(W).T)
         if W.ndim == 2:
             return self._columns.T @ (W @ self._columns)
         if self.count:
-            natural = filled((self._squares @ (1 / scale))[self._held])
+            natural = filled((self._squares @ (1 / scale))[self._used.searchsorted(self._held)])
             self.softness = np.maximum(_SOFT * natural, self._compliance)
             self.squared_units = np.maximum(natural, self._compliance)
             W = W.copy()
             W[self._held] = 1 / self.softness
-        if not W.any():
-            return np.zeros(free.size)
-        rows, W = (self._columns, W) if W.all() else (self._columns[np.flatnonzero(W)], W[W != 0])
-        return rows.T @ _scaled_rows(W, rows)
+        return self._columns.T @ _scaled_rows(W[self._used], self._columns) if self._used.size else np.zeros(left.count)
 
     def react(self, p: Array, multipliers: Array) -> Reaction:
         W, Kp = self.weights, p if self.matrix is None else self.matrix @ p
@@ -159,9 +160,9 @@ class Formed(Piece):
     def held_adjoint(self, multipliers: Array) -> Array:
         return np.asarray(self._rows.T @ multipliers)
 
-    def dual(self, reaction: Reaction, forces: Array) -> Array:
+    def dual(self, reaction: Reaction, of_pins: Array, of_links: Array) -> Array:
         dual = reaction.dual.copy()
-        dual[self._pin_rows] = forces[self.pins] / self._pin_values
+        dual[self.pins.rows], dual[self.links.rows] = of_pins, of_links
         return dual if self.rotation is None else np.asarray(self.rotation.T @ dual)
 
 
@@ -206,7 +207,7 @@ class ByProx(Piece):
         self._curvature = curvature if curvature is not None and (curvature.weights >= 0).all() else None
 
     def diagonal(self) -> Array:
-        return np.zeros(self.free.size)
+        return np.zeros(self.left.count)
 
     def approximation(self, scale: Array) -> Array:
         self.softness = self.squared_units = self.local.steps
@@ -240,21 +241,23 @@ def piece_of(local: Local) -> Piece:
 
 def _matrix(K: Action, *, is_needed: bool) -> Any:
     """Return a map's real matrix, or None. A large operator is searched for a sparse one only if that `is_needed`."""
-    from scipy import sparse
-
     if not K.is_matrix_free:
-        matrix = K.matrix()
-        return sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix
+        return K.matrix()
     if K.domain.size <= LARGEST_PART and K.domain.size * K.range.size <= _MEASURED:
         return K.dense
-    return K.once("short rows", lambda: sparse_matrix(K, _WIDEST)) if is_needed and K.is_exact else None
+    return sparse_matrix(K, _WIDEST) if is_needed and K.is_exact else None
 
 
-def _row_lengths(matrix: Any) -> Array:
-    """Return the number of nonzeros in each row."""
-    if isinstance(matrix, np.ndarray):
-        return np.asarray(np.count_nonzero(matrix, axis=1))
-    return np.diff(matrix.indptr if matrix.data.all() else (matrix != 0).indptr)
+def _without_stored_zeros(matrix: Any) -> Any:
+    """Return a sparse matrix in CSR form, with each nonzero stored once."""
+    from scipy import sparse
+
+    if not sparse.issparse(matrix):
+        return matrix
+    rows = sparse.csr_array(matrix, copy=True)
+    rows.sum_duplicates()
+    rows.eliminate_zeros()
+    return rows
 
 
 def _scaled_rows(factors: Array, matrix: Any) -> Any:

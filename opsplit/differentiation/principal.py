@@ -103,9 +103,18 @@ def _eigenvectors(matrices: Array, noise: float) -> tuple[Array, Array]:
     identity = np.eye(values.shape[1])
     vectors = np.tile(identity, (len(values), 1, 1))
     is_full = (np.abs(matrices[:, identity == 0]) > noise).any(axis=1)
-    values[is_full], vectors[is_full] = np.linalg.eigh(matrices[is_full])
+    values[is_full], vectors[is_full] = (_eigh_of_pairs if len(identity) == 2 else np.linalg.eigh)(matrices[is_full])
     vectors[np.abs(vectors) <= noise] = 0
     return values, vectors.mT
+
+
+def _eigh_of_pairs(matrices: Array) -> tuple[Array, Array]:
+    """Return `eigh` of matrices of 2 by 2, as of pixels or complex numbers, by one Jacobi rotation."""
+    a, b, c = matrices[:, 0, 0], matrices[:, 0, 1], matrices[:, 1, 1]
+    angles, radii = np.arctan2(2 * b, a - c) / 2, np.hypot((a - c) / 2, b)
+    cos, sin = np.cos(angles), np.sin(angles)
+    values = np.column_stack([(a + c) / 2 + radii, (a + c) / 2 - radii])
+    return values, np.column_stack([cos, -sin, sin, cos]).reshape(-1, 2, 2)
 
 
 def _block_diagonal(blocks: list[tuple[Array, Array]]) -> Any:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opsplit.certificates.optimality import Candidate
-from opsplit.core.arrays import Array, in_double, norm
+from opsplit.core.arrays import Array, in_double
 from opsplit.core.caching import cached_property
 from opsplit.differentiation.curvature import Local
 from opsplit.differentiation.denoisers import step_of_denoiser
@@ -19,7 +19,6 @@ from opsplit.model.model import Model
 
 _OF_DENOISERS = float(np.finfo(np.float32).eps)  # the precision of a network, or of the differences of a function
 _ERROR_OF_CURVATURE, _LARGEST_ERROR = 30, 1e-3  # its ratio to the solution's optimality, and the most that is allowed
-_CANCELLED, _LEAST_SHARE = 1e-2, 1e-11  # the sizes of Kx − b, over that of its terms, between which a step is shortened
 
 
 class TermDuals(NamedTuple):
@@ -51,10 +50,8 @@ class Solution:
             shares = (self._step / copies for copies in range(1, len(self.model.terms) + 1))
             step = step_of_denoiser(block, local.u, local.dual, [*shares, *(block.facts.fixed_steps or ())])
             return Local(block, local.u, local.dual, step)
-        local = Local(block, local.u, local.dual, scales.step(block))
-        if not (block.facts.convex or block.subtracted):
-            return local.with_longer_step()
-        return _without_cancellation(local, scales.of_argument(block))
+        local = Local(block, local.u, local.dual, scales.step(block)).with_symmetric_derivative()
+        return local.with_shorter_step() if block.facts.convex or block.subtracted else local.with_longer_step()
 
     @cached_property
     def _system(self) -> System:
@@ -112,12 +109,3 @@ class Solution:
         each = ([local.dual for local in blocks], moves, steps)
         by_terms = (by_term(self.model, dict(zip(keys, own, strict=True))) for own in each)
         return p, [TermDuals(*own) for own in zip(*by_terms, strict=True)]
-
-
-def _without_cancellation(local: Local, sizes: Array) -> Local:
-    """Shorten a step that was set by the terms of Kx − b, if their sum is far smaller. A nudge would swamp that."""
-    share = norm(local.u) / (norm(sizes) or 1.0)
-    if not _LEAST_SHARE < share < _CANCELLED:
-        return local
-    error = norm(local.here - local.space.flat(local.u))
-    return Local(local.block, local.u, local.dual, share * local.step) if 1e3 * error < norm(local.u) else local

@@ -15,6 +15,7 @@ import numpy as np
 from opsplit.core.arrays import Array, inner, norm
 from opsplit.core.errors import NoGradientError
 from opsplit.differentiation.curvature import LARGEST_PART, Local
+from opsplit.differentiation.elimination import Elimination
 from opsplit.differentiation.factors import inverse_of, no_minimum
 from opsplit.differentiation.krylov import Product, curves_down, gmres_cycle
 from opsplit.differentiation.pieces import Reaction, piece_of
@@ -24,8 +25,10 @@ from opsplit.linalg.spectrum import random_weights
 
 _EXACT_RIDGE, _RIDGE = 1e-13, 1e-8  # the least relative curvature that counts: of exact entries, and of any others
 _TIGHT, _BY_KRYLOV, _ENOUGH = 1e-10, 1e-8, 1e-6  # relative residuals: two goals, and what is accepted at a stall
-_REFINEMENTS, _CYCLES = 10, 200
-_STALL = 0.98  # the share of the residual that a cycle of GMRES leaves when it has failed
+_CYCLES = 200
+_SLOW = 0.5  # the share of the residual from which a refinement gives way to GMRES
+_STALL = 0.98  # the share of the residual that a cycle of GMRES leaves when it has stalled
+_STALLS = 8  # such cycles before it gives up. Each brings the residual nearer to a flat direction, if there is one
 
 
 class Adjoint(NamedTuple):
@@ -53,34 +56,34 @@ class Setting(NamedTuple):
 
 
 class System:
-    """The system at one solution. Its unknowns are the entries of p that nothing fixes, and then the multipliers."""
+    """The system at one solution. Its unknowns are those that elimination has `left` of p, and then the multipliers."""
 
     def __init__(self, size: int, blocks: Sequence[Local], setting: Setting) -> None:
         self.size, self.setting = size, setting
         self.pieces = [piece_of(local) for local in blocks]
-        self.pinned = np.bincount(np.concatenate([piece.pins for piece in self.pieces]), minlength=size)
-        self.free = np.flatnonzero(self.pinned == 0)
+        self.left = Elimination(size, [each.pins for each in self.pieces], [each.links for each in self.pieces])
         self.holders = [piece for piece in self.pieces if piece.count]
-        self.ends = np.cumsum([self.free.size, *(piece.count for piece in self.pieces)])
+        self.ends = np.cumsum([self.left.count, *(piece.count for piece in self.pieces)])
         self.turn = self._turn_matrix()
         has_turn_matrix = setting.turn is None or self.turn is not None
         self.is_formed = has_turn_matrix and all(piece.is_formed for piece in self.pieces)
-        if self.free.size:
+        if self.left.count:
             self._factor()
             self._require_minimum()
 
     # The factors
 
     def _turn_matrix(self) -> Array | None:
-        """Return T on the free entries, if they are few."""
-        if self.setting.turn is None or not 0 < self.free.size <= LARGEST_PART:
+        """Return T on the unknowns of p, if they are few."""
+        turn, left = self.setting.turn, self.left
+        if turn is None or not 0 < left.count <= LARGEST_PART:
             return None
-        matrix = np.array([self.setting.turn(self._spread(column))[self.free] for column in np.eye(self.free.size)])
+        matrix = np.array([left.gathered(turn(left.spread(column))) for column in np.eye(left.count)])
         return (matrix + matrix.T) / 2
 
     def _factor(self) -> None:
         for piece in self.pieces:
-            piece.restrict(self.free)
+            piece.restrict(self.left)
         turns = [] if self.turn is None else [self.turn]
         diagonals = [piece.diagonal() for piece in self.pieces] + [np.abs(T.diagonal()) for T in turns]
         self.scale = self._without_zeros(np.sum(diagonals, axis=0))
@@ -96,13 +99,14 @@ class System:
     def _is_exact(self) -> bool:
         """Whether the factors have no spring, and no curvature that was differenced."""
         is_declared = all(piece.local.declared is not None for piece in self.pieces)
-        return is_declared and self.setting.is_convex and self.setting.precision <= EPS and not self.holders
+        is_precise = self.setting.is_convex and self.setting.precision <= EPS
+        return is_declared and is_precise and self.is_formed and not self.holders
 
     def _without_zeros(self, curvatures: Array) -> Array:
         """Give an entry with no curvature that of a typical entry, in its own units."""
         if curvatures.all():
             return curvatures
-        squares = self.setting.units()[self.free] ** 2
+        squares = 1 / self.left.gathered(self.setting.units() ** -2.0)
         level = typical(curvatures * squares) if curvatures.any() else 1.0
         return np.where(curvatures > 0, curvatures, level / squares)
 
@@ -113,111 +117,105 @@ class System:
             return
 
         def hessian(free: Array) -> Array:
-            p = self._spread(free)
+            p = self.left.spread(free)
             stretches = [piece.held(p) / piece.softness for piece in self.holders]
-            total = self._forces(np.concatenate([free, *stretches]))[0]
-            return total[self.free] + 100 * self.ridge * self.scale * free
+            total = (self.units * self._product(np.concatenate([free, *stretches])))[: free.size]
+            return total + 100 * self.ridge * self.scale * free
 
         if curves_down(hessian, self.inverse, np.sqrt(self.scale) * random_weights(self.scale.shape)):
             raise no_minimum()
 
     # Products
 
-    def _spread(self, free: Array) -> Array:
-        if free.size == self.size:
-            return free
-        p = np.zeros(self.size)
-        p[self.free] = free
-        return p
-
-    def _forces(self, unknowns: Array) -> tuple[Array, list[Reaction]]:
-        """Return Σ Kᴴμ + Tp, and each piece's part in it."""
+    def _reactions(self, unknowns: Array) -> tuple[Array, list[Reaction], Array]:
+        """Return p, each piece's answer to it, and Σ Kᴴμ without the pins and links."""
         free, *multipliers = np.split(unknowns, self.ends[:-1])
-        p = self._spread(free)
+        p = self.left.spread(free)
         reactions = [piece.react(p, own) for piece, own in zip(self.pieces, multipliers, strict=True)]
-        total = sum((reaction.force for reaction in reactions), np.zeros(self.size))
-        if self.turn is not None:
-            total += self._spread(self.turn @ free)
-        elif self.setting.turn is not None:
-            total += self.setting.turn(p)
-        return total, reactions
+        return p, reactions, sum((reaction.force for reaction in reactions), np.zeros(self.size))
 
     def _product(self, unknowns: Array) -> Array:
         """Return the left side of the system, with each row in its units."""
-        total, reactions = self._forces(unknowns)
-        return np.concatenate([total[self.free], *(reaction.misfit for reaction in reactions)]) / self.units
+        p, reactions, forces = self._reactions(unknowns)
+        total = self.left.gathered(forces)
+        if self.turn is not None:
+            total += self.turn @ unknowns[: self.left.count]
+        elif self.setting.turn is not None:
+            total += self.left.gathered(self.setting.turn(p))
+        return np.concatenate([total, *(reaction.misfit for reaction in reactions)]) / self.units
 
     def _correction(self, residual: Array) -> Array:
         """Solve the system that has the springs and the ridge."""
         right, *misfits = np.split(residual * self.units, self.ends[:-1])
         held = [(piece, misfit) for piece, misfit in zip(self.pieces, misfits, strict=True) if piece.count]
         for piece, misfit in held:
-            right += piece.held_adjoint(misfit / piece.softness)[self.free]
+            right += self.left.gathered(piece.held_adjoint(misfit / piece.softness))
         free = self.inverse(right)
-        p = self._spread(free)
+        p = self.left.spread(free)
         return np.concatenate([free, *((piece.held(p) - misfit) / piece.softness for piece, misfit in held)])
 
     # Solving
 
     def solve(self, v: Array) -> Adjoint:
         """Return p and μ, or raise if there are none."""
-        if not v[self.free].any():
+        if not self.left.gathered(v).any():
             idle = [Reaction(np.zeros(piece.K.range.size), np.zeros(self.size)) for piece in self.pieces]
             return self._adjoint(np.zeros(self.size), idle, v)
         unknowns = self._unknowns(v, _TIGHT if self.is_formed else _BY_KRYLOV)
-        p, (total, reactions) = self._spread(unknowns[: self.free.size]), self._forces(unknowns)
-        if self.turn is not None and self.setting.turn is not None and self.pinned.any():
-            total += (self.pinned > 0) * self.setting.turn(p)
-        return self._adjoint(p, reactions, v - total)
+        p, reactions, forces = self._reactions(unknowns)
+        return self._adjoint(p, reactions, v - forces - (0.0 if self.setting.turn is None else self.setting.turn(p)))
 
     def require_unique(self, v: Array) -> None:
         """Raise if `solve` would."""
-        if v[self.free].any():
+        if self.left.gathered(v).any():
             self._unknowns(v, _ENOUGH)
 
     def _adjoint(self, p: Array, reactions: Sequence[Reaction], rest: Array) -> Adjoint:
-        """The pins on an entry share the rest of its equation."""
-        forces = rest / np.maximum(self.pinned, 1)
-        return Adjoint(p, [piece.dual(own, forces) for piece, own in zip(self.pieces, reactions, strict=True)])
+        """The pins and links exert the rest of the force."""
+        each = zip(self.pieces, reactions, self.left.multipliers(rest), strict=True)
+        return Adjoint(p, [piece.dual(reaction, *own) for piece, reaction, own in each])
 
     def _unknowns(self, v: Array, goal: float) -> Array:
-        right = np.concatenate([v[self.free], np.zeros(self.ends[-1] - self.free.size)]) / self.units
+        """Refine by the factors while that is quick, and go on by cycles of GMRES."""
+        right = np.concatenate([self.left.gathered(v), np.zeros(self.ends[-1] - self.left.count)]) / self.units
         size, setting = norm(right), self.setting
         goal = size * max(goal, setting.precision)
         enough = size * max(_ENOUGH, 100 * setting.precision, setting.error)
-        unknowns, residual = np.zeros_like(right), right
-        refinements = _REFINEMENTS if self.is_formed else 0
-        for _ in range(refinements + _CYCLES):
-            if norm(residual) <= goal:
+        unknowns, residual, stalls = np.zeros_like(right), right, 0
+        by_factors = self.is_formed
+        for _ in range(_CYCLES):
+            if norm(residual) <= goal or stalls == _STALLS:
                 break
-            if refinements:
-                step = self._correction(residual)
-            else:
-                aim = max(goal, _BY_KRYLOV * norm(residual))
-                step = self._correction(gmres_cycle(lambda z: self._product(self._correction(z)), residual, aim))
+            step = self._correction(residual if by_factors else self._by_gmres(residual, goal))
             left = right - self._product(unknowns + step)
             share = norm(left) / norm(residual)
-            if not share < 0.5 and norm(residual) <= enough:
+            is_slow = not share < _SLOW
+            if is_slow and norm(residual) <= enough:
                 break
-            if self._is_flat(step, residual - left, residual, enough):
-                raise _not_unique()
+            self._require_curvature(step, residual - left, residual, enough)
             if share < 1:
                 unknowns, residual = unknowns + step, left
-            if not (refinements or share < _STALL):
-                break
-            refinements = max(refinements - 1, 0) if share < 0.5 else 0
+            if is_slow and not by_factors:  # what GMRES cannot reduce lies along the flat directions
+                rest = self._correction(residual)
+                self._require_curvature(rest, self._product(rest), residual, enough)
+                stalls += not share < _STALL
+            by_factors = by_factors and not is_slow
         if not norm(residual) <= enough:
             raise _failure(norm(residual) / size)
         return unknowns
 
-    def _is_flat(self, step: Array, product: Array, residual: Array, noise: float) -> bool:
-        """Whether the system's curvature along a step is below the ridge, though the residual pulls along it."""
-        count = self.free.size
+    def _by_gmres(self, residual: Array, goal: float) -> Array:
+        aim = max(goal, _BY_KRYLOV * norm(residual))
+        return gmres_cycle(lambda right: self._product(self._correction(right)), residual, aim)
+
+    def _require_curvature(self, step: Array, product: Array, residual: Array, noise: float) -> None:
+        """Raise if the system's curvature along a step is below the ridge, though the residual pulls along it."""
+        count = self.left.count
         move = step[:count] * self.units[:count]
         length = norm(move)
-        if not abs(inner(move, residual[:count])) > noise * length:
-            return False
-        return abs(inner(move, product[:count])) <= self.ridge * length**2
+        is_pulled = abs(inner(move, residual[:count])) > noise * length
+        if is_pulled and abs(inner(move, product[:count])) <= self.ridge * length**2:
+            raise _not_unique()
 
 
 def _not_unique() -> NoGradientError:

@@ -47,7 +47,7 @@ class Shrinkage:
 class Cosh:
     """Σ cosh(Mx), with a gradient and no prox."""
 
-    properties = Properties(differentiable=True)
+    properties = Properties(convex=True, differentiable=True)
 
     def __init__(self, M):
         self.M = M
