@@ -1,5 +1,7 @@
 """`sensitivity`: how a solution moves with the arguments of its terms."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -36,10 +38,11 @@ def sensitivity(problem: Problem, result: Result, v: Point) -> tuple[Mapping[str
         For each term, a mapping from the name of an argument to an array of its shape, which is computed when it is
         read. An operator among the arguments has a mapping of its own. A sparse matrix has a gradient for the entries
         that it stores. For a complex argument, the change of the loss is the real part of ⟨gradient, change⟩.
+        An expression has a tuple, for its constants from left to right as it is printed, where u / c is u * (1/c).
 
     Raises:
         NoGradientError: If the run did not converge, the solution is not unique along v or is no local minimum, or
-            the linear system cannot be solved.
+            the linear system cannot be solved. Reading an argument that has no gradient, such as k, raises it too.
 
     Example:
         >>> from opsplit import Problem, prox, sensitivity, solve

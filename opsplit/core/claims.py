@@ -77,6 +77,11 @@ def entries_in_sets(term: object, shape: Shape) -> Array | None:
     return None if marks is None else as_array(marks, bool).reshape(shape)
 
 
+def entry_values_of(term: object, x: Array) -> Array | None:
+    values = _answer(term, "entry_values", x)
+    return None if values is None else as_array(values, float)
+
+
 def has_equations(term: object) -> bool:
     return callable(claim_of(term, "equations")) and callable(claim_of(term, "with_right_side"))
 

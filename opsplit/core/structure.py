@@ -39,6 +39,9 @@ class TermStructure(Protocol):
     def with_right_side(self, b: Array, /) -> ProxOperator:
         """Return the set with another b in its `equations`."""
 
+    def entry_values(self, x: Array, /) -> Array:
+        """For a sum over entries or samples: the numbers that add up to its value, at an x where that is finite."""
+
     def data_arguments(self) -> Mapping[str, Any]:
         """Return its arrays and inner operators by name, without its maps."""
 

@@ -65,14 +65,19 @@ class ArrayArgument:
         """Yield the cheapest first."""
         for guess in self._closed_forms():
             yield _part_of(guess.reshape(-1), unit)
-        by_entries = [differences]
+        candidates = [differences]
+        yield from self._by_broadcasting(differences)
         if self.of_objective:
-            by_entries.append(self._differences(OfHomogeneous(self.node), unit))
-        for each in by_entries if self.entries is None else ():
-            if (owners := each.response.broadcast_owners(self.shape)) is not None:
-                yield each.by_owners(owners)
-        for each in by_entries:
+            candidates.append(self._differences(OfHomogeneous(self.node), unit))
+            yield from self._by_broadcasting(candidates[1])
+        for each in candidates:
             yield each.by_owners(each.owners())
+
+    def _by_broadcasting(self, differences: Differences) -> Iterator[Array]:
+        """Yield the gradient that it has if it acts entry by entry, unless its shape rules that out."""
+        owners = None if self.entries is not None else differences.response.broadcast_owners(self.shape)
+        if owners is not None:
+            yield differences.by_owners(owners)
 
     def _closed_forms(self) -> Iterator[Array]:
         """Yield the gradients that it has, up to a factor, if it is a shift, a tilt, a map or a Hessian."""

@@ -16,7 +16,7 @@ from opsplit.linalg.spectrum import random_weights
 
 _FEW = 3  # entries, up to which a difference for each is the quickest
 _DIRECTIONS = 3  # that confirm a guess. The coarse differences of 32 bits take twice as many
-_AGREEMENT = 10  # the error of a difference that confirms a guess, in relative nudges
+_AGREEMENT = 100  # the error of a difference that confirms a guess, in relative nudges
 _LOOSEST = 2e-3  # and the most that this may be
 _SHORTEST, _LONGEST = 1e-3, 1e4  # the range of a nudge's calibration. An argument that is 0 has no scale, so no range
 _CALIBRATIONS = 7

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from opsplit.core import claims
 from opsplit.core.arrays import Array, Shape
 from opsplit.core.protocols import ProxOperator
 from opsplit.differentiation.curvature import Local
 from opsplit.differentiation.tree import Node, OtherBlocksError
 from opsplit.linalg.spectrum import random_weights
+from opsplit.model.blocks import Block
 from opsplit.model.outlying_data import anchor_of
 
 
@@ -49,8 +51,9 @@ class Response:
                 owners = np.broadcast_to(numbers, leaf.u.shape).ravel().repeat(1 + leaf.space.is_complex)
             except ValueError:
                 return None
-            parts += [owners[: each.size] for each in weighted.weights]
-        return np.concatenate(parts) if sum(map(len, parts)) == self.here.size else None
+            layouts = {owners.size: owners, leaf.u.size: owners[:: 1 + leaf.space.is_complex]}
+            parts += [layouts.get(each.size, np.zeros(each.size, np.intp)) for each in weighted.weights]
+        return np.concatenate(parts)
 
     def _outputs(self, leaf: Node, changed: Node) -> list[Array]:
         return [leaf.local.response(leaf.local.given, changed.block)]
@@ -96,12 +99,17 @@ class OfObjective(Response):
     def _outputs(self, leaf: Node, changed: Node) -> list[Array]:
         local = leaf.local
         point = local.given if local.is_smooth else local.response(local.given, changed.block)
-        value = 0.0 if leaf.block.is_set else changed.block.value(local.space.shaped(point))
-        return [np.array([value]), point]
+        return [np.zeros(1) if leaf.block.is_set else _values(changed.block, local.space.shaped(point)), point]
 
     def _of_outputs(self, leaf: Node) -> _Weighted:
-        local, (value, _) = leaf.local, self._outputs(leaf, leaf)
-        return _Weighted([np.ones(1), -local.space.flat(leaf.dual)], [_sizes(value), local.sizes])
+        local, (values, _) = leaf.local, self._outputs(leaf, leaf)
+        return _Weighted([np.ones(values.size), -local.space.flat(leaf.dual)], [_sizes(values), local.sizes])
+
+
+def _values(block: Block, u: Array) -> Array:
+    """Return the numbers that add up to a block's value, or else that alone."""
+    values = claims.entry_values_of(block.op, u)
+    return np.array([block.value(u)]) if values is None else block.factor * values.reshape(-1)
 
 
 class OfHomogeneous(Response):

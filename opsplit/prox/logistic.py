@@ -120,7 +120,7 @@ class Logistic(Loss, SmoothOperator):
         return margins
 
     def _value(self, x: Array) -> float:
-        return self._total(logistic_losses(self._margins(x)))
+        return float(self._weighted(logistic_losses(self._margins(x))).sum())
 
     def _gradient(self, x: Array) -> Array:
         return self._map.adjoint(self._weighted(-self.labels * logistic_odds(self._margins(x))[0])).reshape(x.shape)

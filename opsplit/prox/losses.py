@@ -49,9 +49,6 @@ class Loss(Operator):
         np.multiply(weights, values, out=weighted, where=weights > 0, dtype=float)
         return weighted
 
-    def _total(self, losses: Array) -> float:
-        return float(self._weighted(losses).sum())
-
     def _steps(self, step: Step) -> Step:
         """Return the steps at which the loss without its weights has the same prox."""
         return step if self.weights is None else np.multiply(step, self.weights, dtype=float)
@@ -74,7 +71,10 @@ class HingeLoss(Loss):
         return self._separable(self.labels)
 
     def _value(self, x: Array) -> float:
-        return self._total(np.maximum(1 - self.labels * in_double(x), 0))
+        return float(self.entry_values(x).sum())
+
+    def entry_values(self, x: Array, /) -> Array:
+        return self._weighted(np.maximum(1 - self.labels * in_double(x), 0))
 
     def _prox(self, x: Array, step: Step) -> Array:
         margins = self.labels * x
@@ -101,7 +101,10 @@ class SquaredHingeLoss(Loss, SmoothOperator):
         return shortfalls
 
     def _value(self, x: Array) -> float:
-        return self._total(self._shortfalls(x) ** 2)
+        return float(self.entry_values(x).sum())
+
+    def entry_values(self, x: Array, /) -> Array:
+        return self._weighted(self._shortfalls(x) ** 2)
 
     def _gradient(self, x: Array) -> Array:
         return self._weighted(-2 * self.labels * self._shortfalls(x))
@@ -128,7 +131,10 @@ class LogisticLoss(Loss, SmoothOperator):
         return self._separable(self.labels, lipschitz=self._heaviest / 4)
 
     def _value(self, x: Array) -> float:
-        return self._total(logistic_losses(self.labels * in_double(x)))
+        return float(self.entry_values(x).sum())
+
+    def entry_values(self, x: Array, /) -> Array:
+        return self._weighted(logistic_losses(self.labels * in_double(x)))
 
     def _gradient(self, x: Array) -> Array:
         return self._weighted(-self.labels * logistic_odds(self.labels * in_double(x))[0])
@@ -182,8 +188,11 @@ class QuantileLoss(Loss):
         return self._separable(self.q)
 
     def _value(self, x: Array) -> float:
+        return float(self.entry_values(x).sum())
+
+    def entry_values(self, x: Array, /) -> Array:
         x = in_double(x)
-        return self._total(np.maximum(self.q * x, (self.q - 1) * x))
+        return self._weighted(np.maximum(self.q * x, (self.q - 1) * x))
 
     def _prox(self, x: Array, step: Step) -> Array:
         step = self._steps(step)
@@ -211,7 +220,10 @@ class LogPoissonLoss(_CountLoss, SmoothOperator):
         return self._of_counts(differentiable=True)
 
     def _value(self, x: Array) -> float:
-        return self._total(_means(x) - self.counts * in_double(x))
+        return float(self.entry_values(x).sum())
+
+    def entry_values(self, x: Array, /) -> Array:
+        return self._weighted(_means(x) - self.counts * in_double(x))
 
     def _gradient(self, x: Array) -> Array:
         return self._weighted(_means(x) - self.counts)
@@ -246,10 +258,12 @@ class PoissonLoss(_CountLoss):
 
     def _value(self, x: Array) -> float:
         x = in_double(x)
-        counted = np.where(self._has_logarithm, x, 1.0)
-        if x.min() < 0 or counted.min() == 0 or x.max() == math.inf:
+        if x.min() < 0 or np.where(self._has_logarithm, x, 1.0).min() == 0 or x.max() == math.inf:
             return math.inf
-        return self._total(x - self.counts * np.log(counted))
+        return float(self.entry_values(x).sum())
+
+    def entry_values(self, x: Array, /) -> Array:
+        return self._weighted(x - self.counts * np.log(np.where(self._has_logarithm, x, 1.0)))
 
     def prox(self, x: ArrayLike, step: float | Array, /) -> Array:
         """Return the minimiser, which is positive wherever the count is, even if that takes rounding up."""

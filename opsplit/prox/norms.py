@@ -67,6 +67,10 @@ class ElasticNet(Operator):
         sizes = np.abs(in_double(x))
         return weighted_sum(self.l1 + self.l2 / 2 * sizes, sizes)
 
+    def entry_values(self, x: Array, /) -> Array:
+        sizes = np.abs(x)
+        return np.where(sizes > 0, self.l1 + self.l2 / 2 * sizes, 0) * sizes  # an infinite weight holds its entry at 0
+
     def restricted(self, shape: Shape, entries: Array, /) -> Operator:
         return on_entries(self, shape, entries)
 

@@ -76,7 +76,10 @@ class _Penalty(Operator):
     def _value(self, x: Array) -> float:
         if self._held is not None and np.where(self._held, x, 0).any():
             return math.inf
-        return float(self._penalty(np.abs(in_double(x))).sum())
+        return float(self.entry_values(x).sum())
+
+    def entry_values(self, x: Array, /) -> Array:
+        return self._penalty(np.abs(in_double(x)))
 
     def _prox(self, x: Array, step: Step) -> Array:
         point = self._shrink(x, step)

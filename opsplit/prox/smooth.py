@@ -160,6 +160,10 @@ class Huber(Loss, SmoothOperator):
         clipped = np.minimum(sizes, self.delta)
         return inner(self._weighted(clipped), sizes - clipped / 2)
 
+    def entry_values(self, x: Array, /) -> Array:
+        clipped = np.minimum(np.abs(x), self.delta)
+        return self._weighted(clipped * (np.abs(x) - clipped / 2))
+
     def _gradient(self, x: Array) -> Array:
         gradient = clip_sizes(x, self.delta)
         return gradient if self.weights is None else self.weights * gradient

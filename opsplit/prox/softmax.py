@@ -67,8 +67,11 @@ class SoftmaxLoss(Loss, SmoothOperator):
         return odds, shortfalls
 
     def _value(self, x: Array) -> float:
+        return float(self.entry_values(x).sum())
+
+    def entry_values(self, x: Array, /) -> Array:
         odds, shortfalls = self._odds(x)
-        return self._total(np.log1p(odds.sum(axis=1) + np.expm1(shortfalls)) - shortfalls)
+        return self._weighted(np.log1p(odds.sum(axis=1) + np.expm1(shortfalls)) - shortfalls)
 
     def _gradient(self, x: Array) -> Array:
         gradient, shortfalls = self._odds(x)

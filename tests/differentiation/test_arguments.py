@@ -161,6 +161,15 @@ CASES = {
         lambda A, B: [FIT, compose(compose(P.L1(), A), B)],
         [(SQUARE, 1, "op", "K"), (SQUARE, 1, "K")],
     ),
+    "equations behind a map": (
+        lambda K, A, b: [FIT, compose(P.Affine(A, b), K)],
+        [(SQUARE, 1, "K"), (WIDE, 1, "op", "A"), (POINT[:3], 1, "op", "b")],
+    ),
+    "a map inside a tilt": (
+        lambda c, K, a: [FIT, P.tilt(compose(P.L1(a), K), c)],
+        [(POINT, 1, "c"), (SQUARE, 1, "op", "K"), (0.7, 1, "op", "op", "weight")],
+    ),
+    "an infinite weight": (lambda a: [FIT, P.L1(np.r_[np.inf, a[1:]])], [(WEIGHTS, 1, "weight")]),
     "a sparse map": (
         lambda A, K: [P.LeastSquares(A, DATA), 2 * compose(P.L1(0.2), K)],
         [(SPARSE, 0, "A"), (sparse.csc_matrix(SPARSE[::-1]), 1, "op", "K")],
@@ -215,6 +224,22 @@ CASES = {
             *(compose(P.Huber(5), u[i], c if i == 1 else 0.3) for i in range(6)),
         ],
         [(2.0, 3, "op", "weight"), (0.3, 13, "b"), (-2.0, 10, "op", "upper")],
+    ),
+    "an exponent and a map on the right": (
+        lambda c, k, B: [compose(P.SquaredNorm(1, 2), (np.exp(u) + c) ** k), compose(P.SquaredNorm(3, 1), u @ B)],
+        [(WEIGHTS, 0, "K", 0), (1.7, 0, "K", 1), (SQUARE, 1, "K", 0)],
+    ),
+    "constants that broadcast": (
+        lambda c, b, a: [compose(P.Huber(), V - c, b), compose(P.SquaredNorm(), a * V + 1)],
+        [(PICTURE[:, :1], 0, "K", 0), (POINT, 0, "b"), (0.7, 1, "K", 0)],
+    ),
+    "an offset that broadcasts the unknown": (
+        lambda c, b: [compose(P.Huber(), c * w, b), compose(P.SquaredNorm(), w)],
+        [(0.7, 0, "K", 0), (POINT, 0, "b")],
+    ),
+    "rows with infinite and equal bounds": (
+        lambda A: [FIT, P.Inequalities(A, np.array([0.2, -np.inf, -9]), np.array([0.2, -1, np.inf]))],
+        [(WIDE, 1, "A")],
     ),
     "a complex unknown": (
         lambda A, b, a: [compose(P.SquaredNorm(), A @ z - b), compose(P.L1(a), z)],
@@ -349,6 +374,41 @@ def test_a_term_that_cannot_be_changed_is_told_how():
         gradients_of(POINT, FIT, Fixed(WIDE))[1]["M"]
 
 
+def test_a_term_of_pyproximal_has_no_gradients_of_its_own():
+    with pytest.raises(NoGradientError, match="'sigma'"):
+        gradients_of(POINT, *pyproximal_fit(DATA))[1]["sigma"]
+
+
+def test_data_in_32_bits_have_the_gradients_of_their_values():
+    A, b, weights = (each.astype(np.float32) for each in (TALL, DATA, 4 * WEIGHTS * (np.arange(6) > 0)))
+    problem = Problem(P.LeastSquares(A, b), P.L1(weights))
+    single = sensitivity(problem, solve(problem), POINT)
+    double = gradients_of(POINT, P.LeastSquares(A.astype(float), b.astype(float)), P.L1(weights.astype(float)))
+    for path in (0, "A"), (0, "b"), (1, "weight"):
+        assert read(single, path) == pytest.approx(read(double, path), abs=1e-4)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_dataclass_of_tensors(dtype):
+    torch = pytest.importorskip("torch")
+
+    @dataclass
+    class Soft:
+        weight: torch.Tensor
+        properties = CONVEX
+
+        def __call__(self, x):
+            return (self.weight * x.abs()).sum()
+
+        def prox(self, x, step):
+            return x.sign() * (x.abs() - step * self.weight).clamp(min=0)
+
+    point, weight = (torch.tensor(each.astype(dtype)) for each in (POINT, WEIGHTS))
+    problem = Problem(P.SquaredNorm(1, point), Soft(weight))
+    gradient = sensitivity(problem, solve(problem), torch.ones_like(point))[1]["weight"]
+    assert gradient.numpy() == pytest.approx(-np.sign(shrink(POINT, WEIGHTS)), abs=2e-3 if dtype == "float32" else 1e-5)
+
+
 @pytest.fixture
 def responses(monkeypatch):
     """The operators at which a difference has been taken."""
@@ -357,7 +417,7 @@ def responses(monkeypatch):
     return calls
 
 
-@pytest.mark.parametrize("penalty", [P.L1, P.TotalVariation])
+@pytest.mark.parametrize("penalty", [P.L1, P.TotalVariation, P.Huber, P.MCP, P.ElasticNet, P.PoissonLoss])
 @pytest.mark.parametrize("of_objective", [False, True])
 def test_a_weight_for_each_pixel_takes_a_few_differences(responses, penalty, of_objective):
     rng = np.random.default_rng(2)
@@ -365,7 +425,7 @@ def test_a_weight_for_each_pixel_takes_a_few_differences(responses, penalty, of_
     solved = Solved(problem, solve(problem, tol=1e-8))
     with np.errstate(all="ignore"):
         gradients = solved.gradients(None if of_objective else rng.normal(size=(32, 32)))
-    assert gradients[1].mapping()["weight"].any()
+    assert next(iter(gradients[1].mapping().values())).any()
     assert 0 < len(responses) <= 20
 
 

@@ -140,3 +140,11 @@ def test_every_argument_has_the_gradient_that_differences_of_solves_show(name):
 
 def test_the_samples_cover_the_catalogue():
     assert set(P.BUILT_IN) == set(SAMPLES | WITHOUT_PROX)
+
+
+@pytest.mark.parametrize("name", ["huber", "elastic-net"])
+def test_entry_values_add_up_to_the_value(name):
+    for op, shape in samples_of(name):
+        x = 0.1 + 2 * np.random.default_rng(0).random(shape)
+        assert op.entry_values(x).size > 1
+        assert op.entry_values(x).sum() == pytest.approx(op(x), rel=1e-12)
