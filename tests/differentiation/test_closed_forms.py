@@ -101,7 +101,7 @@ def test_total_variation_averages_over_each_flat_piece(normal, penalty):
 
 
 def test_soft_thresholds_of_entries_in_very_different_units(normal):
-    units = np.logspace(-1, 7, 11)
+    units = np.logspace(-3, 7, 11)
     point, v = units * (2 + np.abs(normal(11))), normal(11)
     weights = np.minimum(units, 1) * (np.arange(11) != 4)
     _, (fit, penalty) = gradients_of(v, P.SquaredNorm(1, point), P.L1(weights))
