@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 from opsplit.assembly.solver import Solver
 from opsplit.assembly.start import Earlier, converted
 from opsplit.certificates.optimality import Certificate
 from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitTypeError
-from opsplit.core.libraries import inward, is_followed, library_of
+from opsplit.core.libraries import detached, inward, is_followed, library_of
 from opsplit.core.migration import Migrated
 from opsplit.core.state import State, Status
 from opsplit.expressions.expression import Variable
@@ -38,6 +38,7 @@ class Result(Earlier, Migrated):
             Like the other arrays but `history`, it is in the library of the data, and on their device.
         objective: The sum of the terms there. A term that is infinite there counts at its own prox, and a set as
             met, unless the run was infeasible or diverged. The message gives the violation of an unfinished run.
+            If a tensor of the problem needs a gradient, it is an array with no axes, and it and `solution` have one.
         status: How the run ended.
         message: The same in words, with the likely cause and what to change.
         guarantee: The theorem that covers the run as it went. If None, `message` says what is missing.
@@ -97,6 +98,12 @@ class Result(Earlier, Migrated):
         value: Array = view[()] if library is None else library.outward(view)
         return value
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy or a pickle has no graph."""
+        if not is_followed(self.solution):
+            return vars(self)
+        return {**vars(self), "solution": detached(self.solution), "objective": float(inward(self.objective))}
+
     def _converted(self, convert: Callable[[Array], Array]) -> Self:
         certificate = self.certificate
         return replace(
@@ -136,6 +143,6 @@ class Result(Earlier, Migrated):
 
     def __repr__(self) -> str:
         return (
-            f"Result(status={self.status.name}, objective={float(inward(self.objective)):.6g}, iterations={self.iterations}, "
-            f"residual={self.residual:.3g}, elapsed={self.elapsed:.3g})"
+            f"Result(status={self.status.name}, objective={float(inward(self.objective)):.6g}, "
+            f"iterations={self.iterations}, residual={self.residual:.3g}, elapsed={self.elapsed:.3g})"
         )

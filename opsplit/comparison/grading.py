@@ -20,6 +20,7 @@ from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueError
 from opsplit.core.libraries import in_library, inward
 from opsplit.core.state import State, Status
+from opsplit.core.tracing import without_gradients
 from opsplit.model.iterate import Iterate
 
 Duals: TypeAlias = tuple[Array, ...]
@@ -145,7 +146,8 @@ class Grader:
 
     def _duals_near(self, x: Array) -> Duals:
         tolerance = max(_SHARPER * self._tolerances.kkt, 100 * self._model.eps)
-        result = solve(self._problem, x0=self.shown(x), tol=tolerance)
+        with without_gradients():
+            result = solve(self._problem, x0=self.shown(x), tol=tolerance)
         if result.certificate is None:
             raise OpsplitValueError(f"The search for its duals failed: {result.message}")
         return result.certificate.duals

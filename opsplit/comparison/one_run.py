@@ -23,6 +23,7 @@ from opsplit.core.arrays import Array
 from opsplit.core.errors import OpsplitTypeError
 from opsplit.core.libraries import is_foreign, on_host
 from opsplit.core.state import State
+from opsplit.core.tracing import without_gradients
 
 Success: TypeAlias = float | Callable[[Result, Any], bool] | None
 
@@ -94,7 +95,8 @@ class Task:
             result, counts = baseline.run(self.solver, problem, _fresh(original), x0, record, callback)
             residual, optimality = None, None if result.certificate is None else result.optimality
         else:
-            result = solve(problem, self.solver, x0=x0, record=record, callback=callback)
+            with without_gradients():
+                result = solve(problem, self.solver, x0=x0, record=record, callback=callback)
             counts = {name: getattr(result, name) for name in COUNTS}
             residual, optimality = float(result.residual), float(result.optimality)
         return Outcome(

@@ -15,6 +15,7 @@ from opsplit.core.inheritance import FUNCTION, PROX, claim_of
 from opsplit.core.libraries import Library, inward, is_foreign, library_of
 from opsplit.core.part import Part, changed
 from opsplit.core.properties import optional_attribute, properties_of
+from opsplit.core.recording import recorded
 from opsplit.core.structure import TermStructure
 from opsplit.core.workspace import Workspace, open_workspace
 
@@ -78,7 +79,8 @@ class InKind:
 
     def __call__(self, *given: Any, **named: Any) -> Any:
         outward = self.kind.outward
-        return self.kind.inward(self.function(*map(outward, given), **{k: outward(v) for k, v in named.items()}))
+        function = recorded(self.function)
+        return self.kind.inward(function(*map(outward, given), **{k: outward(v) for k, v in named.items()}))
 
     def __repr__(self) -> str:
         return checks.brief(self.function)
@@ -97,9 +99,7 @@ def for_kind(term: T, kind: Kind) -> T:
         return term
     if isinstance(term, Part):
         adapted = inside_for_kind(term, kind)
-    if any(_is_users(getattr(type(term), name, None)) for name in ("__call__", *_METHODS)) and not _is_pyproximals(
-        term
-    ):
+    if has_users_methods(term):
         adapted = UsersTerm(adapted, kind)
     return adapted  # type: ignore[no-any-return]
 
@@ -112,6 +112,12 @@ def inside_for_kind(part: Any, kind: Kind) -> Any:
         if (function := getattr(part, name)) is not None and not isinstance(function, InKind):
             changes[name] = InKind(function, kind)
     return changed(part, **changes) if changes else part
+
+
+def has_users_methods(term: object) -> bool:
+    """Whether a term's class has code that takes the user's kind of array."""
+    methods = (getattr(type(term), name, None) for name in ("__call__", *_METHODS))
+    return any(map(_is_users, methods)) and not _is_pyproximals(term)
 
 
 def _is_users(function: object) -> bool:

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from opsplit.core.device import DeviceArray, on_device
-from opsplit.core.errors import OpsplitTypeError
+from opsplit.core.errors import NoGradientError, OpsplitTypeError
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,14 @@ def inward(array: Any) -> Any:
         array = xp.astype(array, xp.float32)
     if library.name == "torch" and "sparse" in str(array.layout):
         return _as_scipy(array, library)
-    return np.asarray(array) if in_host_memory(library) else DeviceArray(array)
+    if not in_host_memory(library):
+        return DeviceArray(array)
+    try:
+        return np.asarray(array)
+    except RuntimeError as error:
+        if library.name == "torch" and "storage" in str(error):  # a stand-in of torch.func, which has no entries
+            raise first_derivatives_only() from error
+        raise
 
 
 _followed: ContextVar[list[Any] | None] = ContextVar("followed", default=None)
@@ -163,18 +170,27 @@ def detached(array: Any) -> Any:
         found.append(array)
     compat = _compat()
     if compat.is_torch_array(array):
+        if sys.modules["torch"].autograd.forward_ad.unpack_dual(array).tangent is not None:
+            raise first_derivatives_only()
         return array.detach()
-    if not compat.is_jax_array(array):
-        return array
-    jax = import_module("jax")
-    if isinstance(array, jax.core.Tracer):
-        array = jax.numpy.asarray(jax.lax.stop_gradient(array))
-    if isinstance(array, jax.core.Tracer):
+    return value_of_tracer(array) if is_followed(array) else array
+
+
+def value_of_tracer(tracer: Any) -> Any:
+    """Return the array behind one that `jax.grad` follows. It can be read after the trace has ended too."""
+    if (value := tracer.to_concrete_value()) is None:
         raise OpsplitTypeError(
             "opsplit was given a JAX array that has no values yet, as under jax.jit or jax.vmap. A run looks at its "
             "iterates to know when to stop, so call opsplit outside those."
         )
-    return array
+    return sys.modules["jax"].numpy.asarray(value)
+
+
+def first_derivatives_only() -> NoGradientError:
+    return NoGradientError(
+        "A solution has first derivatives only, in reverse mode and for one v at a time. Use backward, "
+        "torch.autograd.grad, jax.grad or jax.vjp, with no create_graph=True, jit, vmap, jacrev, jvp or torch.func."
+    )
 
 
 def _as_scipy(tensor: Any, library: Library) -> Any:

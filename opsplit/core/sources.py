@@ -65,6 +65,15 @@ def _members(value: Any) -> Iterable[tuple[Any, object]]:
     return ({each.name: getattr(value, each.name, None) for each in fields} | getattr(value, "__dict__", {})).items()
 
 
+def along(value: Any, path: Path) -> list[Any]:
+    """Return a value, each holder that a path leads through, and the source at its end."""
+    found = [value]
+    for key in path:
+        holder = found[-1]
+        found.append(holder._holders()[key] if isinstance(holder, Sourced) else dict(_members(holder))[key])
+    return found
+
+
 def text_of_path(path: Path) -> str:
     """Return a path as a user would read it, such as ops[1].weight."""
     steps = (f".{key}" if isinstance(key, str) else f"[{key}]" for key in path if not isinstance(key, tuple))
@@ -73,6 +82,19 @@ def text_of_path(path: Path) -> str:
 
 class Originals(dict[Any, Any]):
     """Those arguments of a part that are sources, or hold some. A copy shares them, and a pickle detaches them."""
+
+    def __init__(self, arguments: Mapping[Any, Any]) -> None:
+        super().__init__(arguments)
+        self._versions = self._versions_now()
+
+    def _versions_now(self) -> dict[Any, int]:
+        """torch counts the changes in place to each tensor."""
+        learnt = {key: each for key, each in self.items() if getattr(each, "requires_grad", False) is True}
+        return {key: each._version for key, each in learnt.items() if is_foreign(each) and not each.is_inference()}
+
+    def have_changed(self) -> bool:
+        """Whether a tensor that needs a gradient has been changed in place, as an optimiser does."""
+        return any(self[key]._version != version for key, version in self._versions.items())
 
     def __deepcopy__(self, _: object) -> Originals:
         return self
@@ -89,6 +111,10 @@ class Sourced:
     def _holders(self) -> Mapping[Any, Any]:
         """Return what may be a source or hold some, by the first step of its path."""
         return self._originals
+
+    def _is_outdated(self) -> bool:
+        """Whether it holds the old value of a tensor that needs a gradient."""
+        return isinstance(self._originals, Originals) and self._originals.have_changed()
 
     def _remember(self, arguments: Iterable[tuple[Any, object]]) -> None:
         if found := {key: value for key, value in arguments if sources_of(value)}:

@@ -1,21 +1,36 @@
 """Arrays that torch or JAX follows for their gradients, and the joining of a result to their graph."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from opsplit.core.errors import NoGradientError
-from opsplit.core.libraries import Library, inward, is_followed
+from opsplit.core.autodiff import can_differentiate
+from opsplit.core.libraries import Library, first_derivatives_only, inward, is_followed
 from opsplit.core.modules import is_module
 
 Backward: TypeAlias = Callable[[Sequence[Any]], Sequence[Any]]
 """From the gradients for the outputs to those for the inputs. They are NumPy's or SciPy's, and None stands for 0."""
 
+_is_wanted = ContextVar("gradients are wanted", default=True)
+
+
+@contextmanager
+def without_gradients() -> Iterator[None]:
+    """Let `solve` return plain arrays and numbers, whatever the data need."""
+    token = _is_wanted.set(False)
+    try:
+        yield
+    finally:
+        _is_wanted.reset(token)
+
 
 def records_gradients(library: Library | None) -> bool:
-    if library is None or library.name not in ("torch", "jax"):
+    if library is None or not can_differentiate(library) or not _is_wanted.get():
         return False
     return library.name == "jax" or bool(sys.modules["torch"].is_grad_enabled())
 
@@ -29,47 +44,58 @@ def depends_on(library: Library, outputs: Sequence[Any], inputs: Sequence[Any]) 
     """Whether some of these followed arrays were computed from some of those. JAX cannot say, so there any may be."""
     if library.name == "jax" or not outputs:
         return bool(outputs)
-    autograd = sys.modules["torch"].autograd
-    total = sum(each.sum().real for each in outputs)
-    return any(each is not None for each in autograd.grad(total, inputs, retain_graph=True, allow_unused=True))
+    edge_of = sys.modules["torch"].autograd.graph.get_gradient_edge
+    wanted = {edge_of(each).node for each in inputs}
+    seen, pending = set(), [edge_of(each).node for each in outputs]
+    while pending:
+        if (node := pending.pop()) in wanted:
+            return True
+        if node is not None and node not in seen:
+            seen.add(node)
+            pending += [earlier for earlier, _ in node.next_functions]
+    return False
 
 
 def joined(library: Library, inputs: Sequence[Any], outputs: Sequence[Any], backward: Backward) -> Sequence[Any]:
     """Return the outputs as functions of the inputs, with this rule for their gradient."""
-    return (_by_jax if library.name == "jax" else _by_torch)(inputs, outputs, backward)
+    if library.name == "jax":
+        return _by_jax(inputs, outputs, backward)
+    return tuple(_torch_function().apply(outputs, backward, *inputs))
 
 
-def _no_second_derivative() -> NoGradientError:
-    return NoGradientError(
-        "A solution has first derivatives only, in reverse mode and for one v at a time. Take no second derivative "
-        "through solve, and use neither create_graph=True nor jit, vmap or jacrev around it."
-    )
-
-
-def _by_torch(inputs: Sequence[Any], outputs: Sequence[Any], backward: Backward) -> Sequence[Any]:
+@cache
+def _torch_function() -> Any:
     torch = sys.modules["torch"]
+    Function: Any = torch.autograd.Function
 
-    def like(gradient: Any, given: Any) -> Any:
-        if gradient is None or not hasattr(gradient, "tocsc"):
-            return gradient if gradient is None else torch.tensor(_fitted(gradient, given)).to(given.dtype)
-        entries = gradient.tocoo()
-        indices, values = np.stack([entries.row, entries.col]), entries.data
-        tensor = torch.sparse_coo_tensor(indices, values, entries.shape, dtype=given.dtype, check_invariants=False)
-        return tensor.coalesce().to_sparse(layout=given.layout)
-
-    class Solve(torch.autograd.Function):  # type: ignore[misc, name-defined]
+    class Solve(Function):  # type: ignore[misc]
         @staticmethod
-        def forward(context: Any, *_: Any) -> tuple[Any, ...]:
+        def forward(context: Any, outputs: Sequence[Any], backward: Backward, *inputs: Any) -> tuple[Any, ...]:
             context.set_materialize_grads(False)
+            context.save_for_backward(*inputs)  # so that torch refuses if one is changed in place
+            context.rule = backward
             return tuple(each.clone() for each in outputs)
 
         @staticmethod
-        def backward(_: Any, *given: Any) -> tuple[Any, ...]:
+        def backward(context: Any, *given: Any) -> tuple[Any, ...]:
             if torch.is_grad_enabled():
-                raise _no_second_derivative()
-            return tuple(map(like, backward([*map(inward, given)]), inputs))
+                raise first_derivatives_only()
+            inputs = context.saved_tensors
+            return None, None, *map(_as_tensor, context.rule([*map(inward, given)]), inputs)
 
-    return tuple(Solve.apply(*inputs))
+    return Solve
+
+
+def _as_tensor(gradient: Any, like: Any) -> Any:
+    torch = sys.modules["torch"]
+    if gradient is None:
+        return None
+    if not hasattr(gradient, "tocsc"):
+        return torch.tensor(_fitted(gradient, like)).to(like.dtype)
+    entries = gradient.tocoo()
+    indices = np.stack([entries.row, entries.col])
+    tensor = torch.sparse_coo_tensor(indices, entries.data, entries.shape, dtype=like.dtype, check_invariants=False)
+    return tensor.coalesce().to_sparse(layout=like.layout)
 
 
 def _by_jax(inputs: Sequence[Any], outputs: Sequence[Any], backward: Backward) -> Sequence[Any]:
@@ -79,20 +105,23 @@ def _by_jax(inputs: Sequence[Any], outputs: Sequence[Any], backward: Backward) -
 
     def forward(*given: Any) -> tuple[Sequence[Any], None]:
         if any(map(is_followed, given)):
-            raise _no_second_derivative()
+            raise first_derivatives_only()
         return tuple(outputs), None
 
     def reverse(_: None, given: Sequence[Any]) -> tuple[Any, ...]:
         if any(map(is_followed, given)):
-            raise _no_second_derivative()
+            raise first_derivatives_only()
         each = zip(backward([np.conj(inward(one)) for one in given]), types, strict=True)
         return tuple(None if g is None else jax.numpy.asarray(_fitted(g, like).conj(), like.dtype) for g, like in each)
 
     solution = jax.custom_vjp(lambda *_: tuple(outputs))
     solution.defvjp(forward, reverse)
-    return tuple(solution(*inputs))
+    try:
+        return tuple(solution(*inputs))
+    except TypeError as error:  # JAX's own refusal of forward mode
+        raise first_derivatives_only() from error
 
 
 def _fitted(gradient: Any, like: Any) -> Any:
     array = np.asarray(gradient).reshape(tuple(like.shape))
-    return array if "complex" in str(like.dtype) else array.real
+    return np.array(array if "complex" in str(like.dtype) else array.real)

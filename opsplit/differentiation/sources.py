@@ -1,29 +1,51 @@
 """The gradient for one of the user's tensors, given the path by which it went into a term."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from opsplit.core.kinds import has_users_methods
 from opsplit.core.libraries import inward
-from opsplit.core.sources import Path, Sourced
+from opsplit.core.modules import is_module
+from opsplit.core.sources import Path, Sourced, along
 from opsplit.differentiation.constants import summed_to
 from opsplit.differentiation.denoisers import denoiser_of
 from opsplit.differentiation.terms import TermGradients
 from opsplit.expressions.expression import Expression
 from opsplit.prox.base import Operator
+from opsplit.prox.callables import FromFunctions, FromProjection
 from opsplit.prox.red import RED
 
 
-def is_in_users_code(holder: Any, path: Path) -> bool:
-    """Whether a path leads into a function, a module or a class of the user's, whose graph its library has."""
-    for key in path:
+def _steps_in_users_code(term: object, path: Path) -> Iterator[bool]:
+    for holder, key in zip(along(term, path), path, strict=False):
         if denoiser_of(holder) is not None:
-            return not (isinstance(holder, RED) and key == "weight")
-        if isinstance(holder, partial) or not isinstance(holder, Operator | Expression | list | tuple):
-            return True
-        holder = holder._holders()[key] if isinstance(holder, Sourced) else holder[key]
-    return callable(holder)
+            yield not (isinstance(holder, RED) and key == "weight")
+        elif isinstance(holder, Operator):
+            yield has_users_methods(holder)
+        else:
+            yield isinstance(holder, partial) or not isinstance(holder, Expression | list | tuple)
+
+
+def is_in_users_code(term: object, path: Path) -> bool:
+    """Whether a path leads into a function, a module or a class of the user's, whose graph its library has."""
+    return any(_steps_in_users_code(term, path)) or callable(along(term, path)[-1])
+
+
+def is_held_detached(term: object, path: Path) -> bool:
+    """Whether a path ends at a tensor of which a built-in operator has a copy, even if the user's code holds that."""
+    *holders, source = along(term, path)
+    return not is_module(source) and isinstance(holders[-1], Sourced) and not [*_steps_in_users_code(term, path)][-1]
+
+
+def only_describes(term: object, path: Path) -> bool:
+    """Whether a path ends at a `like`, or at a declared property. The solution depends on neither."""
+    *holders, source = along(term, path)
+    if isinstance(holders[-1], FromFunctions | FromProjection):
+        return not callable(source)
+    return path[-1] == "like" and isinstance(holders[-1], Sourced)
 
 
 def gradient_for(term: TermGradients, path: Path, source: Any) -> Any:

@@ -4,17 +4,21 @@ Each function is called once more, at the solution. The gradient with respect to
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from opsplit.core.arrays import Array
+from opsplit.core.arrays import Array, in_precision_of
 from opsplit.core.autodiff import pullback_with_graph
 from opsplit.core.checks import brief
 from opsplit.core.errors import NoGradientError
 from opsplit.core.kinds import InKind, Kind, UsersTerm
+from opsplit.core.libraries import Library, is_followed, noting_followed
 from opsplit.core.modules import as_function
+from opsplit.core.recording import recorded
+from opsplit.core.traits import summands_of
 from opsplit.differentiation.denoisers import denoiser_of
 from opsplit.differentiation.responses import output_weights
 from opsplit.differentiation.terms import TermGradients
@@ -25,21 +29,28 @@ from opsplit.prox.callables import FromFunctions, FromProjection
 from opsplit.prox.nonlinear_maps import FromVjp
 from opsplit.prox.of_nonlinear import OfNonlinear
 from opsplit.prox.red import RED
+from opsplit.prox.vjp_check import UNDEFINED
 
 
 class Tap(NamedTuple):
-    """A call, and the gradient with respect to its result. `is_value` marks a term's value, which the objective needs."""
+    """A call, and the gradient with respect to its result.
+
+    Attributes:
+        is_value: It is a term's value, which the objective needs. It follows the tap of that term's prox or gradient.
+        map: The map whose forward function it calls, if any.
+    """
 
     call: Callable[[], Any]
     gradient: Callable[[], Array | float]
     is_value: bool = False
+    map: object = None
 
 
 def taps_of(term: TermGradients, kind: Kind) -> Iterator[Tap]:
     """Yield those of a term. Their order depends on the solution alone, and not on what is differentiated."""
     for edge in term.edges():
         if isinstance(edge.given, FromProducts) and edge.given._library == kind.library:
-            yield from _of_linear_map(edge, edge.given, kind)
+            yield from _of_linear_map(edge, edge.given)
     for node in term.root.nodes():
         if isinstance(node.op, OfNonlinear) and isinstance(node.op.F, FromVjp) and node.op.F._library == kind.library:
             yield from _of_nonlinear_map(node, node.op.F, kind)
@@ -47,23 +58,47 @@ def taps_of(term: TermGradients, kind: Kind) -> Iterator[Tap]:
         yield from _of_leaf(leaf, kind, of_objective=term.context.of_objective)
 
 
-def _of_linear_map(edge: Edge, K: FromProducts, kind: Kind) -> Iterator[Tap]:
+def followed_map(F: object, library: Library) -> list[Any]:
+    """Return a result of a `linear_map` or a `nonlinear_map`, in a list, if it needs a gradient."""
+    outputs = []
+    if isinstance(F, FromProducts) and F._library == library:
+        outputs = [F.with_graph("forward", np.zeros(F.dims))]
+    elif isinstance(F, FromVjp) and F._library == library:
+        with suppress(*UNDEFINED):  # then it has no cache either, so the run has shown whether it needs one
+            outputs = [as_function(F.forward)(F._given(F.like))]
+    return [*filter(is_followed, outputs)]
+
+
+def untapped_in(term: TermGradients, *, has_attributes: bool) -> object:
+    """Return a part of a term that no tap calls, but which uses a tensor that needs a gradient. With none, None.
+
+    If the term has such tensors as attributes, its blocks may be made of them: they get their gradients by name.
+    """
+    for node in term.root.nodes():
+        local = node.local if node.u.size and not node.children and _functions_of(node.op) == _Functions() else None
+        with noting_followed() as found:
+            if local is not None:
+                local.response(local.given)
+            elif node.children and isinstance(node.op, UsersTerm) and not has_attributes:
+                summands_of(node.op, node.u.shape)
+        if found:
+            return node.op
+    return None
+
+
+def _of_linear_map(edge: Edge, K: FromProducts) -> Iterator[Tap]:
     if edge.K.columns > 1 or (edge.u.dtype.kind == "c" and K.domain_type.kind != "c"):
         raise NoGradientError(f"The like of {brief(K)} has another shape or type than its argument. Make it the same.")
-    u = kind.library.outward(edge.u.reshape(K.dims).astype(K.domain_type))
-    dual = edge.dual if K.range_type.kind == "c" else edge.dual.real
-    dual = kind.library.outward(dual.reshape(K.dimsd).astype(K.range_type))
-    forward = as_function(K._forward)
-    adjoint = partial(pullback_with_graph, kind.library, forward, u) if K._adjoint is None else as_function(K._adjoint)
-    yield Tap(partial(forward, u), lambda: -edge.move)
-    yield Tap(partial(adjoint, dual), lambda: -edge.du)
+    yield Tap(partial(K.with_graph, "forward", edge.u), lambda: -edge.move, map=K)
+    yield Tap(partial(K.with_graph, "adjoint", edge.dual), lambda: -edge.du)
 
 
 def _of_nonlinear_map(node: Node, F: FromVjp, kind: Kind) -> Iterator[Tap]:
-    child, forward = node.children[0], as_function(F.forward)
-    dual = kind.outward((child.dual if F.range.is_complex else child.dual.real).reshape(F._value_shape))
-    vjp: Any = F.vjp or partial(pullback_with_graph, kind.library, forward)
-    yield Tap(lambda: forward(F._given(node.u)), lambda: -child.move)
+    child, forward = node.children[0], recorded(as_function(F.forward))
+    dual = child.dual if F.range.is_complex else child.dual.real
+    dual = kind.library.outward(np.array(in_precision_of(F.like, dual)).reshape(F._value_shape))
+    vjp: Any = recorded(F.vjp) if F.vjp else partial(pullback_with_graph, kind.library, forward)
+    yield Tap(lambda: forward(F._given(node.u)), lambda: -child.move, map=F)
     yield Tap(lambda: vjp(F._given(node.u), dual), lambda: -node.du)
 
 
@@ -83,15 +118,16 @@ def _functions_of(op: object) -> _Functions:
     elif isinstance(op, Smooth):
         found = _Functions(op.value, gradient=op.gradient)
     elif isinstance(op, FromProjection) and isinstance(project := op.project, InKind):
-        found = _Functions(prox=lambda x, _: project.function(x))
+        return _Functions(prox=lambda x, _: recorded(project.function)(x))
     elif (denoiser := denoiser_of(op)) is not None:
         found = _Functions(prox=denoiser.with_graph)
-    return _Functions(*(each.function if isinstance(each, InKind) else each for each in found))
+    originals = (each.function if isinstance(each, InKind) else each for each in found)
+    return _Functions(*(None if each is None else recorded(each) for each in originals))
 
 
 def _of_leaf(leaf: Node, kind: Kind, *, of_objective: bool) -> Iterator[Tap]:
     functions = _functions_of(leaf.op)
-    if not any(each is not None for each in functions):
+    if functions == _Functions():
         return
     local, factor = leaf.local, leaf.factor
     given = kind.outward(local.space.shaped(local.given).copy())

@@ -76,6 +76,9 @@ class Node(Sourced, Part):
         nodes = enumerate(walk([self]))
         return {(position, key): source for position, node in nodes for key, source in node._originals.items()}
 
+    def _is_outdated(self) -> bool:
+        return any(map(Sourced._is_outdated, walk([self])))
+
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Node):
             return NotImplemented

@@ -11,12 +11,13 @@ import numpy as np
 
 from opsplit.core import checks
 from opsplit.core.arrays import Array, Shape, epsilon, in_double, in_precision_of, inner, norm
-from opsplit.core.autodiff import can_differentiate, pullback_of
+from opsplit.core.autodiff import can_differentiate, pullback_of, pullback_with_graph
 from opsplit.core.caching import cached_property
 from opsplit.core.device import as_array
 from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueError
-from opsplit.core.libraries import is_foreign, library_of
+from opsplit.core.libraries import Library, is_foreign, library_of
 from opsplit.core.modules import as_function, is_module, library_for, without_graph
+from opsplit.core.recording import recorded
 from opsplit.core.sources import Sourced
 
 _INEXACT = 1e-6  # the largest relative error that is accepted from a map in 64 bits
@@ -127,12 +128,25 @@ class FromProducts(Sourced):
         if self._library is not None:
             own = self._library.outward(own)
         if function is None:
-            given = self._pullback()(own)
+            given = recorded(self._pullback())(own)
         else:
             with without_graph() if is_module(function) else nullcontext():
-                given = as_function(function)(own)
+                given = recorded(as_function(function))(own)
         result = checks.floats(f"What {name} returns", given)
         return result.real if name == "adjoint" and self.domain_type.kind != "c" else result
+
+    def with_graph(self, name: str, x: Array) -> Any:
+        """Return "forward" or "adjoint" at x, as an array that torch or JAX follows back to what the map captures."""
+        library, forward = cast(Library, self._library), as_function(self._forward)
+        shape, dtype = (self.dims, self.domain_type) if name == "forward" else (self.dimsd, self.range_type)
+        own = library.outward((x if dtype.kind == "c" else x.real).reshape(shape).astype(dtype))
+        if name == "forward":
+            return recorded(forward)(own)
+        if self._adjoint is not None:
+            return recorded(as_function(self._adjoint))(own)
+        if library.name == "jax":
+            return recorded(self._transpose)(own)
+        return pullback_with_graph(library, forward, library.zeros(self.dims, self.domain_type), own)
 
     def _pullback(self) -> Callable[[Any], Any]:
         """A JAX function is pure. torch's may read weights that training changes, so no graph of it is kept."""

@@ -19,6 +19,7 @@ from opsplit.core.costs import count_products
 from opsplit.core.errors import OpsplitError, OpsplitTypeError, OpsplitValueError
 from opsplit.core.libraries import Library, library_of
 from opsplit.core.modules import as_function, library_for
+from opsplit.core.recording import recorded
 from opsplit.core.sources import SourcedPart
 from opsplit.linalg import as_map
 from opsplit.linalg.action import Action, Space
@@ -170,14 +171,14 @@ class FromVjp(SourcedPart, NonlinearMap):
         return value if library is None else cast(Array, library.outward(in_precision_of(point.real, value)))
 
     def at(self, x: Array) -> tuple[Array, Pullback]:
-        forward, automatic = as_function(self.forward), None
+        forward, automatic = recorded(as_function(self.forward)), None
 
         def pullback(v: Array) -> Array:
             nonlocal automatic
             count_products()
             given = self._outward(np.array(in_precision_of(self.like, v)).reshape(self._value_shape))
             if self.vjp is not None:
-                gradient = self.vjp(self._given(x), given)
+                gradient = recorded(self.vjp)(self._given(x), given)
             else:
                 automatic = automatic or pullback_of(cast(Library, self._library), forward, self._given(x))
                 gradient = automatic(given)

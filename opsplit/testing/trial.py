@@ -20,6 +20,7 @@ from opsplit.core.libraries import inward
 from opsplit.core.properties import properties_of
 from opsplit.core.protocols import Run, SplittingScheme, Update
 from opsplit.core.state import State
+from opsplit.core.tracing import without_gradients
 from opsplit.stopping import MaxIterations
 from opsplit.testing.subject import Broken, show
 
@@ -90,7 +91,7 @@ class Trial(ABC):
         return map(as_numpy, solver.iterate(problem or self.case.problem, self.case.x0))
 
     def result(self, solver: Solver | None, **options: Any) -> Result:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), without_gradients():
             warnings.simplefilter("ignore", ConvergenceWarning)
             return solve(self.case.problem, solver, x0=self.case.x0, **options)
 
