@@ -11,20 +11,24 @@ import numpy as np
 from opsplit.assembly.problem import Problem
 from opsplit.assembly.result import Result
 from opsplit.assembly.sensitivity import Solved
+from opsplit.assembly.solver import Solver
 from opsplit.core.caching import cached_property
 from opsplit.core.checks import brief
 from opsplit.core.errors import NoGradientError, OpsplitError
 from opsplit.core.libraries import Library, inward, is_followed, noting_followed
+from opsplit.core.properties import properties_of
 from opsplit.core.recording import Recordings
 from opsplit.core.sources import Path, along, text_of_path
-from opsplit.core.tracing import depends_on, followed_in, joined
+from opsplit.core.tracing import depends_on, depends_only_on, followed_in, joined
 from opsplit.differentiation.arguments import can_replace
 from opsplit.differentiation.sources import gradient_for, is_held_detached, is_in_users_code, only_describes
 from opsplit.differentiation.taps import followed_map, taps_of, untapped_in
 from opsplit.differentiation.terms import TermGradients
 
 
-def with_gradients(problem: Problem, result: Result, library: Library, followed: Sequence[Any]) -> Result:
+def with_gradients(
+    problem: Problem, solver: Solver, result: Result, library: Library, followed: Sequence[Any]
+) -> Result:
     """`followed` has an array with a gradient that the user's own functions returned in the run, if there was one."""
     sources, maps = {}, []
     for path, source in problem._sources.items():
@@ -36,7 +40,7 @@ def with_gradients(problem: Problem, result: Result, library: Library, followed:
     if not (sources or maps or followed):
         return result
     backward = _Backward(problem, result, library, sources)
-    backward.find_inputs(maps, followed)
+    backward.find_inputs(maps, followed, is_step_given=solver.step is not None)
     if not backward.inputs:
         return result
     objective = library.outward(np.asarray(result.objective, np.finfo(inward(result.solution).dtype).dtype))
@@ -88,13 +92,15 @@ class _Backward:
 
     # The forward pass
 
-    def find_inputs(self, maps: Sequence[_Map], followed: Sequence[Any]) -> None:
+    def find_inputs(self, maps: Sequence[_Map], followed: Sequence[Any], *, is_step_given: bool) -> None:
         in_code = [path for path in self.sources if is_in_users_code(self.problem.terms[path[0]], path[1:])]
         try:
             self._require_current()
             if in_code or maps or followed:
                 with np.errstate(all="ignore"), self.recordings.recording() if self.recordings else nullcontext():
                     self._tap(maps, in_code)
+            if not is_step_given:
+                self._require_fixed_step()
         except (OpsplitError, RuntimeError, TypeError, ValueError) as error:
             self.failure = error
         self.inputs = [each.output for each in self.tapped] + [followed_in(each)[0] for each in self.sources.values()]
@@ -111,6 +117,17 @@ class _Backward:
                     "so the run had its old value. Build the term again after each step of the optimiser."
                 )
 
+    def _require_fixed_step(self) -> None:
+        """The plan takes the step from the other terms, and the fixed point of a denoiser may move with it."""
+        learnt = {path[0] for path in self.sources} | {each.term for each in self.tapped}
+        for index, term in enumerate(self.problem.terms):
+            of = properties_of(term)
+            if of.denoiser and not of.smooth and of.fixed_steps is None and learnt - {index}:
+                raise NoGradientError(
+                    f"The strength of {brief(term)} follows the step, which solve chose from data that need gradients. "
+                    f"Fix it, as in Solver(step={self.result.state.step:.3g})."
+                )
+
     def _tap(self, maps: Sequence[_Map], in_code: Sequence[Path]) -> None:
         assert self.solved.kind is not None
         for index, term in enumerate(self.solved.gradients(None)):
@@ -118,11 +135,13 @@ class _Backward:
             tapped_maps = self._tap_term(index, term)
             if missed := Counter(id(each.map) for each in maps if each.term == index) - tapped_maps:
                 raise self._out_of_reach(next(each.map for each in maps if id(each.map) in missed), index)
-            if (hidden := untapped_in(term, has_attributes=bool(own_paths))) is not None:
-                raise self._out_of_reach(hidden, index)
             for path in own_paths:
                 if not is_held_detached(self.problem.terms[path[0]], path[1:]):
                     self._leave_to_taps(path)
+            by_name = [each for path in own_paths if path in self.sources for each in followed_in(self.sources[path])]
+            for part, tensor in untapped_in(term):
+                if not depends_only_on(self.library, tensor, by_name):
+                    raise self._out_of_reach(part, index)
             if index in self.detaching and not any(path[0] == index for path in self.reached_by_value):
                 self.failure_of_solution = _cut_off("prox or gradient", term.term, "the solution")
 

@@ -59,6 +59,8 @@ def solve(
     A run that misses a tolerance warns once, with `ConvergenceWarning`. After Ctrl-C, the `KeyboardInterrupt` has the
     result so far as `result`, which is None if no iteration had ended. An exception from a callback or a term has it
     too, once an iteration has ended.
+
+    If a torch or JAX array in the problem needs a gradient, the solution and the objective carry one.
     """
     costs = Costs()
     if callback is not None and not callable(callback):
@@ -84,7 +86,9 @@ def solve(
     missed = result.status not in (Status.CONVERGED, Status.STOPPED) and is_tolerance(stop)
     if missed or (result.converged and not model.is_exact and not rules.has_denoiser(model.terms)):
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
-    return with_gradients(problem, result, presolved.library, followed) if presolved.library and is_recorded else result
+    if presolved.library is None or not is_recorded:
+        return result
+    return with_gradients(problem, solver, result, presolved.library, followed)
 
 
 def explain(

@@ -5,7 +5,7 @@ from importlib import import_module
 from typing import Any
 
 from opsplit.core.errors import OpsplitTypeError
-from opsplit.core.libraries import Library
+from opsplit.core.libraries import Library, noting_followed
 
 
 def can_differentiate(library: Library | None) -> bool:
@@ -14,7 +14,11 @@ def can_differentiate(library: Library | None) -> bool:
 
 def pullback_of(library: Library, function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]:
     """Return v ↦ F′(x)ᴴv, on the library's own arrays."""
-    return _by_jax(function, x) if library.name == "jax" else _by_torch(function, x)
+    with noting_followed() as cut_off:
+        pullback = _by_jax(function, x) if library.name == "jax" else _by_torch(function, x)
+    if cut_off:  # it has gone through one of opsplit's own operators or maps
+        raise _not_differentiable(library.name)
+    return pullback
 
 
 def pullback_with_graph(library: Library, function: Callable[[Any], Any], x: Any, v: Any) -> Any:
@@ -30,6 +34,8 @@ def _by_jax(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]:
     """JAX gives the transpose, where torch gives the adjoint."""
     try:
         value, transpose = import_module("jax").vjp(function, x)
+    except import_module("jax").errors.UnexpectedTracerError:
+        raise
     except TypeError as error:
         raise _not_differentiable("JAX") from error
     return lambda v: transpose(v.astype(value.dtype).conj())[0].conj()
@@ -55,6 +61,6 @@ def _by_torch(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]:
 
 def _not_differentiable(name: str) -> OpsplitTypeError:
     return OpsplitTypeError(
-        f"{name} cannot differentiate forward. Write all of it in {name}, with no step through NumPy and nothing "
-        "detached, or pass the second function yourself."
+        f"{name} cannot differentiate forward. Write all of it in {name}, with no step through NumPy or "
+        "opsplit and nothing detached, or pass the second function yourself."
     )

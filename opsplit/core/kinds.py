@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -12,10 +12,12 @@ from opsplit.core import checks, claims
 from opsplit.core.arrays import Array, in_precision_of
 from opsplit.core.device import ARRAYS
 from opsplit.core.inheritance import FUNCTION, PROX, claim_of
-from opsplit.core.libraries import Library, inward, is_foreign, library_of
+from opsplit.core.libraries import Library, inward, is_foreign, library_of, note_followed
+from opsplit.core.modules import is_module
 from opsplit.core.part import Part, changed
 from opsplit.core.properties import optional_attribute, properties_of
 from opsplit.core.recording import recorded
+from opsplit.core.sources import sources_of
 from opsplit.core.structure import TermStructure
 from opsplit.core.workspace import Workspace, open_workspace
 
@@ -106,12 +108,18 @@ def for_kind(term: T, kind: Kind) -> T:
 
 def inside_for_kind(part: Any, kind: Kind) -> Any:
     """Return `for_kind` of the terms and functions that a part holds. It names the functions in `_users_functions`."""
+    note_followed(_tensors_in(part))
     held = part.__getstate__()
     changes = {name: new for name, old in held.items() if (new := for_kind(old, kind)) is not old}
     for name in getattr(part, "_users_functions", ()):
         if (function := getattr(part, name)) is not None and not isinstance(function, InKind):
             changes[name] = InKind(function, kind)
     return changed(part, **changes) if changes else part
+
+
+def _tensors_in(part: object) -> Iterator[Any]:
+    for source in sources_of(part).values():
+        yield from source.parameters() if is_module(source) else [source]
 
 
 def has_users_methods(term: object) -> bool:

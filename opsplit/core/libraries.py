@@ -7,12 +7,13 @@ No library is imported here before one of its arrays has been seen.
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import lru_cache
 from importlib import import_module
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -144,7 +145,7 @@ def inward(array: Any) -> Any:
         raise
 
 
-_followed: ContextVar[list[Any] | None] = ContextVar("followed", default=None)
+_followed: ContextVar[tuple[list[Any], int] | None] = ContextVar("followed", default=None)
 
 
 def is_followed(value: object) -> bool:
@@ -154,20 +155,29 @@ def is_followed(value: object) -> bool:
 
 
 @contextmanager
-def noting_followed() -> Iterator[list[Any]]:
-    """Yield a list that gets the first such array to be detached. A function may capture one that no argument shows."""
+def noting_followed(*, every: bool = False) -> Iterator[list[Any]]:
+    """Yield a list that gets the first such array to be detached, or every one.
+
+    A function may capture one that no argument shows.
+    """
     found: list[Any] = []
-    token = _followed.set(found)
+    token = _followed.set((found, sys.maxsize if every else 1))
     try:
         yield found
     finally:
         _followed.reset(token)
 
 
+def note_followed(arrays: Iterable[Any]) -> None:
+    """Tell `noting_followed` of arrays whose detached values are used. They are read only if it is listening."""
+    if (listening := _followed.get()) is not None:
+        found, most = listening
+        found += islice(filter(is_followed, arrays), most - len(found))
+
+
 def detached(array: Any) -> Any:
     """Return a foreign array that automatic differentiation does not follow."""
-    if (found := _followed.get()) is not None and not found and is_followed(array):
-        found.append(array)
+    note_followed([array])
     compat = _compat()
     if compat.is_torch_array(array):
         if sys.modules["torch"].autograd.forward_ad.unpack_dual(array).tangent is not None:

@@ -8,7 +8,6 @@ import sys
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
 from typing import Any
 
 from opsplit.core.errors import NoGradientError
@@ -18,9 +17,13 @@ _current: ContextVar[Callable[..., Any] | None] = ContextVar("recordings", defau
 
 
 def recorded(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return a user's function of arrays and numbers, as it has to be called now. Mostly that is the function itself."""
-    call = _current.get()
-    return function if call is None else partial(call, function)
+    """Return a user's function of arrays and numbers, as one whose calls `Recordings` can record and replay."""
+
+    def call(*given: Any, **named: Any) -> Any:
+        recordings = _current.get()
+        return function(*given, **named) if recordings is None else recordings(function, *given, **named)
+
+    return call
 
 
 class Recordings:

@@ -44,16 +44,30 @@ def depends_on(library: Library, outputs: Sequence[Any], inputs: Sequence[Any]) 
     """Whether some of these followed arrays were computed from some of those. JAX cannot say, so there any may be."""
     if library.name == "jax" or not outputs:
         return bool(outputs)
-    edge_of = sys.modules["torch"].autograd.graph.get_gradient_edge
-    wanted = {edge_of(each).node for each in inputs}
-    seen, pending = set(), [edge_of(each).node for each in outputs]
+    ends = _nodes_of(inputs)
+    return not ends.isdisjoint(_graph_of(outputs, ends))
+
+
+def depends_only_on(library: Library, output: Any, inputs: Sequence[Any]) -> bool:
+    """Whether a followed array is known to need a gradient through these alone."""
+    if library.name == "jax":
+        return any(output is each for each in inputs)
+    ends = _nodes_of(inputs)
+    return all(node.next_functions for node in _graph_of([output], ends) - ends)
+
+
+def _nodes_of(tensors: Sequence[Any]) -> set[Any]:
+    return {sys.modules["torch"].autograd.graph.get_gradient_edge(each).node for each in tensors}
+
+
+def _graph_of(tensors: Sequence[Any], ends: set[Any]) -> set[Any]:
+    """Return the nodes of torch's graph from which the tensors were computed, as far back as the ends."""
+    seen, pending = set(), [*_nodes_of(tensors)]
     while pending:
-        if (node := pending.pop()) in wanted:
-            return True
-        if node is not None and node not in seen:
+        if (node := pending.pop()) is not None and node not in seen:
             seen.add(node)
-            pending += [earlier for earlier, _ in node.next_functions]
-    return False
+            pending += [] if node in ends else [earlier for earlier, _ in node.next_functions]
+    return seen
 
 
 def joined(library: Library, inputs: Sequence[Any], outputs: Sequence[Any], backward: Backward) -> Sequence[Any]:
@@ -81,7 +95,11 @@ def _torch_function() -> Any:
             if torch.is_grad_enabled():
                 raise first_derivatives_only()
             inputs = context.saved_tensors
-            return None, None, *map(_as_tensor, context.rule([*map(inward, given)]), inputs)
+            try:
+                arrays = [*map(inward, given)]
+            except RuntimeError as error:  # they stand for a batch of gradients
+                raise first_derivatives_only() from error
+            return None, None, *map(_as_tensor, context.rule(arrays), inputs)
 
     return Solve
 

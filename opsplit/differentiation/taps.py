@@ -69,21 +69,17 @@ def followed_map(F: object, library: Library) -> list[Any]:
     return [*filter(is_followed, outputs)]
 
 
-def untapped_in(term: TermGradients, *, has_attributes: bool) -> object:
-    """Return a part of a term that no tap calls, but which uses a tensor that needs a gradient. With none, None.
-
-    If the term has such tensors as attributes, its blocks may be made of them: they get their gradients by name.
-    """
+def untapped_in(term: TermGradients) -> Iterator[tuple[object, Any]]:
+    """Yield each part of a term that no tap calls but which uses a tensor that needs a gradient, with such a tensor."""
     for node in term.root.nodes():
-        local = node.local if node.u.size and not node.children and _functions_of(node.op) == _Functions() else None
-        with noting_followed() as found:
+        is_untapped_leaf = node.u.size and not node.children and _functions_of(node.op) == _Functions()
+        local = node.local if is_untapped_leaf else None
+        with noting_followed(every=True) as found:
             if local is not None:
                 local.response(local.given)
-            elif node.children and isinstance(node.op, UsersTerm) and not has_attributes:
+            elif node.children and isinstance(node.op, UsersTerm):
                 summands_of(node.op, node.u.shape)
-        if found:
-            return node.op
-    return None
+        yield from ((node.op, tensor) for tensor in found)
 
 
 def _of_linear_map(edge: Edge, K: FromProducts) -> Iterator[Tap]:
@@ -120,7 +116,7 @@ def _functions_of(op: object) -> _Functions:
     elif isinstance(op, FromProjection) and isinstance(project := op.project, InKind):
         return _Functions(prox=lambda x, _: recorded(project.function)(x))
     elif (denoiser := denoiser_of(op)) is not None:
-        found = _Functions(prox=denoiser.with_graph)
+        return _Functions(prox=denoiser.with_graph)
     originals = (each.function if isinstance(each, InKind) else each for each in found)
     return _Functions(*(None if each is None else recorded(each) for each in originals))
 

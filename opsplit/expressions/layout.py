@@ -50,7 +50,7 @@ class Layout:
         return part.reshape(unknown.shape)
 
     def followed(self, x: Any, unknown: Variable) -> Array:
-        """Return an unknown's part of a torch or JAX array by that library's own operations, which keep its gradient."""
+        """Return an unknown's part of a torch or JAX array by the library's operations, which keep its gradient."""
         part = x.reshape(-1)[self.slices[unknown.name]]
         value: Array = (part[::2] + 1j * part[1::2] if self.is_paired(unknown) else part).reshape(unknown.shape)
         return value

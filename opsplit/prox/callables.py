@@ -19,6 +19,7 @@ from opsplit.core.libraries import inward
 from opsplit.core.modules import as_function, is_module, library_for, without_graph
 from opsplit.core.part import is_same
 from opsplit.core.properties import Properties
+from opsplit.core.recording import recorded
 from opsplit.prox.base import Operator, Set
 from opsplit.prox.rule import Rule
 from opsplit.prox.step_arrays import Step
@@ -179,6 +180,9 @@ class FromDenoiser(Operator):
 
     def with_graph(self, x: Any, step: float) -> Any:
         """Return the denoiser's result for a tensor, so that torch or JAX can differentiate it."""
+        return recorded(self._with_graph)(x, step)
+
+    def _with_graph(self, x: Any, step: float) -> Any:
         return self._applied(as_function(self.denoise), x, step)
 
     def _applied(self, denoise: Callable[..., Any], x: Any, step: float) -> Any:

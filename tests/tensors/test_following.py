@@ -283,4 +283,4 @@ def test_the_tensors_of_a_users_term_are_data(torch):
 
     result = solve(Problem(Fit(torch.tensor(A), torch.tensor(B, requires_grad=True)), TotalVariation(0.5, shape=5)))
     assert result.solution.dtype == torch.float32
-    assert near(result.solution, solve(Problem(LeastSquares(A, B), TotalVariation(0.5, shape=5))).solution)
+    assert near(result.solution.detach(), solve(Problem(LeastSquares(A, B), TotalVariation(0.5, shape=5))).solution)

@@ -142,7 +142,7 @@ CASES = {
         A0,
     ),
     "map in an expression": (
-        lambda A: outputs(compose(prox.Huber(), linear_map(lambda x: A @ x, like=LIKE) @ Variable("u", 5) - B0)),
+        lambda A: outputs(compose(prox.Huber(), Variable("u", 5).through(linear_map(lambda x: A @ x, like=LIKE)) - B0)),
         A0,
     ),
     "physics": (lambda A, b: outputs(LeastSquares(Physics(A), b), L1(0.5)), A0, B0),
@@ -154,7 +154,7 @@ CASES = {
     "own functions": (lambda w: outputs(FIT, 2 * prox.translate(own_l1(w), 0.1)), positive()),
     "smooth": (smooth, normal(5)),
     "projection": (projection, positive()),
-    "denoiser": (lambda W: outputs(FIT, prox.from_denoiser(lambda x: 0.2 * torch.tanh(W @ x)))[0], normal(5, 5)),
+    "denoiser": (lambda W: outputs(FIT, prox.from_denoiser(lambda x: 0.1 * torch.tanh(W @ x)))[0], normal(5, 5)),
     "red": (lambda W, w: outputs(FIT, prox.RED(lambda x: 0.2 * torch.tanh(W @ x), w))[0], normal(5, 5), positive()),
 }
 
@@ -246,13 +246,15 @@ def test_a_mode_without_gradients_gives_a_plain_result(mode):
     A = learnt(A0)
     with mode():
         solution, objective = outputs(LeastSquares(linear_map(lambda x: A @ x, like=LIKE), B0), L1(learnt(positive())))
-    assert not solution.requires_grad and type(objective) is float
+    assert not solution.requires_grad
+    assert type(objective) is float
 
 
 def test_nothing_is_prepared_if_nothing_needs_a_gradient(monkeypatch):
     monkeypatch.setattr(backward, "_Backward", None)
     solution, objective = outputs(LeastSquares(linear_map(lambda x: A0 @ x, like=LIKE), B0), OwnL1(positive(5)))
-    assert not solution.requires_grad and type(objective) is float
+    assert not solution.requires_grad
+    assert type(objective) is float
 
 
 def test_a_declared_constant_is_no_argument():
@@ -270,14 +272,15 @@ def test_a_copy_of_a_result_has_no_graph_and_serves_as_a_start(copied):
     problem = Problem(FIT, L1(learnt(positive())))
     result = solve(problem)
     other = copied(result)
-    assert not other.solution.requires_grad and other.objective == result.objective.item()
+    assert not other.solution.requires_grad
+    assert other.objective == result.objective.item()
     torch.testing.assert_close(solve(problem, x0=other).solution, result.solution)
 
 
 def test_studies_and_checks_take_tensors_that_need_gradients():
     problem = Problem(LeastSquares(learnt(A0), B0), L1(learnt(positive())))
     study = compare({"lasso": problem}, {"default": None, "DR": Solver(DouglasRachford())})
-    assert [run.objective for run in study.runs] == pytest.approx([solve(problem).objective.item()] * 2, rel=1e-6)
+    assert [run["objective"] for run in study.to_records(per_run=True)] == pytest.approx([solve(problem).objective.item()] * 2, rel=1e-6)
     check_scheme(DouglasRachford(), {"lasso": problem})
 
 
@@ -294,12 +297,16 @@ def test_memory_does_not_grow_with_the_iterations():
         ):
             result = solve(problem, solver)
         gc.collect()
-        size, alive = tracemalloc.get_traced_memory()[0], sum(each() is not None for each in saved)
+        alive = sum(each() is not None for each in saved)
+        saved.clear()
+        size = tracemalloc.get_traced_memory()[0]
         tracemalloc.stop()
         return result.iterations, alive, size
 
     short, long = kept(0.05), kept(0.005)
-    assert long[0] > 5 * short[0] and long[1] == short[1] and long[2] < 2 * short[2]
+    assert long[0] > 5 * short[0]
+    assert long[1] == short[1]
+    assert long[2] < 2 * short[2]
 
 
 # No gradient is silently wrong
@@ -330,7 +337,7 @@ def weighted(w):
 HIDDEN = {
     "envelope": lambda w: prox.envelope(own_l1(w), 0.5),
     "conjugate": lambda w: prox.conjugate(own_l1(w)),
-    "separable": lambda w: prox.separable([own_l1(w), L1(0.1)], [2, 3]),
+    "separable": lambda w: prox.separable(own_l1(w), L1(0.1), blocks=[[0, 1], [2, 3, 4]]),
     "chain": chained,
     "operator in a prox": in_own_prox,
     "operator behind a prox": behind_own_prox,
@@ -338,7 +345,9 @@ HIDDEN = {
     "map of a set": lambda w: prox.Affine(weighted(w), B0[:2]),
     "map under an envelope": lambda w: prox.envelope(LeastSquares(weighted(w), B0[:2]), 0.5),
     "hessian": lambda w: prox.Quadratic(linear_map(lambda x: w * x, like=LIKE)),
-    "both tapped and not": lambda w: prox.envelope(own_l1(w), 0.5) + own_l1(w),
+    "attribute and closure": lambda w: prox.envelope(
+        prox.separable(OwnL1(2 * w), own_l1(w), blocks=[[0], [1, 2, 3, 4]]), 1
+    ),
     "denoiser with a step": lambda w: prox.from_denoiser(lambda x, step: x / (1 + w * step**2)),
 }
 
@@ -356,6 +365,30 @@ def test_a_captured_tensor_gets_its_gradient_or_an_error(name):
         return
     with torch.no_grad():
         assert w.grad.item() == pytest.approx(float(loss(w + 1e-5, B0) - loss(w - 1e-5, B0)) / 2e-5, rel=1e-4)
+
+
+def test_a_denoiser_that_takes_the_step_has_a_gradient_once_that_is_given():
+    def solution(A, w):
+        problem = Problem(LeastSquares(A, B0), prox.from_denoiser(lambda x, step: x / (1 + w * step**2)))
+        return solve(problem, Solver(step=0.3), tol=1e-12).solution
+
+    assert torch.autograd.gradcheck(solution, (learnt(A0), learnt(positive())), eps=1e-5, rtol=1e-4, fast_mode=True)
+
+
+def test_a_denoiser_that_calls_an_operator_is_refused():
+    term = prox.from_denoiser(lambda x: (x + L1(0.5).prox(x, 1.0)) / 3)
+    with pytest.raises(OpsplitError, match="no step through NumPy or opsplit"):
+        outputs(LeastSquares(A0, learnt(B0)), term)[0].sum().backward()
+
+
+def test_a_map_whose_weights_are_being_learnt_may_be_kept_from_one_step_to_the_next():
+    A = learnt(A0)
+    problem = Problem(LeastSquares(linear_map(lambda x: A @ x, like=LIKE), B0), L1(0.3))
+    result = solve(problem, tol=1e-12)
+    with torch.no_grad():
+        A += 0.3 * normal(8, 5, seed=5)
+    (gradient,) = torch.autograd.grad(solve(problem, x0=result, tol=1e-12).solution.sum(), A)
+    torch.testing.assert_close(gradient, torch.autograd.grad(outputs(LeastSquares(A, B0), L1(0.3))[0].sum(), A)[0])
 
 
 def test_a_run_that_did_not_converge_raises_in_the_backward_pass():

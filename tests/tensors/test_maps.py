@@ -112,7 +112,7 @@ def test_a_convolution_gets_its_axes_and_follows_its_weights(torch):
 
 
 def test_a_module_serves_as_it_is_where_it_says_its_shape(torch):
-    layer = torch.nn.Linear(4, 7, bias=False)
+    layer = torch.nn.Linear(4, 7, bias=False).requires_grad_(False)
     layer.weight.data = torch.tensor(A)
     assert np.allclose(ridge(torch.nn.Sequential(layer), torch.tensor(B[:, 0])).solution, RIDGE[:, 0], atol=1e-3)
     assert type(ridge(linear_map(layer, like=X[:, 0]), B[:, 0]).solution) is np.ndarray
@@ -228,14 +228,16 @@ def test_a_network_denoises_with_the_axes_that_it_needs(torch, channels, shape, 
 
         def forward(self, x, sigma):
             assert x.shape == seen
-            assert not torch.is_grad_enabled()
+            with_graph.append(torch.is_grad_enabled())
             return self.layer(x) / (1 + sigma)
 
     y = np.random.default_rng(3).random(shape)
     for data in (y, torch.tensor(y, dtype=torch.float32)):
+        with_graph = []
         result = solve(Problem(SquaredNorm(1.0, data), from_denoiser(Net(), sigma=0.5)), tol=1e-5)
         assert type(result.solution) is type(data)
-        assert np.allclose(result.solution, y / 1.5, atol=1e-3)
+        assert sum(with_graph) == (data is not y)  # once, at the solution
+        assert np.allclose(result.solution.tolist(), y / 1.5, atol=1e-3)
     with pytest.raises(OpsplitError, match="needs a value for 'sigma'"):
         from_denoiser(Net())
 
