@@ -280,7 +280,7 @@ def test_a_copy_of_a_result_has_no_graph_and_serves_as_a_start(copied):
 def test_studies_and_checks_take_tensors_that_need_gradients():
     problem = Problem(LeastSquares(learnt(A0), B0), L1(learnt(positive())))
     study = compare({"lasso": problem}, {"default": None, "DR": Solver(DouglasRachford())})
-    assert [run["objective"] for run in study.to_records(per_run=True)] == pytest.approx([solve(problem).objective.item()] * 2, rel=1e-6)
+    assert [run["objective"] for run in study.rows()] == pytest.approx([solve(problem).objective.item()] * 2, rel=1e-6)
     check_scheme(DouglasRachford(), {"lasso": problem})
 
 
