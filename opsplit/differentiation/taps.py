@@ -5,6 +5,7 @@ Each function is called once more, at the solution. The gradient with respect to
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from enum import Enum, auto
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -32,17 +33,20 @@ from opsplit.prox.red import RED
 from opsplit.prox.vjp_check import UNDEFINED
 
 
-class Tap(NamedTuple):
-    """A call, and the gradient with respect to its result.
+class Role(Enum):
+    """A value comes after the prox or the gradient of its term, and an adjoint after its linear map."""
 
-    Attributes:
-        is_value: It is a term's value, which the objective needs. It follows the tap of that term's prox or gradient.
-        map: The map whose forward function it calls, if any.
-    """
+    RESPONSE = auto()
+    VALUE = auto()
+    ADJOINT = auto()
+
+
+class Tap(NamedTuple):
+    """A call, and the gradient with respect to its result. `map` is the map whose forward function it calls, if any."""
 
     call: Callable[[], Any]
     gradient: Callable[[], Array | float]
-    is_value: bool = False
+    role: Role = Role.RESPONSE
     map: object = None
 
 
@@ -86,7 +90,7 @@ def _of_linear_map(edge: Edge, K: FromProducts) -> Iterator[Tap]:
     if edge.K.columns > 1 or (edge.u.dtype.kind == "c" and K.domain_type.kind != "c"):
         raise NoGradientError(f"The like of {brief(K)} has another shape or type than its argument. Make it the same.")
     yield Tap(partial(K.with_graph, "forward", edge.u), lambda: -edge.move, map=K)
-    yield Tap(partial(K.with_graph, "adjoint", edge.dual), lambda: -edge.du)
+    yield Tap(partial(K.with_graph, "adjoint", edge.dual), lambda: -edge.du, Role.ADJOINT)
 
 
 def _of_nonlinear_map(node: Node, F: FromVjp, kind: Kind) -> Iterator[Tap]:
@@ -133,6 +137,8 @@ def _of_leaf(leaf: Node, kind: Kind, *, of_objective: bool) -> Iterator[Tap]:
             return -leaf.dual if leaf.block.is_set else np.zeros_like(leaf.dual)
         return multiple * local.space.shaped(output_weights(leaf))
 
+    if kind.library.name == "jax" and isinstance(curvature := getattr(leaf.op, "second_derivative", None), InKind):
+        recorded(curvature.function)(given)  # the backward pass calls it too
     if isinstance(leaf.op, RED):
         yield Tap(partial(functions.prox, given, 1.0), partial(of_output, -factor * leaf.op.weight))
     elif local.is_smooth:
@@ -141,4 +147,4 @@ def _of_leaf(leaf: Node, kind: Kind, *, of_objective: bool) -> Iterator[Tap]:
         yield Tap(partial(functions.prox, given, kind.outward(leaf.block.own_step(local.step))), partial(of_output, 1))
     if functions.value is not None and not leaf.block.is_set:
         point = kind.outward(local.space.shaped(local.given if local.is_smooth else local.here).copy())
-        yield Tap(partial(functions.value, point), lambda: factor * of_objective, is_value=True)
+        yield Tap(partial(functions.value, point), lambda: factor * of_objective, Role.VALUE)

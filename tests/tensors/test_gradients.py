@@ -27,6 +27,7 @@ from opsplit import (
 from opsplit.assembly import backward
 from opsplit.core import libraries
 from opsplit.prox import L1, LeastSquares, SquaredNorm, compose
+from opsplit.recipes import best_subset
 from opsplit.schemes import DouglasRachford
 from opsplit.testing import check_scheme
 
@@ -251,7 +252,7 @@ def test_a_mode_without_gradients_gives_a_plain_result(mode):
 
 
 def test_nothing_is_prepared_if_nothing_needs_a_gradient(monkeypatch):
-    monkeypatch.setattr(backward, "_Backward", None)
+    monkeypatch.setattr(backward, "_Rule", None)
     solution, objective = outputs(LeastSquares(linear_map(lambda x: A0 @ x, like=LIKE), B0), OwnL1(positive(5)))
     assert not solution.requires_grad
     assert type(objective) is float
@@ -282,6 +283,7 @@ def test_studies_and_checks_take_tensors_that_need_gradients():
     study = compare({"lasso": problem}, {"default": None, "DR": Solver(DouglasRachford())})
     assert [run["objective"] for run in study.rows()] == pytest.approx([solve(problem).objective.item()] * 2, rel=1e-6)
     check_scheme(DouglasRachford(), {"lasso": problem})
+    assert best_subset(learnt(A0), learnt(B0), 2).objective == best_subset(A0, B0, 2).objective
 
 
 def test_memory_does_not_grow_with_the_iterations():
@@ -344,6 +346,10 @@ HIDDEN = {
     "prox that detaches": detaching,
     "map of a set": lambda w: prox.Affine(weighted(w), B0[:2]),
     "map under an envelope": lambda w: prox.envelope(LeastSquares(weighted(w), B0[:2]), 0.5),
+    "adjoint that detaches": lambda w: compose(
+        prox.Huber(), linear_map(lambda x: w * x, lambda v: w.detach() * v, like=LIKE)
+    ),
+    "concave": lambda w: prox.minus(own_l1(w / 10)),
     "hessian": lambda w: prox.Quadratic(linear_map(lambda x: w * x, like=LIKE)),
     "attribute and closure": lambda w: prox.envelope(
         prox.separable(OwnL1(2 * w), own_l1(w), blocks=[[0], [1, 2, 3, 4]]), 1

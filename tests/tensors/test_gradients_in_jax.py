@@ -14,7 +14,6 @@ jnp = jax.numpy
 rng = np.random.default_rng(0)
 A0, B0, W0, WEIGHTS = rng.normal(size=(8, 5)), rng.normal(size=8), rng.normal(size=(5, 5)), rng.uniform(0.2, 0.5, 5)
 Z0 = A0 + 1j * rng.normal(size=(8, 5))
-FIT = LeastSquares(A0, B0)
 
 
 def shrunk(x, by):
@@ -31,6 +30,24 @@ class OwnL1:
 
     def prox(self, x, step):
         return shrunk(x, step * self.weight)
+
+
+@dataclasses.dataclass
+class OwnRidge:
+    weight: jax.Array
+    properties = Properties(convex=True, separable=True, differentiable=True)
+
+    def __call__(self, x):
+        return (self.weight * x**2).sum() / 2
+
+    def prox(self, x, step):
+        return x / (1 + step * self.weight)
+
+    def gradient(self, x):
+        return self.weight * x
+
+    def second_derivative(self, x):
+        return self.weight * jnp.ones_like(x)
 
 
 def fit():
@@ -65,6 +82,7 @@ CASES = {
     "closure with an adjoint": (lambda A: (LeastSquares(mapped(A, lambda v: A.T @ v), B0), L1(0.3)), A0),
     "nonlinear map": (curved, A0),
     "own class": (lambda w: (fit(), OwnL1(w)), WEIGHTS),
+    "own smooth class": (lambda w: (fit(), OwnRidge(w), L1(0.1)), WEIGHTS),
     "own functions": (lambda w: (fit(), own_l1(w)), WEIGHTS),
     "projection": (lambda w: (fit(), prox.from_projection(lambda x: jnp.clip(x, -w / 2, w / 2), convex=True)), WEIGHTS),
     "denoiser": (lambda W: (fit(), prox.from_denoiser(lambda x: 0.2 * jnp.tanh(W @ x))), W0),
