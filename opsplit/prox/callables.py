@@ -108,8 +108,8 @@ class FromDenoiser(Operator):
 
     Its value counts as 0, and no theorem covers a run with it. A denoiser with no `step` stands for a prox at step 1.
 
-    A torch module is called without gradients, in its own precision, and with the axes for the batch and the channels
-    that its first convolution needs.
+    A torch module builds no graph in a run. It is called in its own precision, and with the axes for the batch and
+    the channels that its first convolution needs.
     """
 
     _users_functions = ("_call",)
