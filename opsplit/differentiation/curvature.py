@@ -31,6 +31,7 @@ BENT = 1e-2
 """The change in the slope of a prox that shows a kink."""
 
 _MARGIN = 4  # nudges. A point so near to a kink is taken to lie on it
+_SLANT = 0.03  # the least share of a move that is taken to be across the kink, in a group of more than two
 _PUSH = 1e3  # the most that t|y| may be, over |u|
 _SMOOTH_NUDGE = 30  # how much longer the nudge of a gradient is, since it has no kink to cross
 _LONGER = 3e3, 3e2, 30  # multiples of the certificate's step for a nonconvex term, which is too short to show its W
@@ -162,13 +163,15 @@ class Local:
         push = self.given - self.space.flat(self.u)
         direction = push / np.where(push == 0, 1, self._by_group(push)) + 0.3 * random_weights(push.shape)
         direction /= np.where(direction == 0, 1, self._by_group(direction))
+        counts = 1 if self.labels is None else self.group_sizes[self.labels]
         lengths = _MARGIN * self.resolution * self.sizes
         move = lengths * direction
         ahead, behind = (self.response(self.given + sign * move) - self.here for sign in (1, -1))
-        is_kink = self._by_group(ahead + behind) > BENT * lengths
+        is_kink = self._by_group(ahead + behind) * np.sqrt(counts) > np.where(counts > 2, _SLANT, 1) * BENT * lengths
         if not is_kink.any():
             return self, self
-        shift = 2 * is_kink * np.where(self._by_group(ahead) < self._by_group(behind), move, -move) / self.steps
+        inward = np.where(self._by_group(ahead) < self._by_group(behind), move, -move)
+        shift = 2 * is_kink * inward / np.where((counts > 2) & (self.resolution < 1e-5), _SLANT, 1) / self.steps
         return self._with_dual_moved(shift), self._with_dual_moved(-shift)
 
     def _with_dual_moved(self, shift: Array) -> "Local":
@@ -206,7 +209,8 @@ class Local:
         if method is None:
             return None
         point = self.space.shaped(self.given if self.is_smooth else self.here)
-        return (-1 if block.subtracted else 1) * block.factor * np.asarray(method(point), float).reshape(-1)
+        curvatures: Array = block.factor * np.asarray(method(point), float).reshape(-1)
+        return -curvatures if block.subtracted else curvatures
 
     @cached_property
     def adjoint(self) -> Callable[[Array], Array]:

@@ -27,14 +27,15 @@ def library_of_denoiser(denoiser: FromDenoiser) -> tuple[Library, np.dtype[np.fl
     """Return the library and the precision in which it is called, if that library differentiates."""
     if isinstance(call := denoiser._call, InKind):
         return (call.kind.library, call.kind.precision) if can_differentiate(call.kind.library) else None
-    return (library_of_module(denoiser.denoise), np.dtype(float)) if is_module(denoiser.denoise) else None
+    return (library_of_module(denoiser.denoise), np.dtype(np.float64)) if is_module(denoiser.denoise) else None
 
 
 def adjoint_of_denoiser(block: Block, at: Array, step: Step) -> Callable[[Array], Array] | None:
     """Return the product with the transposed derivative of the block's prox or gradient, if torch or JAX gives it."""
     op, factor, space = block.op, block.factor, block.K.range
     while isinstance(op, Scaled):
-        op, factor = op.op, factor * op.factor
+        factor *= op.factor
+        op = op.op
     if (denoiser := denoiser_of(op)) is None or (found := library_of_denoiser(denoiser)) is None:
         return None
     library, dtype = found[0], np.result_type(found[1], *[np.complex64] * space.is_complex)

@@ -252,7 +252,7 @@ def _without_stored_zeros(matrix: Any) -> Any:
     """Return a sparse matrix in CSR form, with each nonzero stored once."""
     from scipy import sparse
 
-    if not sparse.issparse(matrix):
+    if matrix is None or isinstance(matrix, np.ndarray):
         return matrix
     rows = sparse.csr_array(matrix, copy=True)
     rows.sum_duplicates()

@@ -79,7 +79,7 @@ def _slopes(local: Local) -> Array:
 
 def _weights(local: Local, slopes: Array) -> Array:
     """Return the eigenvalues of W, given those of J."""
-    return local.sign * curvatures_from_slopes(slopes, 2 * local.resolution) / local.steps
+    return np.asarray(local.sign * curvatures_from_slopes(slopes, 2 * local.resolution) / local.steps)
 
 
 def _groups(local: Local) -> list[Array] | None:

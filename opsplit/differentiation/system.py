@@ -65,6 +65,7 @@ class System:
         self.holders = [piece for piece in self.pieces if piece.count]
         self.ends = np.cumsum([self.left.count, *(piece.count for piece in self.pieces)])
         self.turn = self._turn_matrix()
+        self._is_symmetric = all(local.is_symmetric for local in blocks)
         has_turn_matrix = setting.turn is None or self.turn is not None
         self.is_formed = has_turn_matrix and all(piece.is_formed for piece in self.pieces)
         if self.left.count:
@@ -79,21 +80,21 @@ class System:
         if turn is None or not 0 < left.count <= LARGEST_PART:
             return None
         matrix = np.array([left.gathered(turn(left.spread(column))) for column in np.eye(left.count)])
-        return (matrix + matrix.T) / 2
+        return np.asarray(matrix + matrix.T) / 2
 
     def _factor(self) -> None:
         for piece in self.pieces:
             piece.restrict(self.left)
         turns = [] if self.turn is None else [self.turn]
         diagonals = [piece.diagonal() for piece in self.pieces] + [np.abs(T.diagonal()) for T in turns]
-        self.scale = self._without_zeros(np.sum(diagonals, axis=0))
+        self.scale: Array = self._without_zeros(np.sum(diagonals, axis=0))
         parts = [piece.approximation(self.scale) for piece in self.pieces] + turns
         self.ridge = _EXACT_RIDGE if self._is_exact else max(_RIDGE, self.setting.error)
         may_curve_down = self.is_formed and not self.setting.is_convex
         self.inverse = inverse_of(
             parts, self.scale, self.ridge, is_convex=self.setting.is_convex, tests_minimum=may_curve_down
         )
-        self.units = np.sqrt(np.concatenate([self.scale, *(piece.squared_units for piece in self.holders)]))
+        self.units: Array = np.sqrt(np.concatenate([self.scale, *(piece.squared_units for piece in self.holders)]))
 
     @property
     def _is_exact(self) -> bool:
@@ -112,15 +113,15 @@ class System:
 
     def _require_minimum(self) -> None:
         """Where the factors could not show it, search for a direction in which the objective curves down."""
-        can_tell = all(piece.local.is_symmetric and (piece.is_formed or not piece.count) for piece in self.pieces)
+        can_tell = self._is_symmetric and all(piece.is_formed for piece in self.holders)
         if self.is_formed or self.setting.is_convex or not can_tell:
             return
 
         def hessian(free: Array) -> Array:
             p = self.left.spread(free)
             stretches = [piece.held(p) / piece.softness for piece in self.holders]
-            total = (self.units * self._product(np.concatenate([free, *stretches])))[: free.size]
-            return total + 100 * self.ridge * self.scale * free
+            total: Array = (self.units * self._product(np.concatenate([free, *stretches])))[: free.size]
+            return np.asarray(total + 100 * self.ridge * self.scale * free)
 
         if curves_down(hessian, self.inverse, np.sqrt(self.scale) * random_weights(self.scale.shape)):
             raise no_minimum()
@@ -142,7 +143,8 @@ class System:
             total += self.turn @ unknowns[: self.left.count]
         elif self.setting.turn is not None:
             total += self.left.gathered(self.setting.turn(p))
-        return np.concatenate([total, *(reaction.misfit for reaction in reactions)]) / self.units
+        sides: Array = np.concatenate([total, *(reaction.misfit for reaction in reactions)])
+        return sides / self.units
 
     def _correction(self, residual: Array) -> Array:
         """Solve the system that has the springs and the ridge."""
@@ -163,6 +165,8 @@ class System:
             return self._adjoint(np.zeros(self.size), idle, v)
         unknowns = self._unknowns(v, _TIGHT if self.is_formed else _BY_KRYLOV)
         p, reactions, forces = self._reactions(unknowns)
+        if self._is_symmetric and not self.setting.is_convex and inner(v, p) < -1e-3 * norm(v) * norm(p):
+            raise no_minimum()  # ⟨v, p⟩ is the curvature along p
         return self._adjoint(p, reactions, v - forces - (0.0 if self.setting.turn is None else self.setting.turn(p)))
 
     def require_unique(self, v: Array) -> None:
@@ -181,7 +185,8 @@ class System:
         size, setting = norm(right), self.setting
         goal = size * max(goal, setting.precision)
         enough = size * max(_ENOUGH, 100 * setting.precision, setting.error)
-        unknowns, residual, stalls = np.zeros_like(right), right, 0
+        unknowns: Array = np.zeros_like(right)
+        residual, stalls = right, 0
         by_factors = self.is_formed
         for _ in range(_CYCLES):
             if norm(residual) <= goal or stalls == _STALLS:

@@ -17,7 +17,6 @@ from opsplit.prox import (
     LeastSquares,
     Linear,
     Nuclear,
-    Quadratic,
     Simplex,
     Smooth,
     Sphere,
@@ -106,6 +105,15 @@ def test_an_optimal_face_has_no_gradient(seed):
         gradient(Problem(Linear(-G[0]), Inequalities(G, upper=np.r_[0.1, np.ones(29)])), draw(4))
 
 
+@pytest.mark.parametrize("size", [3, 10, 200])
+@pytest.mark.parametrize("other", [1, 2])
+def test_a_corner_of_an_optimal_face_of_a_simplex_has_no_gradient(size, other):
+    costs, corner = 2 + np.random.default_rng(0).random(size), np.eye(size)[0]
+    costs[[0, other]] = 1
+    with pytest.raises(NoGradientError, match="is not unique along v"):
+        gradient(Problem(Linear(costs), Simplex()), corner, x0=corner)
+
+
 @seeds
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, aslinearoperator, np.float32])
 def test_an_underdetermined_fit_has_no_gradient(seed, form):
@@ -146,10 +154,11 @@ def test_one_of_two_factors_has_no_gradient(seed, tol):
 # Other refusals
 
 
-def test_a_saddle_on_a_sphere_has_no_gradient():
-    problem = Problem(Quadratic(np.diag([1.0, 2.0, 3.0])), Sphere(1.0))
+@pytest.mark.parametrize("size", [3, 1500])
+def test_a_saddle_on_a_sphere_has_no_gradient(size):
+    problem = Problem(SquaredNorm(np.arange(1.0, size + 1)), Sphere(1.0))
     with pytest.raises(NoGradientError, match="no strict local minimum"):
-        gradient(problem, np.ones(3), x0=[0.0, 1.0, 0.0])
+        gradient(problem, 1.0 * (np.arange(size) == 0), x0=1.0 * (np.arange(size) == 1))
 
 
 @pytest.mark.parametrize("size", [5, 3000])
