@@ -80,7 +80,7 @@ class System:
         if turn is None or not 0 < left.count <= LARGEST_PART:
             return None
         matrix = np.array([left.gathered(turn(left.spread(column))) for column in np.eye(left.count)])
-        return np.asarray(matrix + matrix.T) / 2
+        return np.asarray((matrix + matrix.T) / 2)
 
     def _factor(self) -> None:
         for piece in self.pieces:
