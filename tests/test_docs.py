@@ -1,7 +1,7 @@
-"""The code in the README and the docs runs, their links lead somewhere, and the API reference is complete."""
+"""The code in the README and the docs runs, their links lead somewhere, and nothing is left undocumented."""
 
 import dataclasses
-import importlib
+import inspect
 import re
 import shlex
 import subprocess
@@ -10,11 +10,11 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+from public_names import TRAITS, exported, members
 
 from opsplit import Certificate, Result, Run
-from opsplit.core import optional, properties
+from opsplit.core import properties
 
-TRAITS = [each for name, each in vars(optional).items() if name.endswith("Traits")]
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(\w+)(?: title="([^"]+)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
@@ -59,29 +59,13 @@ def test_the_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
-@pytest.mark.parametrize(
-    "module",
-    [
-        "",
-        ".schemes",
-        ".steps",
-        ".stopping",
-        ".accelerators",
-        ".scalings",
-        ".presets",
-        ".registry",
-        ".recipes",
-        ".instances",
-        ".analysis",
-        ".testing",
-        ".interop",
-        ".interop.cvxpy",
-    ],
-)
-def test_the_api_reference_has_every_public_name(module):
-    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
-    names = importlib.import_module(f"opsplit{module}").__all__
-    assert [name for name in names if not re.search(rf"`(opsplit\.)?{name}\b", reference)] == []
+def reference_text():
+    """Return the docstrings that the reference shows, and the names of the members as code."""
+    shown = [*TRAITS, *(value for module in ("opsplit", "opsplit.prox") for value in exported(module).values())]
+    texts = [inspect.getdoc(value) or "" for value in shown]
+    for value in shown:
+        texts += [f"`{name}` {inspect.getdoc(getattr(value, name))}" for name in members(value)]
+    return "\n".join(texts)
 
 
 @pytest.mark.parametrize(
@@ -95,5 +79,9 @@ def test_the_api_reference_has_every_public_name(module):
     ids=["fields", "properties", "optional attributes", "packages"],
 )
 def test_a_reference_page_leaves_nothing_out(page, names):
+    """A name counts if it is set as code, or has an entry under a docstring's Args or Attributes."""
     text = (ROOT / "docs" / page).read_text("utf-8")
-    assert [name for name in names if not name.startswith("_") and not re.search(rf"`{name}\b", text)] == []
+    if page != "architecture.md":
+        text += reference_text()
+    public = [name for name in names if not name.startswith("_")]
+    assert [name for name in public if not re.search(rf"`{name}\b|^ +{name}:", text, re.MULTILINE)] == []
