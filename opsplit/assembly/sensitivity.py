@@ -26,8 +26,17 @@ from opsplit.model.iterate import from_terms
 def sensitivity(problem: Problem, result: Result, v: Point) -> tuple[Mapping[str, Any], ...]:
     """Return the gradient of ⟨v, solution⟩ with respect to the arguments of each term.
 
-    With v the gradient of a loss at the solution, it is the gradient of that loss. It takes one linear system, and is
-    as accurate as the solution. At a kink it is one element of the generalised Jacobian.
+    With v the gradient of a loss at the solution, it is the gradient of that loss. It takes one linear system, from the
+    optimality conditions. At a kink it is one element of the generalised Jacobian. These are its limits:
+
+    - It is as accurate as the solution. On a picture the default tolerance gives about two digits, so tighten `tol`.
+    - The data have to be in host memory.
+    - With a matrix-free operator, it may cost as much as a few solves.
+    - Some arguments take two finite differences for each of their entries, which is slow for a large one.
+    - Where a nonconvex prox couples more than 1000 entries, a saddle is found only if it shows along v.
+    - A degenerate corner next to a flat face is refused as not unique.
+    - The step of a denoiser is held constant, even if `solve` chose it from the data.
+    - For `Affine` with dependent rows, the gradient for A holds only along changes that keep its rank.
 
     Args:
         problem: The terms.
@@ -36,13 +45,15 @@ def sensitivity(problem: Problem, result: Result, v: Point) -> tuple[Mapping[str
 
     Returns:
         For each term, a mapping from the name of an argument to an array of its shape, which is computed when it is
-        read. An operator among the arguments has a mapping of its own. A sparse matrix has a gradient for the entries
-        that it stores. For a complex argument, the change of the loss is the real part of ⟨gradient, change⟩.
-        An expression has a tuple, for its constants from left to right as it is printed, where u / c is u * (1/c).
+        read. An operator among the arguments has a mapping of its own, as in `gradients[1]["op"]["weight"]` for
+        `2 * L1(w)`. A sparse matrix has a gradient for the entries that it stores. A term of your own has gradients for
+        its attributes if it is a dataclass or has `replace`. For a complex argument, the change of the loss is the real
+        part of ⟨gradient, change⟩, as in torch. JAX's gradient is the conjugate. An expression has a tuple, for its
+        constants from left to right as it is printed, where `u / c` is `u * (1/c)`.
 
     Raises:
-        NoGradientError: If the run did not converge, the solution is not unique along v or is no local minimum, or
-            the linear system cannot be solved. Reading an argument that has no gradient, such as k, raises it too.
+        NoGradientError: If the run did not converge, the solution is not unique along v or is no local minimum, or the
+            linear system cannot be solved. Reading an argument that has no gradient, such as k, raises it too.
 
     Example:
         >>> from opsplit import Problem, prox, sensitivity, solve

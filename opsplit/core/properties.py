@@ -146,6 +146,9 @@ class Properties:
 
     A costly fact may be given as a function of no arguments, which is called when the fact is first needed.
 
+    Each argument can be read as an attribute. `solve` trusts them all, so test your own with
+    `opsplit.testing.check_prox`.
+
     Args:
         convex: Whether h is convex.
         lipschitz: An upper bound L on the Lipschitz constant of the gradient. Declaring it says that h is smooth.
@@ -168,6 +171,12 @@ class Properties:
         fixed_steps: For a denoiser that ignores the step, the one that it stands for. A sum has one for each member.
         needs_shape: Whether h is another function of a picture than of its flat entries, so no shape may be guessed.
         host_only: Whether h needs its arrays in host memory, so that a problem on a device refuses it by name.
+
+    Example:
+        >>> from opsplit import Properties
+        >>> facts = Properties(convex=True, lipschitz=2.0)
+        >>> facts.smooth, facts.curvature, facts.indicator
+        (True, 0.0, None)
     """
 
     _facts: dict[str, Any]

@@ -31,10 +31,27 @@ _FEW = 32  # up to so many unknowns, two of one name are found as an expression 
 
 
 class Expression(Node):
-    """An array that depends on some `Variable`s. It follows NumPy's rules, and `compose(op, expression)` is a term.
+    """An array that depends on some `Variable`s. `compose(op, expression)` makes a term of it.
 
-    It is made by `+`, `-`, `*`, `/`, `@`, `**`, `abs(u) ** 2`, indexing, `.T`, `.reshape`, `.sum`, `.through`, `stack`,
-    and NumPy's smooth functions of each entry, such as `np.exp`.
+    You get one by arithmetic on unknowns, which follows NumPy's rules: `+`, `-`, `*`, `/`, `@`, `**`, `abs(u) ** 2`,
+    indexing, `.T`, `.reshape`, `.sum`, `.through` and `stack`. `np.dot`, `np.sum`, `np.stack` and arithmetic with a
+    pandas `Series` give expressions too. For a `DataFrame` A, write `A.to_numpy() @ u`.
+
+    These functions of each entry take real or complex expressions: NumPy's `square`, `sqrt`, `exp`, `expm1`, `exp2`,
+    `log`, `log1p`, `log2`, `log10`, and `sin`, `cos`, `tan`, `sinh`, `cosh`, `tanh` with their inverses. These take
+    real ones: NumPy's `cbrt`, `logaddexp` and `arctan2`, and `scipy.special.expit`.
+
+    A comparison such as `u >= 0` is an error. A constraint is a set around an expression: `compose(Box(lower=0), u)`.
+
+    Attributes:
+        shape: The shape of its value.
+
+    Example:
+        >>> import numpy as np
+        >>> from opsplit import Variable
+        >>> u = Variable("u", 4)
+        >>> np.exp(u[1:] - u[:-1]).shape
+        (3,)
     """
 
     __array_ufunc__ = foreign.Ufuncs()
@@ -57,10 +74,12 @@ class Expression(Node):
 
     @property
     def ndim(self) -> int:
+        """The number of axes."""
         return len(self.shape)
 
     @property
     def size(self) -> int:
+        """The number of entries."""
         return math.prod(self.shape)
 
     @cached_property
@@ -216,7 +235,21 @@ class Expression(Node):
 
 
 class Variable(Expression):
-    """An unknown with a name and a shape. The shape `()` is a number. `dtype` may be complex, or of 32 bits."""
+    """An unknown with a name and a shape. Arithmetic on it gives an `Expression`, and `result[u]` is its value.
+
+    Args:
+        name: No other unknown of the problem may have it.
+        shape: A length, or the lengths of several axes. The shape `()` is a number.
+        dtype: `float` or `complex`, or NumPy's type for either in 32 bits.
+
+    Example:
+        >>> from opsplit import Problem, Variable, solve
+        >>> from opsplit.prox import SquaredNorm, compose
+        >>> slope, offset = Variable("slope", ()), Variable("offset", ())
+        >>> result = solve(Problem(compose(SquaredNorm(), slope * [0, 1, 2] + offset - [1, 3, 5])))
+        >>> print(f"{result[slope]:.3f} {result[offset]:.3f}")
+        2.000 1.000
+    """
 
     operation, operands, inputs, is_affine = ops.Add(()), (), (), True
     __reduce__ = object.__reduce__
@@ -259,7 +292,17 @@ class Variable(Expression):
 
 
 def stack(*expressions: Expression | ArrayLike) -> Expression:
-    """Join expressions along a new first axis. They are broadcast to one shape, and some may be constant."""
+    """Join expressions along a new first axis. They are broadcast to one shape, and some may be constant.
+
+    Raises:
+        OpsplitTypeError: If all of them are constant. Use `np.stack` for arrays.
+        OpsplitValueError: If their shapes do not broadcast.
+
+    Example:
+        >>> from opsplit import Variable, stack
+        >>> stack(Variable("u", 3), Variable("v", 3)).shape
+        (2, 3)
+    """
     if len(expressions) == 1 and isinstance(expressions[0], list | tuple):
         expressions = tuple(expressions[0])
     if not any(isinstance(each, Expression) for each in expressions):

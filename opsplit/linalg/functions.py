@@ -32,19 +32,32 @@ def is_physics(value: object) -> bool:
 
 
 class FromProducts(Sourced):
-    """A linear map A, for any argument that takes a matrix. It is tested for linearity, and its adjoint by a dot test.
+    """A linear map A, made from functions, for any argument that takes a matrix.
+
+    It is tested for linearity, which refuses a layer with a bias, and its adjoint is checked by a dot test.
 
     Args:
         forward: x ↦ Ax, an array of any fixed shape. It may be a torch module, which gets the axes for the batch and
-            the channels that its first convolution needs. An object with `A` and `A_adjoint` gives both functions.
-        adjoint: v ↦ Aᴴv. If it is left out, torch or JAX gives it.
+            the channels that its first convolution needs. An object with `A` and `A_adjoint`, such as deepinv's
+            physics, gives both functions, and its noise model is not used.
+        adjoint: v ↦ Aᴴv. If it is left out, torch or JAX gives it. In torch, each product with it then runs `forward`
+            too.
         like: An array with the shape, type, library and device of x. Both functions are called with that kind.
-        matched: False accepts an adjoint that fails the dot test. A run then seeks a fixed point, with no certificate.
+        matched: False accepts an adjoint B that fails the dot test. A run then seeks the point where the optimality
+            conditions hold with B in the place of Aᴴ. It warns and has no certificate, and `certify` refuses the
+            problem.
 
     Attributes:
         dims: The shape of x.
-        dimsd: That of Ax.
+        dimsd: The shape of Ax.
         precision: The relative error of a product.
+
+    Example:
+        >>> import numpy as np
+        >>> from opsplit import linear_map
+        >>> running = linear_map(np.cumsum, lambda v: np.cumsum(v[::-1])[::-1], like=np.zeros(3))
+        >>> running.forward([1, 2, 3]).tolist()
+        [1.0, 3.0, 6.0]
     """
 
     def __init__(

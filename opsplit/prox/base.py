@@ -241,6 +241,7 @@ class SmoothOperator(Differentiable):
 
     @property
     def trusted(self) -> bool:
+        """Whether the gradient and the constants are tested, so that a run need not check them."""
         return True
 
     def gradient(self, x: ArrayLike, /) -> Array:
@@ -255,6 +256,7 @@ class Rule(Differentiable):
 
     @property
     def trusted(self) -> bool:
+        """Whether the gradient and the constants are tested, so that a run need not check them."""
         return claims.is_trusted(self.op)
 
     def _has_gradient(self) -> bool:
@@ -273,6 +275,7 @@ class PassesSteps(Rule):
 
     @property
     def step_groups(self) -> Grouping | None:
+        """The function from x's shape to labels. Entries with one label have to share a step."""
         return grouping_of(self.op)
 
     def _has_second_derivative(self) -> bool:
@@ -295,17 +298,21 @@ class Scaled(PassesSteps):
 
     @property
     def homogeneous(self) -> bool:
+        """Whether h(tx) = t·h(x) for every t > 0."""
         return claims.is_homogeneous(self.op)
 
     @property
     def of_group_norms(self) -> bool:
+        """Whether the function depends only on the Euclidean norms of its groups."""
         return claims.is_of_group_norms(self.op)
 
     @property
     def any_step(self) -> bool:
+        """Whether the prox is exact at every step, despite a negative curvature."""
         return claims.takes_any_step(self.op)
 
     def restricted(self, shape: Shape, entries: Array, /) -> Operator | None:
+        """Return the function of a vector with only these flat entries, the others being 0."""
         inner = claims.restriction_of(self.op, shape, entries)
         return None if inner is None else self if inner is self.op else Scaled(inner, self.factor)
 

@@ -25,16 +25,32 @@ _MARGIN = 100  # a safety factor on a rounding error that is estimated from one 
 
 
 class Smooth(Operator):
-    """The function with the given `value(x)` and `gradient(x)`. `lipschitz` bounds the gradient's Lipschitz constant.
+    """A differentiable function of your own, given by its value and its gradient.
 
-    Without one, the step is found by backtracking, and the value may be inf or NaN outside an open domain.
+    Where it can, `solve` takes it by its gradient. Its prox is an inner iteration, L-BFGS, which a run starts from its
+    last answer. The prox is sure to be the global minimiser if the function is convex, or if 1 + step·curvature > 0. At
+    a longer step, a function of unknown convexity is tested for it around the answer. With neither constant, the prox
+    of a function that is not convex is a local minimiser.
 
-    Outside that domain, a run's prox starts from its last answer, the first of which is the run's own start.
+    Args:
+        value: x ↦ a number. With no `lipschitz`, it may be inf or NaN outside an open domain. A run's start should then
+            lie inside.
+        gradient: x ↦ an array of x's shape.
+        lipschitz: A bound on the gradient's Lipschitz constant. Without one, the step is found by backtracking.
+        convex: Whether the function is convex. True skips the test of the prox, and lets `solve` take long steps.
+        curvature: A σ for which the function minus (σ/2)‖x‖² is convex. The default is −lipschitz.
+        shape: The shape of x, if no other term or start gives it.
 
-    The prox is sure to be the global minimiser if the function is convex, or if 1 + step·curvature > 0, where the
-    curvature is −lipschitz unless given. At a longer step, a function of unknown convexity is tested for it around
-    the answer. `ProxError` is raised if that test fails, or if the answer is not accurate to rounding. With neither
-    constant, the prox of a function that is not convex is a local minimiser.
+    Raises:
+        ProxError: From the prox, if the test for convexity fails, or the answer is not accurate to rounding.
+
+    Example:
+        >>> import numpy as np
+        >>> from opsplit import Problem, solve
+        >>> from opsplit.prox import Box, Smooth
+        >>> loss = Smooth(lambda x: np.cosh(x).sum(), np.sinh, convex=True, shape=2)
+        >>> solve(Problem(loss, Box(1, 2))).solution.round(3).tolist()
+        [1.0, 1.0]
     """
 
     _users_functions = "value", "gradient"
@@ -73,6 +89,7 @@ class Smooth(Operator):
 
     @property
     def step_groups(self) -> Grouping | None:
+        """The function from x's shape to labels. Entries with one label have to share a step."""
         return (lambda shape: np.arange(math.prod(shape)).reshape(shape)) if self.convex else None
 
     def _rescaled(self, roots: Array) -> Smooth:

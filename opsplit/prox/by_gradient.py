@@ -44,6 +44,7 @@ class ByGradient(Rule):
 
     @property
     def step_groups(self) -> Grouping | None:
+        """The function from x's shape to labels. Entries with one label have to share a step."""
         return self._smooth.step_groups
 
     def _value(self, x: Array) -> float:
@@ -68,6 +69,7 @@ class ByGradient(Rule):
         return summands_of(self.op, shape)
 
     def constant_hessian(self) -> Any:
+        """Return the Hessian, where the function is a convex quadratic."""
         return claims.constant_hessian_of(self.op)
 
     def __getattr__(self, name: str) -> Any:

@@ -28,7 +28,14 @@ __all__ = ["AddQuadratic", "Scaled", "Tilt", "Translate"]
 
 
 class AddQuadratic(PassesSteps):
-    """op(x) + (a/2)‖x‖², for a of either sign. The prox needs 1 + a·step > 0."""
+    """op(x) + (a/2)‖x‖², for a of either sign. The prox needs 1 + a·step > 0.
+
+    Its prox costs one prox of op.
+
+    Args:
+        op: Any operator.
+        a: A number.
+    """
 
     def __init__(self, op: ProxOperator, a: float) -> None:
         self.op = as_term("op", op)
@@ -39,13 +46,16 @@ class AddQuadratic(PassesSteps):
 
     @property
     def of_group_norms(self) -> bool:
+        """Whether the function depends only on the Euclidean norms of its groups."""
         return claims.is_of_group_norms(self.op)
 
     @property
     def any_step(self) -> bool:
+        """Whether the prox is exact at every step, despite a negative curvature."""
         return self.a >= 0 and claims.takes_any_step(self.op)
 
     def restricted(self, shape: Shape, entries: Array, /) -> AddQuadratic | None:
+        """Return the function of a vector with only these flat entries, the others being 0."""
         inner = claims.restriction_of(self.op, shape, entries)
         return None if inner is None else self if inner is self.op else AddQuadratic(inner, self.a)
 
@@ -85,7 +95,14 @@ class AddQuadratic(PassesSteps):
 
 
 class Translate(PassesSteps):
-    """op(x − b): the function moved so that what was at 0 is at b."""
+    """op(x − b): the function moved so that what was at 0 is at b.
+
+    Its prox costs one prox of op.
+
+    Args:
+        op: Any operator.
+        b: One number, or an array that broadcasts to x's shape.
+    """
 
     def __init__(self, op: ProxOperator, b: ArrayLike) -> None:
         self.op = as_term("op", op)
@@ -135,7 +152,14 @@ class Translate(PassesSteps):
 
 
 class Tilt(PassesSteps):
-    """op(x) + ⟨c, x⟩."""
+    """op(x) + ⟨c, x⟩.
+
+    Its prox costs one prox of op.
+
+    Args:
+        op: Any operator.
+        c: One number, or an array that broadcasts to x's shape. For complex arrays, ⟨c, x⟩ is Re cᴴx.
+    """
 
     def __init__(self, op: ProxOperator, c: ArrayLike) -> None:
         self.op = as_term("op", op)

@@ -29,9 +29,21 @@ _VARIADIC = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
 
 
 class FromFunctions(Rule):
-    """The function with the given `value(x)` and `prox(x, step)`.
+    """An operator h of your own, given by its value and its prox. Each function gets its own copy of x.
 
-    The keywords are those of `Properties`, and `gradient`, a function of x. Each function gets its own copy of x.
+    `solve` trusts what you declare, so test the operator with `opsplit.testing.check_prox`.
+
+    Args:
+        value: x ↦ h(x), which may be inf.
+        prox: (x, step) ↦ a global minimiser of h(u) + ‖u − x‖²/(2 step), in x's shape.
+        **properties: The keywords of `Properties`, and `gradient`, a function of x.
+
+    Example:
+        >>> import numpy as np
+        >>> from opsplit.prox import from_functions
+        >>> count = from_functions(np.count_nonzero, lambda x, step: x * (x**2 > 2 * step), convex=False)
+        >>> count.prox([1, 3], 1.0).tolist()
+        [0.0, 3.0]
     """
 
     trusted = False
@@ -83,7 +95,12 @@ class FromFunctions(Rule):
 
 
 class FromProjection(Set):
-    """The set onto which `project(x)` projects. The keywords are those of `Properties`."""
+    """A set of your own, given by its projection.
+
+    Args:
+        project: x ↦ a point of the set that is nearest to x, in x's shape.
+        **properties: The keywords of `Properties`, such as `convex=True`.
+    """
 
     _users_functions = ("project",)
 
@@ -104,12 +121,33 @@ class FromProjection(Set):
 
 
 class FromDenoiser(Operator):
-    """A plug-and-play term, whose prox is `denoise(x, **arguments)`. A parameter named `step` gets the prox's step.
+    """A plug-and-play term, whose prox is `denoise(x, **arguments)`.
 
-    Its value counts as 0, and no theorem covers a run with it. A denoiser with no `step` stands for a prox at step 1.
+    Its value counts as 0, and no theorem covers a run with it. A denoiser D with no `step` stands for a prox at step 1,
+    so beside a smooth term f the answer has x = D(x − ∇f(x)). A factor c on the denoiser's term divides ∇f by c. A
+    scheme that needs a shorter step refuses such a denoiser, unless you choose the step. `PrimalDual` always does so,
+    and gradient steps do if f's Lipschitz constant is well above 1.
 
-    A torch module builds no graph in a run. It is called in its own precision, and with the axes for the batch and
-    the channels that its first convolution needs.
+    A torch module builds no graph in a run, and its mode is not changed. It is called in its own precision, and with
+    the axes that its first convolution needs:
+
+    | x | the convolution's channels | the module sees |
+    | --- | --- | --- |
+    | (H, W) | 1 | (1, 1, H, W) |
+    | (B, H, W) | 1 | (B, 1, H, W) |
+    | (C, H, W) or (H, W, C) | C | (1, C, H, W) |
+    | (B, C, H, W) | any | (B, C, H, W) |
+
+    Args:
+        denoise: A function of x, or a torch module. A parameter named `step` gets the prox's step.
+        **arguments: Values for the other parameters of `denoise`.
+
+    Example:
+        >>> from opsplit import Problem, solve
+        >>> from opsplit.prox import SquaredNorm, from_denoiser
+        >>> shrink = from_denoiser(lambda x, sigma: x / (1 + sigma), sigma=1.0)
+        >>> solve(Problem(SquaredNorm(9, [1, 2]), shrink)).solution.round(2).tolist()
+        [0.9, 1.8]
     """
 
     _users_functions = ("_call",)

@@ -39,7 +39,17 @@ def _nearest_multiple(Q: LinearMap) -> tuple[float, float]:
 
 
 class Precompose(Rule):
-    """op(Qx), for a Q with QQᴴ = cI: its rows are orthogonal and of equal length."""
+    """op(Qx), for a Q with QQᴴ = cI: its rows are orthogonal and of equal length.
+
+    Its prox costs one prox of op, and products with Q and Qᴴ.
+
+    Args:
+        op: Any operator.
+        Q: A dense or sparse matrix, or a linear operator.
+
+    Raises:
+        OpsplitValueError: If QQᴴ is no positive multiple of the identity. Use `compose` for such a map.
+    """
 
     def __init__(self, op: ProxOperator, Q: MatrixLike) -> None:
         self.op = as_term("op", op)
@@ -100,6 +110,8 @@ class Precompose(Rule):
 class Separable(Rule):
     """Σ opsᵢ(block i of x), where the blocks divide the first axis of x.
 
+    Its prox costs one prox of each operator.
+
     Args:
         ops: One operator for each block.
         blocks: The length of each block, such as [2, 3], or its indices, such as [[0, 2], [1, 3, 4]]. If it is left
@@ -140,6 +152,7 @@ class Separable(Rule):
         return indices, sum(lengths)
 
     def in_sets(self, shape: Shape, /) -> Array:
+        """Mark the entries of x whose operator is a set."""
         marks = np.zeros(shape, bool)
         for op, index in zip(self.ops, self._layout[0], strict=True):
             marks[index] = bool(properties_of(op).indicator)
@@ -171,6 +184,7 @@ class Separable(Rule):
         )
 
     def step_groups(self, shape: Shape, /) -> Array:
+        """Return a label for each entry. Entries with one label have to share a step."""
         whole, count, parts = np.empty(shape, np.intp), 0, []
         for op, block in self._split(whole):
             ties = ties_of(op, block.shape)
@@ -217,6 +231,7 @@ class Separable(Rule):
 
     @property
     def trusted(self) -> bool:
+        """Whether the gradient and the constants are tested, so that a run need not check them."""
         return all(map(claims.is_trusted, self.ops))
 
     def _has_gradient(self) -> bool:

@@ -19,6 +19,19 @@ class Minus(Rule):
 
     It is taken by a subgradient of op: `op.subgradient(x)`, its gradient, or else one from its prox. An op that has
     `subgradient` needs no prox.
+
+    The term has no prox of its own. It goes in a `Problem` as it is, or times a factor, or behind `compose`,
+    `translate` or `tilt`. Only a smooth one may go behind a nonlinear map. The run ends at a critical point.
+
+    Raises:
+        OpsplitValueError: If `op` is a set, or declares that it is not convex or that its prox is inexact.
+
+    Example:
+        >>> from opsplit import Problem, solve
+        >>> from opsplit.prox import L1, L2Norm, SquaredNorm, minus
+        >>> problem = Problem(SquaredNorm(center=[3, 0.5]), L1(), minus(L2Norm()))
+        >>> solve(problem).solution.round(3).tolist()
+        [3.0, 0.0]
     """
 
     def __init__(self, op: ProxOperator) -> None:
@@ -49,6 +62,7 @@ class Minus(Rule):
         )
 
     def subtracted(self) -> ProxOperator:
+        """Return the convex function that is subtracted."""
         return self.op
 
     def _summands(self, shape: Shape) -> list[Summand] | None:

@@ -37,7 +37,11 @@ _TINY = float(np.finfo(float).tiny)
 
 
 class Point(Set):
-    """The set {p}."""
+    """The set {p}. `compose(Point(b), K)` is the equation Kx = b.
+
+    Args:
+        p: One number for every entry, or an array that broadcasts to x's shape.
+    """
 
     def __init__(self, p: ArrayLike) -> None:
         self.p = checks.entries("p", p)
@@ -53,6 +57,7 @@ class Point(Set):
         )
 
     def entry_bounds(self) -> tuple[Any, Any]:
+        """Return the lower and upper bounds of the entries."""
         return self.p, self.p
 
     def _project(self, x: Array) -> Array:
@@ -60,7 +65,22 @@ class Point(Set):
 
 
 class Box(Set):
-    """The set {lower ≤ x ≤ upper}. A bound may be infinite, and given per entry."""
+    """The set {lower ≤ x ≤ upper}, for a real x. Its projection clips each entry.
+
+    Args:
+        lower: One bound, or an array that broadcasts to x's shape. It may be −inf.
+        upper: One bound, or an array that broadcasts to x's shape. It may be inf.
+
+    Raises:
+        OpsplitValueError: If the box is empty.
+
+    Example:
+        >>> from opsplit.prox import Box
+        >>> Box(0, 1).prox([-2, 0.5, 3], 1.0).tolist()
+        [0.0, 0.5, 1.0]
+        >>> Box(0, 1)([-2, 0.5, 3])
+        inf
+    """
 
     real_only = True
 
@@ -77,9 +97,11 @@ class Box(Set):
         )
 
     def entry_bounds(self) -> tuple[Any, Any]:
+        """Return the lower and upper bounds of the entries."""
         return self.lower, self.upper
 
     def restricted(self, shape: Shape, entries: Array, /) -> Operator:
+        """Return the function of a vector with only these flat entries, the others being 0."""
         return on_entries(self, shape, entries)
 
     def _second_derivative(self, x: Array) -> Array:
@@ -100,7 +122,7 @@ class Box(Set):
 
 
 class NonNegative(Set):
-    """The set {x ≥ 0}."""
+    """The set {x ≥ 0}, for a real x. Its projection sets the negative entries to 0."""
 
     homogeneous = True
     real_only = True
@@ -112,6 +134,7 @@ class NonNegative(Set):
         return bool(x.min() >= 0)
 
     def restricted(self, shape: Shape, entries: Array, /) -> Operator:
+        """Return the function of a vector with only these flat entries, the others being 0."""
         return on_entries(self, shape, entries)
 
     def _second_derivative(self, x: Array) -> Array:
@@ -123,7 +146,14 @@ class NonNegative(Set):
 
 
 class HalfSpace(Set):
-    """The set {⟨a, x⟩ ≤ b}."""
+    """The set {⟨a, x⟩ ≤ b}.
+
+    Its projection takes linear time.
+
+    Args:
+        a: The outward normal, in x's shape. It may not be zero. For complex arrays, ⟨a, x⟩ is Re aᴴx.
+        b: A number.
+    """
 
     def __init__(self, a: ArrayLike, b: float) -> None:
         self.a = np.atleast_1d(checks.array("a", a))
@@ -145,6 +175,7 @@ class HalfSpace(Set):
         return inner(normal, x) - offset <= rounding_tolerance(x) * norm(x) < math.inf
 
     def as_rows(self, shape: Shape, /) -> list[Summand] | None:
+        """Return the set as rows and bounds, where it has that form."""
         return None if self.a.dtype.kind == "c" else [Summand(Box(upper=0.0), self.a.reshape(1, -1), [self.b])]
 
     def _project(self, x: Array) -> Array:
@@ -162,7 +193,13 @@ class HalfSpace(Set):
 
 
 class L2Ball(SlicedSet):
-    """The set {‖x − center‖ ≤ radius}. With an axis it holds each slice, and `radius` may be given for each."""
+    """The set {‖x − center‖ ≤ radius}. Its projection takes linear time.
+
+    Args:
+        radius: A number, at least 0. With an axis, it may be given for each slice, in x's shape without that axis.
+        center: One number, or an array that broadcasts to x's shape.
+        axis: If given, the set holds each slice along this axis, or along these axes.
+    """
 
     def __init__(
         self, radius: ArrayLike = 1.0, center: ArrayLike = 0.0, axis: int | Sequence[int] | None = None
@@ -203,6 +240,8 @@ class L2Ball(SlicedSet):
 
 class Simplex(SlicedSet):
     """The set {0 ≤ x ≤ upper, Σxᵢ = total}.
+
+    For n real entries, a projection costs n log n operations.
 
     Args:
         total: With an axis, it may be given for each slice, in the shape of x without that axis. Some may be 0.
@@ -261,6 +300,7 @@ class Simplex(SlicedSet):
         return onto_capped_simplices(rows, totals, slices.entries(self.upper))
 
     def as_rows(self, shape: Shape, /) -> list[Summand]:
+        """Return the set as rows and bounds, where it has that form."""
         size, bounds = math.prod(shape), NonNegative() if self.upper is None else Box(0.0, self.upper)
         if self.axis is None:
             return [Summand(Point(0.0), np.ones((1, size)), [self.total]), Summand(bounds)]
@@ -272,19 +312,24 @@ class Simplex(SlicedSet):
         return [Summand(Point(0.0), sums, totals), Summand(bounds)]
 
     def equations(self, shape: Shape, /) -> tuple[Any, Array] | None:
+        """Return the real K and b of equations Kx = b that hold on the set, if there are any."""
         sums = self.as_rows(shape)[0].K
         if np.size(self.total) not in (1, sums.shape[0]):  # totals that slices share cannot be changed one by one
             return None
         return sums, np.broadcast_to(np.ravel(self.total), sums.shape[:1])
 
     def with_right_side(self, b: Array, /) -> Simplex:
+        """Return the set with another b in its `equations`."""
         return self.replace(total=b.reshape(np.shape(self.total)))
 
 
 class SecondOrderCone(SlicedSet):
-    """The vectors whose first entry is at least the norm of the others: {‖x[1:]‖ ≤ x[0]}.
+    """The real vectors whose first entry is at least the norm of the others: {`‖x[1:]‖ ≤ x[0]`}.
 
-    With an axis, it holds each slice along it.
+    Its projection takes linear time.
+
+    Args:
+        axis: If given, the set holds each slice along this axis.
     """
 
     homogeneous = True

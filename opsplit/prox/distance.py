@@ -11,7 +11,13 @@ from opsplit.prox.base import Operator, as_set
 
 
 class Distance(Operator):
-    """dist(x, set), not squared: an exact penalty for the set. It is convex when the set is."""
+    """dist(x, set), not squared: an exact penalty for the set. It is convex when the set is.
+
+    Its prox costs one projection.
+
+    Args:
+        set: An operator that declares `indicator=True`, such as `Box` or one made by `from_projection`.
+    """
 
     def __init__(self, set: ProxOperator) -> None:
         self.set = as_set("set", set)

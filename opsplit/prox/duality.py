@@ -22,7 +22,14 @@ from opsplit.prox.step_arrays import Step
 
 
 class Conjugate(Operator):
-    """The convex conjugate, sup ⟨x, u⟩ − op(u) over u. `op` has to be declared convex."""
+    """The convex conjugate, sup ⟨x, u⟩ − op(u) over u. `op` has to be declared convex.
+
+    Its prox costs one prox of op. Where there is no closed form, its value comes from a few proxes, at a point
+    within a relative 1e-10 of x.
+
+    Raises:
+        OpsplitValueError: If `op` does not declare that it is convex.
+    """
 
     def __init__(self, op: ProxOperator) -> None:
         self.op = as_term("op", op)
@@ -40,6 +47,7 @@ class Conjugate(Operator):
         return claims.conjugate_of(self.op)
 
     def convex_conjugate(self) -> ProxOperator:
+        """Return the convex conjugate in closed form, where there is one."""
         return self.op
 
     def _declare(self) -> Properties:
@@ -57,6 +65,7 @@ class Conjugate(Operator):
 
     @property
     def step_groups(self) -> Grouping | None:
+        """The function from x's shape to labels. Entries with one label have to share a step."""
         return grouping_of(self.op if self._known is None else self._known)
 
     def _value(self, x: Array) -> float:
@@ -94,7 +103,14 @@ class Conjugate(Operator):
 
 
 class Envelope(SmoothOperator):
-    """The Moreau envelope, min op(u) + ‖u − x‖²/(2 mu) over u. It is smooth when 1 + mu·curvature > 0."""
+    """The Moreau envelope, min op(u) + ‖u − x‖²/(2 mu) over u. It is smooth when 1 + mu·curvature > 0.
+
+    Its prox and its gradient each cost one prox of op.
+
+    Args:
+        op: Any operator.
+        mu: A positive number. For a convex op, the gradient has the Lipschitz constant 1/mu.
+    """
 
     def __init__(self, op: ProxOperator, mu: float) -> None:
         self.op = as_term("op", op)
@@ -102,6 +118,7 @@ class Envelope(SmoothOperator):
 
     @property
     def trusted(self) -> bool:
+        """Whether the gradient and the constants are tested, so that a run need not check them."""
         return claims.is_trusted(self.op)
 
     def _declare(self) -> Properties:
@@ -114,6 +131,7 @@ class Envelope(SmoothOperator):
 
     @property
     def step_groups(self) -> Grouping | None:
+        """The function from x's shape to labels. Entries with one label have to share a step."""
         return grouping_of(self.op)
 
     def _value(self, x: Array) -> float:

@@ -12,7 +12,10 @@ from opsplit.prox.step_arrays import Step
 
 
 class Entropy(Operator):
-    """Σ xᵢ log xᵢ on x ≥ 0, where 0·log 0 is 0. Like any term that is not finite everywhere, it has no `gradient`."""
+    """Σ xᵢ log xᵢ on x ≥ 0, where 0·log 0 is 0. Like any term that is not finite everywhere, it has no `gradient`.
+
+    Its prox takes linear time.
+    """
 
     real_only = True
 

@@ -48,7 +48,13 @@ _ZERO, _ONE = np.array(0.0), np.array(1.0)  # NumPy takes half as long over thes
 
 
 class ExponentialCone(ConeOfTriples):
-    """The closure of {(x, y, z): y > 0, y·exp(x/y) ≤ z}, for each triple along the axis."""
+    """The closure of {(x, y, z): y > 0, y·exp(x/y) ≤ z}, for each triple along the axis.
+
+    Its projection takes linear time, and needs real arrays in host memory.
+
+    Args:
+        axis: The axis that holds x, y and z. It has length 3.
+    """
 
     def __init__(self, axis: int = -1) -> None:
         self._slice_along_one(axis)

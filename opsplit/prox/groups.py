@@ -33,6 +33,8 @@ _BLOCK = 262_144  # bytes that stay in the cache from one pass to the next
 class GroupL2(Operator):
     """Σ weight_g‖x_g‖ over groups that do not overlap.
 
+    Its prox sets whole groups to 0, and takes linear time. `groups` stays in host memory, even if x is on a device.
+
     Args:
         groups: Lists of indices into the flattened x, such as [[0, 1], [2, 3]], where an entry in no list is not
             penalised; or a label for each entry, such as [0, 0, 1, 1]; or the size of consecutive groups, such as 2.
@@ -96,6 +98,7 @@ class GroupL2(Operator):
         return self._grid or labels, count
 
     def step_groups(self, shape: Shape, /) -> Array:
+        """Return a label for each entry. Entries with one label have to share a step."""
         where, count = self._layout(math.prod(shape))
         if isinstance(where, tuple):
             return np.broadcast_to(np.arange(count)[:, None], where).flatten()
@@ -104,9 +107,11 @@ class GroupL2(Operator):
 
     @property
     def is_zero(self) -> bool:
+        """Whether the function is 0 everywhere."""
         return not np.any(self.weight)
 
     def restricted(self, shape: Shape, entries: Array, /) -> GroupL2:
+        """Return the function of a vector with only these flat entries, the others being 0."""
         weight = self.weight if isinstance(self.groups, int) else np.broadcast_to(self.weight, self._labels[1])
         return _on_groups(self.step_groups(shape)[entries], weight)
 
@@ -139,9 +144,12 @@ class GroupL2(Operator):
 class L21(Operator):
     """Σ weight_g‖x_g‖, with the norms taken along one axis or several, and summed over the others.
 
+    Its prox sets whole slices to 0, and takes linear time.
+
     Args:
         weight: One number, or one for each norm, in the shape of x without those axes. An infinite one holds
             its group at 0.
+        axis: The axis or axes along which each norm is taken.
     """
 
     homogeneous = True
@@ -162,9 +170,11 @@ class L21(Operator):
 
     @property
     def is_zero(self) -> bool:
+        """Whether the function is 0 everywhere."""
         return not np.any(self.weight)
 
     def restricted(self, shape: Shape, entries: Array, /) -> GroupL2:
+        """Return the function of a vector with only these flat entries, the others being 0."""
         return _on_groups(slices_of(shape, self.axis).labels().reshape(-1)[entries], self.weight)
 
     def _value(self, x: Array) -> float:

@@ -19,7 +19,12 @@ from opsplit.prox.slices import Slices
 
 
 class L1Ball(SlicedSet):
-    """The set {Σ|xᵢ| ≤ radius}. With an axis it holds each slice along it, and `radius` may be given for each."""
+    """The set {Σ|xᵢ| ≤ radius}. For n entries, a projection costs n log n operations.
+
+    Args:
+        radius: A number, at least 0. With an axis, it may be given for each slice, in x's shape without that axis.
+        axis: If given, the set holds each slice along this axis, or along these axes.
+    """
 
     def __init__(self, radius: ArrayLike = 1.0, axis: int | Sequence[int] | None = None) -> None:
         self._slice_along(axis)
@@ -29,6 +34,7 @@ class L1Ball(SlicedSet):
         return Properties(convex=True, indicator=True, slices=self.axis)
 
     def convex_conjugate(self) -> LInf | None:
+        """Return the convex conjugate in closed form, where there is one."""
         return LInf(self.radius) if self.axis is None else None
 
     def _contains(self, x: Array) -> bool:
@@ -49,7 +55,10 @@ class L1Ball(SlicedSet):
 
 
 class LInf(Operator):
-    """weight·max|xᵢ|."""
+    """weight·max|xᵢ|.
+
+    For n entries, its prox costs n log n operations. `weight` is one number, at least 0.
+    """
 
     homogeneous = True
 
@@ -60,6 +69,7 @@ class LInf(Operator):
         return Properties(convex=True, indicator=False)
 
     def convex_conjugate(self) -> L1Ball:
+        """Return the convex conjugate in closed form, where there is one."""
         return L1Ball(self.weight)
 
     def _value(self, x: Array) -> float:

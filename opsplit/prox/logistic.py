@@ -59,7 +59,21 @@ def _squared_norm(A: LinearMap) -> float:
 
 
 class Logistic(Loss, SmoothOperator):
-    """Σ weightsᵢ log(1 + exp(−labelsᵢ aᵢᵀx)) over the rows aᵢ of A, with labels of −1 and +1."""
+    """Σ weightsᵢ log(1 + exp(−labelsᵢ aᵢᵀx)) over the rows aᵢ of A, with labels of −1 and +1.
+
+    Its prox is Newton's method, run until the optimality condition holds to rounding, and warm-started in a run. For
+    a dense p × q matrix and r = min(p, q), a Newton step costs pr² operations, after one decomposition that costs
+    pqr. Other maps take conjugate gradients. With those, a very large unweighted term solves its prox only as
+    accurately as the run needs. On a device it has no prox, but runs as a term of a `Problem` if its data are there.
+
+    Args:
+        A: A real dense or sparse matrix, or a linear operator, with a row for each sample.
+        labels: −1 or +1 for each sample.
+        weights: One number, at least 0, or one for each sample. The default is 1.
+
+    Raises:
+        ProxError: From the prox, if Newton's method does not reach its accuracy.
+    """
 
     discrete_arguments = ("labels",)
 

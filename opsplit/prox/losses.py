@@ -59,7 +59,14 @@ class Loss(Operator):
 
 
 class HingeLoss(Loss):
-    """Σ weightsᵢ max(0, 1 − labelsᵢxᵢ), with labels of −1 and +1."""
+    """Σ weightsᵢ max(0, 1 − labelsᵢxᵢ), with labels of −1 and +1.
+
+    x holds a real score for each sample. For a linear model, write `compose(loss, A)`. The prox takes linear time.
+
+    Args:
+        labels: −1 or +1 for each sample.
+        weights: One number, at least 0, or one for each sample. The default is 1.
+    """
 
     discrete_arguments = ("labels",)
 
@@ -74,6 +81,7 @@ class HingeLoss(Loss):
         return float(self.entry_values(x).sum())
 
     def entry_values(self, x: Array, /) -> Array:
+        """Return the numbers, one for each entry or sample, that add up to the value at x."""
         return self._weighted(np.maximum(1 - self.labels * in_double(x), 0))
 
     def _prox(self, x: Array, step: Step) -> Array:
@@ -85,7 +93,14 @@ class HingeLoss(Loss):
 
 
 class SquaredHingeLoss(Loss, SmoothOperator):
-    """Σ weightsᵢ max(0, 1 − labelsᵢxᵢ)², with labels of −1 and +1."""
+    """Σ weightsᵢ max(0, 1 − labelsᵢxᵢ)², with labels of −1 and +1.
+
+    x holds a real score for each sample. For a linear model, write `compose(loss, A)`. The prox takes linear time.
+
+    Args:
+        labels: −1 or +1 for each sample.
+        weights: One number, at least 0, or one for each sample. The default is 1.
+    """
 
     discrete_arguments = ("labels",)
 
@@ -104,6 +119,7 @@ class SquaredHingeLoss(Loss, SmoothOperator):
         return float(self.entry_values(x).sum())
 
     def entry_values(self, x: Array, /) -> Array:
+        """Return the numbers, one for each entry or sample, that add up to the value at x."""
         return self._weighted(self._shortfalls(x) ** 2)
 
     def _gradient(self, x: Array) -> Array:
@@ -119,7 +135,14 @@ class SquaredHingeLoss(Loss, SmoothOperator):
 
 
 class LogisticLoss(Loss, SmoothOperator):
-    """Σ weightsᵢ log(1 + exp(−labelsᵢxᵢ)), with labels of −1 and +1."""
+    """Σ weightsᵢ log(1 + exp(−labelsᵢxᵢ)), with labels of −1 and +1.
+
+    x holds a real score for each sample. For a linear model, write `compose(loss, A)`. The prox takes linear time.
+
+    Args:
+        labels: −1 or +1 for each sample.
+        weights: One number, at least 0, or one for each sample. The default is 1.
+    """
 
     discrete_arguments = ("labels",)
 
@@ -134,6 +157,7 @@ class LogisticLoss(Loss, SmoothOperator):
         return float(self.entry_values(x).sum())
 
     def entry_values(self, x: Array, /) -> Array:
+        """Return the numbers, one for each entry or sample, that add up to the value at x."""
         return self._weighted(logistic_losses(self.labels * in_double(x)))
 
     def _gradient(self, x: Array) -> Array:
@@ -174,7 +198,14 @@ def _positive_margin(v: Array, step: Step) -> Array:
 
 
 class QuantileLoss(Loss):
-    """Σ weightsᵢ max(qᵢxᵢ, (qᵢ − 1)xᵢ), for q between 0 and 1: the pinball loss of the residuals x."""
+    """Σ weightsᵢ max(qᵢxᵢ, (qᵢ − 1)xᵢ), for q between 0 and 1: the pinball loss of the residuals x.
+
+    Its prox takes linear time.
+
+    Args:
+        q: The quantile: one number, or one for each sample.
+        weights: One number, at least 0, or one for each sample. The default is 1.
+    """
 
     homogeneous = True
 
@@ -191,6 +222,7 @@ class QuantileLoss(Loss):
         return float(self.entry_values(x).sum())
 
     def entry_values(self, x: Array, /) -> Array:
+        """Return the numbers, one for each entry or sample, that add up to the value at x."""
         x = in_double(x)
         return self._weighted(np.maximum(self.q * x, (self.q - 1) * x))
 
@@ -214,7 +246,14 @@ class _CountLoss(Loss):
 
 
 class LogPoissonLoss(_CountLoss, SmoothOperator):
-    """Σ weightsᵢ(exp xᵢ − countsᵢxᵢ): Poisson regression with the log link. Its gradient has no Lipschitz constant."""
+    """Σ weightsᵢ(exp xᵢ − countsᵢxᵢ): Poisson regression with the log link. Its gradient has no Lipschitz constant.
+
+    x is real, with an entry for each sample. The loss is convex, and its prox takes linear time.
+
+    Args:
+        counts: A count for each sample, which may be 0.
+        weights: One number, at least 0, or one for each sample. The default is 1.
+    """
 
     def _declare(self) -> Properties:
         return self._of_counts(differentiable=True)
@@ -223,6 +262,7 @@ class LogPoissonLoss(_CountLoss, SmoothOperator):
         return float(self.entry_values(x).sum())
 
     def entry_values(self, x: Array, /) -> Array:
+        """Return the numbers, one for each entry or sample, that add up to the value at x."""
         return self._weighted(_means(x) - self.counts * in_double(x))
 
     def _gradient(self, x: Array) -> Array:
@@ -247,7 +287,14 @@ def _means(x: Array) -> Array:
 
 
 class PoissonLoss(_CountLoss):
-    """Σ weightsᵢ(xᵢ − countsᵢ log xᵢ) on x ≥ 0, where 0·log 0 is 0. The counts need not be whole."""
+    """Σ weightsᵢ(xᵢ − countsᵢ log xᵢ) on x ≥ 0, where 0·log 0 is 0. The counts need not be whole.
+
+    x is real, with an entry for each sample. The loss is convex, and its prox takes linear time.
+
+    Args:
+        counts: A count for each sample, which may be 0.
+        weights: One number, at least 0, or one for each sample. The default is 1.
+    """
 
     def _declare(self) -> Properties:
         return self._of_counts()
@@ -263,6 +310,7 @@ class PoissonLoss(_CountLoss):
         return float(self.entry_values(x).sum())
 
     def entry_values(self, x: Array, /) -> Array:
+        """Return the numbers, one for each entry or sample, that add up to the value at x."""
         return self._weighted(x - self.counts * np.log(np.where(self._has_logarithm, x, 1.0)))
 
     def prox(self, x: ArrayLike, step: float | Array, /) -> Array:

@@ -175,12 +175,25 @@ class _TakesExpressions:
 
 
 class Compose(_Mapped, _TakesExpressions):
-    """op(Kx − b), for a dense or sparse K, or a SciPy or PyLops operator.
+    """op(Kx − b): an operator behind a linear map, a nonlinear map or an expression.
 
-    K acts on the flattened variable, or on each column of a matrix that has a row for each column of K. Kx has the
-    shape of b or of op's data, or else PyLops' `dimsd`. There is a prox only where KKᴴ is a multiple of the identity.
+    A run needs only op's own prox. The term itself has one only where KKᴴ is a multiple of the identity.
 
-    K may also be an expression of `Variable`s, and the term is then op(K − b); or a `nonlinear_map`, for op(K(x) − b).
+    Args:
+        op: Any operator.
+        K: A dense or sparse matrix, a SciPy or PyLops operator, or a `linear_map`. It acts on the flattened variable,
+            or on each column of a matrix that has a row for each column of K. Kx has the shape of b or of op's data, or
+            else PyLops' `dimsd`. If K is an expression of `Variable`s, the term is op(K − b). If it is a
+            `nonlinear_map`, the term is op(K(x) − b).
+        b: An offset, with an entry for each of Kx. The default is 0.
+
+    Example:
+        Least absolute deviations from a constant give the median.
+
+        >>> from opsplit import Problem, solve
+        >>> from opsplit.prox import L1, compose
+        >>> solve(Problem(compose(L1(), [[1], [1], [1]], [1, 2, 9]))).solution.round(3).tolist()
+        [2.0]
     """
 
     def __init__(self, op: ProxOperator, K: MatrixLike | Expression | NonlinearMap, b: ArrayLike | None = None) -> None:
@@ -196,7 +209,22 @@ class Compose(_Mapped, _TakesExpressions):
 
 
 class Inequalities(_Mapped):
-    """The set {lower ≤ Ax ≤ upper}. A bound may be infinite, and given per row. Equal bounds make an equation."""
+    """The set {lower ≤ Ax ≤ upper}, for a real x.
+
+    A run needs no projection on it, and meets it to the run's tolerance. Its dual has a multiplier for each row.
+
+    Args:
+        A: A real dense or sparse matrix, or a linear operator. It may have no rows.
+        lower: One bound, or one for each row. It may be −inf.
+        upper: One bound, or one for each row. It may be inf. Where it equals `lower`, the row is an equation.
+
+    Example:
+        >>> from opsplit import Problem, solve
+        >>> from opsplit.prox import Inequalities, SquaredNorm
+        >>> result = solve(Problem(SquaredNorm(center=[2, 2]), Inequalities([[1, 1]], upper=2)))
+        >>> result.solution.round(3).tolist()
+        [1.0, 1.0]
+    """
 
     real_only = True
 
@@ -218,6 +246,7 @@ class Inequalities(_Mapped):
         return np.broadcast_to(np.ravel(self.lower), rows), np.broadcast_to(np.ravel(self.upper), rows)
 
     def equations(self, shape: Shape, /) -> tuple[Any, Array] | None:
+        """Return the real K and b of equations Kx = b that hold on the set, if there are any."""
         if hasattr(self.A, "matvec") or self._map.shape[1] != math.prod(shape):
             return None
         from scipy import sparse
@@ -227,6 +256,7 @@ class Inequalities(_Mapped):
         return sparse.csr_array(self.A)[rows], lower[rows]
 
     def with_right_side(self, b: Array, /) -> Inequalities:
+        """Return the set with another b in its `equations`."""
         bounds, layout = np.array(self._bounds(), dtype=float), np.shape(self.lower)
         bounds[:, bounds[0] == bounds[1]] = b
         return self.replace(lower=bounds[0].reshape(layout), upper=bounds[1].reshape(layout))
@@ -247,7 +277,7 @@ def _sides(shape: Shape) -> Shape:
 class TotalVariation(Operator):
     """Σ weightᵢ‖∇x‖ᵢ over the pixels, with forward differences and none across the edge.
 
-    It has a prox for a real vector in host memory only.
+    A run needs no prox of it, on the host or on a device. It has one only for a real vector in host memory.
 
     Args:
         weight: One number, or an array in the shape of the differenced axes, or one that broadcasts to x's shape. If
@@ -256,7 +286,18 @@ class TotalVariation(Operator):
         axes: Those that are differenced. The default is all.
         spacing: The distance between neighbours, which divides their difference: one number, or one for each of `axes`.
         coupled: Whether each norm also runs over the other axes, as over the colours of a pixel.
-        shape: The shape in which it sees x, which may be flat. The default is x's own.
+        shape: The shape in which it sees x, which may be flat. The default is x's own: from another term's data, from
+            `x0`, or from a PyLops operator's `dims`. In `compose(TotalVariation(), K)` it is that of Kx, which for a
+            matrix K is flat.
+
+    Example:
+        >>> from opsplit import Problem, solve
+        >>> from opsplit.prox import SquaredNorm, TotalVariation
+        >>> picture = [[1, 3], [1, 3]]
+        >>> TotalVariation()(picture)
+        4.0
+        >>> solve(Problem(SquaredNorm(center=picture), TotalVariation(0.5))).solution.round(2).tolist()
+        [[1.5, 2.5], [1.5, 2.5]]
     """
 
     def __init__(

@@ -65,7 +65,10 @@ def _hermitian(X: Array) -> Array:
 
 
 class Nuclear(Operator):
-    """weight·Σσᵢ(X), the sum of the singular values."""
+    """weight·Σσᵢ(X), the sum of the singular values of a matrix X.
+
+    Its prox takes one singular value decomposition. `weight` is one number, at least 0.
+    """
 
     homogeneous = True
 
@@ -95,7 +98,10 @@ class Nuclear(Operator):
 
 
 class NegLogDet(Operator):
-    """−log det X on the symmetric (or Hermitian) positive definite matrices, and inf elsewhere."""
+    """−log det X on the symmetric (or Hermitian) positive definite matrices, and inf elsewhere.
+
+    For a p × p matrix, its prox takes one eigendecomposition, which costs p³ operations.
+    """
 
     def _declare(self) -> Properties:
         return Properties(convex=True, indicator=False)
@@ -121,7 +127,10 @@ class NegLogDet(Operator):
 
 
 class PSDCone(Set):
-    """The symmetric (or Hermitian) positive semidefinite matrices. x may be a stack of them, in its last two axes."""
+    """The symmetric (or Hermitian) positive semidefinite matrices. x may be a stack of them, in its last two axes.
+
+    A projection takes one eigendecomposition of each matrix.
+    """
 
     homogeneous = True
 
@@ -129,6 +138,7 @@ class PSDCone(Set):
         return Properties(convex=True, indicator=True, slices=(-2, -1))
 
     def step_groups(self, shape: Shape, /) -> Array:
+        """Return a label for each entry. Entries with one label have to share a step."""
         return self._matrices(shape).labels()
 
     def _matrices(self, shape: Shape) -> Slices:
@@ -148,7 +158,10 @@ class PSDCone(Set):
 
 
 class Rank(Set):
-    """The matrices of rank at most k."""
+    """The matrices of rank at most k.
+
+    The set is not convex. A projection takes one singular value decomposition, and keeps the k largest values.
+    """
 
     def __init__(self, k: int) -> None:
         self.k = checks.integer("k", k)
@@ -168,7 +181,10 @@ class Rank(Set):
 
 
 class Orthonormal(Set):
-    """The matrices with orthonormal columns, or with orthonormal rows if they are wide."""
+    """The matrices with orthonormal columns, or with orthonormal rows if they are wide.
+
+    That is XᴴX = I, or XXᴴ = I. The set is not convex. A projection takes one singular value decomposition.
+    """
 
     def _declare(self) -> Properties:
         return Properties(convex=False, indicator=True)
@@ -181,6 +197,8 @@ class Spectral(Rule):
     """op(σ(X)): a function of a matrix's singular values, in decreasing order.
 
     `op` has to ignore the order of its entries. It should ignore their signs too, as a norm or a penalty does.
+
+    Its prox costs one singular value decomposition and one prox of op.
     """
 
     def __init__(self, op: ProxOperator) -> None:

@@ -54,7 +54,21 @@ def _largest_in_rows(scores: Array, k: int) -> Array:
 
 
 class Sparse(SlicedSet):
-    """The arrays with at most k nonzeros, or with an axis k in each slice along it, each at most `bound` in size."""
+    """The arrays with at most k nonzeros.
+
+    The set is not convex. Its projection keeps the k entries of largest magnitude, in linear time. Ties go to the
+    lowest index.
+
+    Args:
+        k: The most nonzeros that are allowed.
+        bound: If given, no entry may be larger than this in magnitude.
+        axis: If given, each slice along this axis, or along these axes, may have k nonzeros.
+
+    Example:
+        >>> from opsplit.prox import Sparse
+        >>> Sparse(2).prox([1, -5, 2, 4], 1.0).tolist()
+        [0.0, -5.0, 0.0, 4.0]
+    """
 
     def __init__(self, k: int, bound: float | None = None, axis: int | Sequence[int] | None = None) -> None:
         self.k = checks.integer("k", k)
@@ -90,7 +104,10 @@ class Sparse(SlicedSet):
 
 
 class SparseSimplex(Set):
-    """The arrays with at most k nonzeros, which are positive and add up to `total`."""
+    """The arrays with at most k nonzeros, which are positive and add up to `total`.
+
+    The set is not convex. For n real entries, a projection costs n + k log k operations.
+    """
 
     real_only = True
 
@@ -117,7 +134,12 @@ class SparseSimplex(Set):
 
 
 class Sphere(SlicedSet):
-    """The set {‖x‖ = radius}. With an axis it holds each slice along it, and `radius` may be given for each."""
+    """The set {‖x‖ = radius}. It is not convex. Its projection takes linear time.
+
+    Args:
+        radius: A number, at least 0. With an axis, it may be given for each slice, in x's shape without that axis.
+        axis: If given, the set holds each slice along this axis, or along these axes.
+    """
 
     def __init__(self, radius: ArrayLike = 1.0, axis: int | Sequence[int] | None = None) -> None:
         self._slice_along(axis)
@@ -140,7 +162,11 @@ class Sphere(SlicedSet):
 
 
 class FiniteSet(Set):
-    """The arrays whose entries are all among `values`. Of equally near values, the first listed is taken."""
+    """The arrays whose entries are all among `values`. Of equally near values, the first listed is taken.
+
+    It is not convex. For n entries and m values, a projection costs n log m operations, or nm if the values are
+    complex.
+    """
 
     def __init__(self, values: ArrayLike) -> None:
         self.values = np.atleast_1d(checks.array("values", sorted(values) if isinstance(values, set) else values))
@@ -181,7 +207,13 @@ class FiniteSet(Set):
 
 
 class Magnitudes(Set):
-    """The set {|xᵢ| = valuesᵢ}: any phases for a complex x, and any signs for a real one. A zero goes to +valuesᵢ."""
+    """The set {|xᵢ| = valuesᵢ}: any phases for a complex x, and any signs for a real one. A zero goes to +valuesᵢ.
+
+    It is not convex. Its projection takes linear time.
+
+    Args:
+        values: One magnitude, at least 0, or an array that broadcasts to x's shape.
+    """
 
     def __init__(self, values: ArrayLike) -> None:
         self.values = checks.weights("values", values)
@@ -202,7 +234,10 @@ class Magnitudes(Set):
 
 
 class Union(Set):
-    """The points that lie in at least one of the sets. Of equally near sets, the first is taken."""
+    """The points that lie in at least one of the sets. Of equally near sets, the first is taken.
+
+    It is not convex. A projection on it takes one on each set.
+    """
 
     def __init__(self, *sets: ProxOperator) -> None:
         if not sets:

@@ -94,12 +94,28 @@ def _in(space: Space, v: Array) -> Array:
 class FromVjp(SourcedPart, NonlinearMap):
     """A differentiable map F for `compose(op, F, b)`, which is op(F(x) − b).
 
+    F has to be finite at the start of a run, and differentiable at the solution: put a kink such as `abs` in the op.
+    With no `x0`, a run starts at zero. If F is flat or not defined there, it starts at `like`, or else at a seeded
+    point.
+
+    A wrong `vjp` is an error when the term is built, found by differences at seeded points around `like`. If F is
+    defined at none of them, the check is made at the start of the run.
+
     Args:
-        forward: x ↦ F(x), an array of any fixed shape. It may return NaN where it is not defined.
+        forward: x ↦ F(x), an array of any fixed shape. Where F is not defined, it may return NaN or raise a
+            `ValueError` or an `ArithmeticError`. The run then shortens its step.
         vjp: (x, v) ↦ F′(x)ᴴv, the gradient of Re⟨v, F(x)⟩ in x. It is checked against differences of `forward`.
             If it is left out, torch or JAX gives it.
         like: An array with the shape and type of x. If F is not defined everywhere, let it be a point where it is.
             Both functions are called with its kind of array, which has to be in host memory.
+
+    Example:
+        >>> import numpy as np
+        >>> from opsplit import Problem, nonlinear_map, solve
+        >>> from opsplit.prox import Linear, Point, compose
+        >>> squared = nonlinear_map(lambda x: x @ x, lambda x, v: 2 * v * x, like=np.zeros(2))
+        >>> solve(Problem(Linear([3, 4]), compose(Point(1), squared))).solution.round(3).tolist()
+        [-0.6, -0.8]
     """
 
     like: Array
@@ -171,6 +187,7 @@ class FromVjp(SourcedPart, NonlinearMap):
         return value if library is None else cast(Array, library.outward(in_precision_of(point.real, value)))
 
     def at(self, x: Array) -> tuple[Array, Pullback]:
+        """Return F(x), which may hold NaN, and the function v ↦ F′(x)ᴴv."""
         forward, automatic = recorded(as_function(self.forward)), None
 
         def pullback(v: Array) -> Array:
@@ -188,6 +205,7 @@ class FromVjp(SourcedPart, NonlinearMap):
         return _returned("forward", forward(self._given(x)), self.range), pullback
 
     def check(self, start: Array | None = None) -> None:
+        """Raise if `vjp` disagrees with differences of `forward`, near `like` or else near `start`."""
         if not self._is_confirmed and start is not None:
             self._is_confirmed_at(_in(self.domain, start) * (1 + 1e-3 * random_weights(self.domain.shape)))
 

@@ -10,7 +10,10 @@ from opsplit.prox.shrinkage import soft_threshold
 
 
 class L1MinusL2(Operator):
-    """weight·(Σ|xᵢ| − ‖x‖)."""
+    """weight·(Σ|xᵢ| − ‖x‖), a nonconvex penalty that is 0 on arrays with at most one nonzero.
+
+    Its prox takes linear time. `weight` is one number, at least 0.
+    """
 
     def __init__(self, weight: float = 1.0) -> None:
         self.weight = checks.number("weight", weight, at_least=0)

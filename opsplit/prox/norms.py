@@ -21,7 +21,20 @@ from opsplit.prox.step_arrays import Step
 
 
 class L1(Operator):
-    """Σ weightᵢ|xᵢ|. An infinite weight holds its entry at 0."""
+    """Σ weightᵢ|xᵢ|. An infinite weight holds its entry at 0.
+
+    Its prox, soft thresholding, takes linear time. For a complex x, |xᵢ| is the modulus.
+
+    Args:
+        weight: One number, at least 0, or an array that broadcasts to x's shape.
+
+    Example:
+        >>> from opsplit.prox import L1
+        >>> L1([1, 2])([3, -4])
+        11.0
+        >>> L1([1, 2]).prox([3, -4], 1.0).tolist()
+        [2.0, -2.0]
+    """
 
     homogeneous = True
 
@@ -33,15 +46,18 @@ class L1(Operator):
 
     @property
     def is_zero(self) -> bool:
+        """Whether the function is 0 everywhere."""
         return not np.any(self.weight)
 
     def convex_conjugate(self) -> Operator:
+        """Return the convex conjugate in closed form, where there is one."""
         return _Discs(self.weight)
 
     def _value(self, x: Array) -> float:
         return weighted_sum(self.weight, np.abs(x))
 
     def restricted(self, shape: Shape, entries: Array, /) -> Operator:
+        """Return the function of a vector with only these flat entries, the others being 0."""
         return on_entries(self, shape, entries)
 
     def _second_derivative(self, x: Array) -> Array:
@@ -52,7 +68,12 @@ class L1(Operator):
 
 
 class ElasticNet(Operator):
-    """l1‖x‖₁ + (l2/2)‖x‖². Both may be given per entry, and an infinite l1 holds its entry at 0."""
+    """Σ l1ᵢ|xᵢ| + (l2ᵢ/2)|xᵢ|². Its prox takes linear time.
+
+    Args:
+        l1: One number, at least 0, or an array that broadcasts to x's shape. An infinite one holds its entry at 0.
+        l2: One finite number, at least 0, or an array that broadcasts to x's shape.
+    """
 
     def __init__(self, l1: ArrayLike = 1.0, l2: ArrayLike = 1.0) -> None:
         self.l1 = checks.weights("l1", l1, infinite=True)
@@ -68,10 +89,12 @@ class ElasticNet(Operator):
         return weighted_sum(self.l1 + self.l2 / 2 * sizes, sizes)
 
     def entry_values(self, x: Array, /) -> Array:
+        """Return the numbers, one for each entry or sample, that add up to the value at x."""
         sizes = np.abs(x)
         return np.where(sizes > 0, self.l1 + self.l2 / 2 * sizes, 0) * sizes  # an infinite weight holds its entry at 0
 
     def restricted(self, shape: Shape, entries: Array, /) -> Operator:
+        """Return the function of a vector with only these flat entries, the others being 0."""
         return on_entries(self, shape, entries)
 
     def _second_derivative(self, x: Array) -> Array:
@@ -84,7 +107,10 @@ class ElasticNet(Operator):
 
 
 class L2Norm(Operator):
-    """weight·‖x‖, not squared."""
+    """weight·‖x‖, the Euclidean norm of all the entries, not squared.
+
+    Its prox takes linear time. `weight` is one number, at least 0.
+    """
 
     homogeneous = True
 
@@ -96,9 +122,11 @@ class L2Norm(Operator):
 
     @property
     def is_zero(self) -> bool:
+        """Whether the function is 0 everywhere."""
         return not np.any(self.weight)
 
     def convex_conjugate(self) -> Operator:
+        """Return the convex conjugate in closed form, where there is one."""
         return L2Ball(self.weight)
 
     def _value(self, x: Array) -> float:
@@ -116,7 +144,13 @@ class L2Norm(Operator):
 
 
 class SortedL1(Operator):
-    """Σ weightsᵢ|x|₍ᵢ₎, with the magnitudes in decreasing order: the SLOPE or ordered weighted l1 norm."""
+    """Σ weightsᵢ|x|₍ᵢ₎, with the magnitudes in decreasing order: the SLOPE or ordered weighted l1 norm.
+
+    For n entries, its prox costs n log n operations. It needs arrays in host memory.
+
+    Args:
+        weights: One number, or one for each entry, at least 0 and in decreasing order.
+    """
 
     homogeneous = True
 

@@ -11,7 +11,10 @@ from opsplit.prox.simplices import capped_levels
 
 
 class SumLargest(Operator):
-    """The sum of the k largest entries, by value and not by magnitude."""
+    """The sum of the k largest entries, by value and not by magnitude.
+
+    It is convex. For n real entries, its prox costs n log n operations.
+    """
 
     homogeneous = True
     real_only = True

@@ -55,6 +55,7 @@ class _Penalty(Operator):
         return 0.0
 
     def restricted(self, shape: Shape, entries: Array, /) -> Operator:
+        """Return the function of a vector with only these flat entries, the others being 0."""
         return on_entries(self, shape, entries)
 
     def _second_derivative(self, x: Array) -> Array:
@@ -79,6 +80,7 @@ class _Penalty(Operator):
         return float(self.entry_values(x).sum())
 
     def entry_values(self, x: Array, /) -> Array:
+        """Return the numbers, one for each entry or sample, that add up to the value at x."""
         return self._penalty(np.abs(in_double(x)))
 
     def _prox(self, x: Array, step: Step) -> Array:
@@ -108,7 +110,13 @@ def _by_step(
 
 
 class L0(_Penalty):
-    """Σ weightᵢ over the entries that are not zero."""
+    """Σ weightᵢ over the entries that are not zero. With the default weight, it counts them.
+
+    It is not convex. Its prox, hard thresholding, takes linear time.
+
+    Args:
+        weight: One number, at least 0, or an array that broadcasts to x's shape. An infinite one holds its entry at 0.
+    """
 
     def _penalty(self, sizes: Array) -> Array:
         penalty: Array = self._finite * np.sign(sizes)
@@ -119,7 +127,13 @@ class L0(_Penalty):
 
 
 class LHalf(_Penalty):
-    """Σ weightᵢ√|xᵢ|."""
+    """Σ weightᵢ√|xᵢ|.
+
+    It is not convex. Its prox, half thresholding, takes linear time.
+
+    Args:
+        weight: One number, at least 0, or an array that broadcasts to x's shape. An infinite one holds its entry at 0.
+    """
 
     def _penalty(self, sizes: Array) -> Array:
         penalty: Array = self._finite * np.sqrt(sizes)
@@ -149,7 +163,14 @@ def _half_thresholded(v: Array, t: Array) -> Array:
 
 
 class MCP(_Penalty):
-    """The minimax concave penalty: w|x| − x²/(2 concavity) up to |x| = concavity·w, and constant beyond."""
+    """The minimax concave penalty, Σ φ(|xᵢ|), where φ(t) = wt − t²/(2γ) up to t = γw, and is constant beyond.
+
+    It is not convex. Unlike `L1`, it does not shrink large entries. Its prox is exact at every step, in linear time.
+
+    Args:
+        weight: One number, at least 0, or an array that broadcasts to x's shape. An infinite one holds its entry at 0.
+        concavity: γ, a positive number. The larger it is, the nearer the penalty comes to `L1`.
+    """
 
     def __init__(self, weight: ArrayLike = 1.0, concavity: float = 3.0) -> None:
         super().__init__(weight)
@@ -181,7 +202,15 @@ class MCP(_Penalty):
 
 
 class SCAD(_Penalty):
-    """The smoothly clipped absolute deviation: w|x| up to |x| = w, then a parabola, and constant beyond a·w."""
+    """The smoothly clipped absolute deviation, Σ φ(|xᵢ|).
+
+    φ(t) = wt − max(t − w, 0)²/(2a − 2) up to t = aw, and is constant beyond. It is not convex. Its prox is exact at
+    every step, in linear time.
+
+    Args:
+        weight: One number, at least 0, or an array that broadcasts to x's shape. An infinite one holds its entry at 0.
+        a: A number above 2.
+    """
 
     def __init__(self, weight: ArrayLike = 1.0, a: float = 3.7) -> None:
         super().__init__(weight)
@@ -222,7 +251,14 @@ class SCAD(_Penalty):
 
 
 class LogSum(_Penalty):
-    """Σ weightᵢ log(1 + |xᵢ|/scaleᵢ)."""
+    """Σ weightᵢ log(1 + |xᵢ|/scaleᵢ).
+
+    It is not convex. Its prox takes linear time.
+
+    Args:
+        weight: One number, at least 0, or an array that broadcasts to x's shape. An infinite one holds its entry at 0.
+        scale: The positive magnitude below which the penalty is nearly linear: one number, or an array.
+    """
 
     def __init__(self, weight: ArrayLike = 1.0, scale: ArrayLike = 1.0) -> None:
         super().__init__(weight)
@@ -258,7 +294,14 @@ class LogSum(_Penalty):
 
 
 class CappedL1(_Penalty):
-    """Σ weightᵢ min(|xᵢ|, capᵢ)."""
+    """Σ weightᵢ min(|xᵢ|, capᵢ).
+
+    It is not convex. Its prox takes linear time.
+
+    Args:
+        weight: One number, at least 0, or an array that broadcasts to x's shape. An infinite one holds its entry at 0.
+        cap: The positive magnitude from which the penalty is constant: one number, or an array.
+    """
 
     def __init__(self, weight: ArrayLike = 1.0, cap: ArrayLike = 1.0) -> None:
         super().__init__(weight)

@@ -26,8 +26,11 @@ _ROUNDING = 4 * float(np.finfo(float).eps)
 class PowerCone(ConeOfTriples):
     """The set {(x, y, z): x, y ≥ 0, x^α·y^(1 − α) ≥ |z|}, for each triple along the axis.
 
+    Its projection takes linear time, and needs real arrays in host memory.
+
     Args:
         alpha: A number strictly between 0 and 1, or one for each triple, in the shape of x without the axis.
+        axis: The axis that holds x, y and z. It has length 3.
     """
 
     def __init__(self, alpha: ArrayLike, axis: int = -1) -> None:

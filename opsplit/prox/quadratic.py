@@ -77,7 +77,29 @@ class _Linear(Operator):
 
 
 class LeastSquares(_Linear, SmoothOperator):
-    """½‖Ax − b‖². A may be wide, tall, rank-deficient or badly conditioned. A matrix b makes x a matrix."""
+    """½‖Ax − b‖².
+
+    For a dense p × q matrix, a prox costs about pq operations at any step, after one decomposition that costs
+    pq·min(p, q). A large sparse matrix or an operator takes a sparse factorisation, fast transforms or conjugate
+    gradients. With a matrix b, one factorisation serves all its columns. Pickling leaves it behind.
+
+    For such a large A, `properties.lipschitz` is a bound from Lanczos steps on a random vector, with a one in a million
+    chance of being too low. It is at most 1% too high if A's shorter side is up to 10,000, 9% up to 100,000, and 20%
+    beyond.
+
+    Args:
+        A: A dense or sparse matrix, or a linear operator. It may be wide, tall, rank-deficient or badly conditioned.
+        b: The data, with an entry for each row of A. A matrix b makes x a matrix.
+
+    Example:
+        >>> from opsplit import Problem, solve
+        >>> from opsplit.prox import LeastSquares, NonNegative
+        >>> fit = LeastSquares([[1, 0], [0, 2]], [3, -4])
+        >>> fit([0, 0])
+        12.5
+        >>> solve(Problem(fit, NonNegative())).solution.round(3).tolist()
+        [3.0, 0.0]
+    """
 
     def __init__(self, A: MatrixLike, b: ArrayLike) -> None:
         super().__init__(as_map("A", A, data=b), "b", b)
@@ -108,7 +130,18 @@ class LeastSquares(_Linear, SmoothOperator):
 
 
 class Affine(_Linear, Set):
-    """The set {x : Ax = b}. Redundant equations are fine; inconsistent ones are an error. b may be a matrix."""
+    """The set {x : Ax = b}.
+
+    For a dense p × q matrix, a projection costs about pq operations, after one decomposition that costs pq·min(p, q). A
+    large sparse matrix or an operator takes a sparse factorisation or conjugate gradients.
+
+    Args:
+        A: A dense or sparse matrix, or a linear operator. Redundant rows are allowed.
+        b: The right side. A matrix b makes x a matrix.
+
+    Raises:
+        OpsplitValueError: If the equations are found to be inconsistent.
+    """
 
     def __init__(self, A: MatrixLike, b: ArrayLike) -> None:
         super().__init__(as_map("A", A), "b", b)
@@ -125,10 +158,12 @@ class Affine(_Linear, Set):
         return [Summand(_ORIGIN, self._map, self.b, shape=self.b.shape)]
 
     def equations(self, shape: Shape, /) -> tuple[Any, Array] | None:
+        """Return the real K and b of equations Kx = b that hold on the set, if there are any."""
         is_matrix = not hasattr(self.A, "matvec") and self._map.shape[1] == math.prod(shape)
         return (self.A, self.b.ravel()) if is_matrix else None
 
     def with_right_side(self, b: Array, /) -> Affine:
+        """Return the set with another b in its `equations`."""
         return self.replace(b=b.reshape(self.b.shape))
 
     def _project(self, x: Array) -> Array:
@@ -147,7 +182,21 @@ class Affine(_Linear, Set):
 
 
 class Quadratic(_Linear, SmoothOperator):
-    """½xᵀQx + qᵀx. Q need be neither symmetric nor definite; the prox exists while 1 + step·λ_min > 0."""
+    """½xᵀQx + qᵀx.
+
+    For a dense n × n matrix, a prox costs n² operations, after one decomposition that costs n³. The prox exists while
+    1 + step·λ_min > 0, where λ_min is the least eigenvalue. At a longer step it raises an error that gives the limit.
+
+    A large term is declared convex only on evidence: diagonal dominance, the pivots of a factorisation, or Lanczos
+    bounds. An operator has only those bounds, as does a sparse Q whose factors would take minutes. If its eigenvalues
+    crowd toward zero it may be left undecided, and then gets the cautious steps of a nonconvex problem. If you know
+    better, pass `opsplit.adapt(Quadratic(Q, q), convex=True, curvature=0)`.
+
+    Args:
+        Q: A square dense or sparse matrix, or a linear operator. It need be neither symmetric nor definite. A symmetric
+            operator needs only `matvec`.
+        q: A vector. The default is 0.
+    """
 
     def __init__(self, Q: MatrixLike, q: ArrayLike | None = None) -> None:
         linear_map = as_map("Q", Q, may_be_symmetric=True)
@@ -166,6 +215,7 @@ class Quadratic(_Linear, SmoothOperator):
         return self._map.once("semidefinite", self._map.is_semidefinite)
 
     def constant_hessian(self) -> LinearMap | None:
+        """Return the Hessian, where the function is a convex quadratic."""
         return self._map if self.properties.convex else None
 
     def _prepare(self, data: Array) -> System:

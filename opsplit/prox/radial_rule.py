@@ -38,6 +38,12 @@ class Radial(Rule):
     """op(n), where n holds the norms of x along one axis or several, in the shape of x without those.
 
     `op` has to be separable and convex, or else to have a prox that keeps n at least 0, as one that ignores signs does.
+
+    Its prox costs one prox of op.
+
+    Args:
+        op: An operator with no complex data.
+        axis: The axis or axes along which each norm is taken.
     """
 
     def __init__(self, op: ProxOperator, axis: int | Sequence[int] = -1) -> None:
@@ -82,6 +88,7 @@ class Radial(Rule):
 
     @property
     def step_groups(self) -> Grouping | None:
+        """The function from x's shape to labels. Entries with one label have to share a step."""
         return self._labels if takes_steps(self.op) else None
 
     def _labels(self, shape: Shape) -> Array:

@@ -24,13 +24,17 @@ _NOISE = 1e-5  # the relative change below which a denoiser that computes in 32 
 
 
 class RED(SmoothOperator):
-    """(weight/2)⟨x, x − D(x)⟩, with weight·(x − D(x)) for its gradient. D(x) is `denoise(x, **arguments)`.
+    """Regularisation by denoising: (weight/2)⟨x, x − D(x)⟩, with weight·(x − D(x)) for its gradient.
 
-    That is the true gradient if D is homogeneous and its Jacobian is symmetric, as for a symmetric filter. For any D,
-    a run seeks a point where it cancels the other terms' subgradients. The steps assume that D stretches no distance.
-    A parameter of `denoise` named `step` gets 1.
+    That is the true gradient if D is homogeneous and its Jacobian is symmetric, as for a symmetric filter. For any D, a
+    run seeks a point where it cancels the other terms' subgradients. The steps assume that D stretches no distance.
 
     The automatic plan calls D once an iteration. The prox is a fixed-point iteration, which calls it many times.
+
+    Args:
+        denoise: A function or a torch module. D(x) is `denoise(x, **arguments)`. A parameter named `step` gets 1.
+        weight: A positive number.
+        **arguments: Values for the other parameters of `denoise`.
     """
 
     def __init__(self, denoise: Callable[..., ArrayLike], weight: float = 1.0, **arguments: Any) -> None:

@@ -29,7 +29,7 @@ from opsplit.prox.step_arrays import Step
 
 
 class Zero(SmoothOperator):
-    """The zero function."""
+    """The function that is 0 everywhere. Its prox returns a copy of x."""
 
     homogeneous = True
 
@@ -53,14 +53,20 @@ class Zero(SmoothOperator):
         return Workspace(lambda x, _: x.copy())
 
     def convex_conjugate(self) -> Point:
+        """Return the convex conjugate in closed form, where there is one."""
         return Point(0.0)
 
     def constant_hessian(self) -> float:
+        """Return the Hessian, where the function is a convex quadratic."""
         return 0.0
 
 
 class Linear(SmoothOperator):
-    """⟨c, x⟩."""
+    """⟨c, x⟩ = Σ cᵢxᵢ. For complex arrays it is Re cᴴx. Its prox is x − step·c.
+
+    Args:
+        c: One number, or an array that broadcasts to x's shape.
+    """
 
     homogeneous = True
 
@@ -89,14 +95,29 @@ class Linear(SmoothOperator):
         return point
 
     def convex_conjugate(self) -> Point:
+        """Return the convex conjugate in closed form, where there is one."""
         return Point(self.c)
 
     def constant_hessian(self) -> float:
+        """Return the Hessian, where the function is a convex quadratic."""
         return 0.0
 
 
 class SquaredNorm(SmoothOperator):
-    """(weight/2)‖x − center‖². Both may be given per entry."""
+    """½ Σ weightᵢ|xᵢ − centerᵢ|². It is convex and smooth, and its prox takes linear time.
+
+    Args:
+        weight: One number, at least 0, or an array that broadcasts to x's shape. A 0 marks a missing entry.
+        center: One number, or an array that broadcasts to x's shape.
+
+    Example:
+        >>> from opsplit.prox import SquaredNorm
+        >>> fit = SquaredNorm(center=[2, 4])
+        >>> fit([0, 0])
+        10.0
+        >>> fit.prox([0, 0], 1.0).tolist()
+        [1.0, 2.0]
+    """
 
     def __init__(self, weight: ArrayLike = 1.0, center: ArrayLike = 0.0) -> None:
         self.weight = checks.weights("weight", weight)
@@ -131,6 +152,7 @@ class SquaredNorm(SmoothOperator):
         return [Summand(filled_to(self, shape))]  # a diagonal Hessian has the shape of x
 
     def constant_hessian(self) -> Array | float:
+        """Return the Hessian, where the function is a convex quadratic."""
         weight: Array | float = self.weight
         return weight
 
@@ -144,7 +166,14 @@ class SquaredNorm(SmoothOperator):
 
 
 class Huber(Loss, SmoothOperator):
-    """Σ weightsᵢhᵢ, with hᵢ = ½|xᵢ|² up to |xᵢ| = delta and delta·(|xᵢ| − delta/2) beyond. Both may be per entry."""
+    """Σ weightsᵢhᵢ, with hᵢ = ½|xᵢ|² up to |xᵢ| = delta and delta·(|xᵢ| − delta/2) beyond. Both may be per entry.
+
+    It is convex and smooth. Its prox takes linear time.
+
+    Args:
+        delta: The positive magnitude at which the loss turns from quadratic to linear.
+        weights: One number, at least 0, or one for each sample. The default is 1.
+    """
 
     real_only = False
 
@@ -161,6 +190,7 @@ class Huber(Loss, SmoothOperator):
         return inner(self._weighted(clipped), sizes - clipped / 2)
 
     def entry_values(self, x: Array, /) -> Array:
+        """Return the numbers, one for each entry or sample, that add up to the value at x."""
         clipped = np.minimum(np.abs(x), self.delta)
         return self._weighted(clipped * (np.abs(x) - clipped / 2))
 
@@ -179,7 +209,13 @@ class Huber(Loss, SmoothOperator):
 
 
 class SquaredDistance(SmoothOperator):
-    """½ dist²(x, set). It is smooth, with L = 1, when the set is convex."""
+    """½ dist²(x, set). It is smooth, with L = 1, when the set is convex.
+
+    Its prox costs one projection.
+
+    Args:
+        set: An operator that declares `indicator=True`, such as `Box` or one made by `from_projection`.
+    """
 
     def __init__(self, set: ProxOperator) -> None:
         self.set = as_set("set", set)
@@ -190,6 +226,7 @@ class SquaredDistance(SmoothOperator):
 
     @property
     def step_groups(self) -> Grouping | None:
+        """The function from x's shape to labels. Entries with one label have to share a step."""
         return grouping_of(self.set)
 
     def _value(self, x: Array) -> float:

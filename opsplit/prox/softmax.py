@@ -24,6 +24,8 @@ _ROUNDING = 16 * float(np.finfo(float).eps)
 class SoftmaxLoss(Loss, SmoothOperator):
     """Σᵢ weightsᵢ(log Σⱼ exp xᵢⱼ − xᵢ,labelsᵢ), for x with a row for each sample and a column for each class.
 
+    It is convex and smooth. Its prox takes linear time.
+
     Args:
         labels: The class of each sample: 0, 1, and so on.
         weights: One number, or one for each sample.
@@ -70,6 +72,7 @@ class SoftmaxLoss(Loss, SmoothOperator):
         return float(self.entry_values(x).sum())
 
     def entry_values(self, x: Array, /) -> Array:
+        """Return the numbers, one for each entry or sample, that add up to the value at x."""
         odds, shortfalls = self._odds(x)
         return self._weighted(np.log1p(odds.sum(axis=1) + np.expm1(shortfalls)) - shortfalls)
 

@@ -20,7 +20,10 @@ _ROUNDS = 50
 
 
 class TotalVariation1D(Operator):
-    """weight·Σ|xᵢ₊₁ − xᵢ|."""
+    """weight·Σ|xᵢ₊₁ − xᵢ|, for a real vector x in host memory.
+
+    For n entries, its exact prox costs n log n operations. `weight` is one number, at least 0.
+    """
 
     homogeneous = True
     real_only = True

@@ -29,6 +29,14 @@ def adapt(obj: object, /, **properties: Any) -> ProxOperator:
         obj: An operator, or an object that a plugin adapts, such as one of pyproximal's. It is not changed.
         properties: The keywords of `Properties`. They override what is already declared, and None removes a fact. A
             `shape` with the same number of entries as the declared one reshapes the variable.
+
+    Raises:
+        OpsplitTypeError: If the object is no operator and no plugin adapts it, or a keyword is no property.
+
+    Example:
+        >>> from opsplit import adapt, prox
+        >>> adapt(prox.L1(), shape=(2, 3)).properties.shape
+        (2, 3)
     """
     op = as_term("obj", obj)
     if not properties and hasattr(op, "__rmul__"):
