@@ -24,6 +24,9 @@ class Instance:
     """The data of a search for a k-sparse x with Ax ≈ b.
 
     Attributes:
+        A: The matrix.
+        b: The right-hand side.
+        k: The most nonzeros allowed.
         x: The vector from which b was made, or None for real data.
         problem: The paper's problem on these data, with entries of at most 1e6 in size.
     """
@@ -36,7 +39,15 @@ class Instance:
 
 
 def sparse_regression(m: int, n: int, seed: int = 0, *, k: int | None = None, noise: float = 0.01) -> Instance:
-    """Table 1: ½‖Ax − b‖² over k-sparse x. A is Gaussian with unit columns, and k is ⌈m/10⌉ unless given."""
+    """Return a random instance of ½‖Ax − b‖² over k-sparse x, as in Table 1 of Li, Liu and Pong.
+
+    Args:
+        m: The number of rows of A, which is Gaussian with unit columns.
+        n: The number of columns.
+        seed: Chooses the instance.
+        k: The number of nonzeros, by default ⌈m/10⌉.
+        noise: The standard deviation of the Gaussian noise in b.
+    """
     noise = checks.number("noise", noise, at_least=0)
     random, A, x, k = _draw(m, n, seed, k, rows_per_nonzero=10)
     A /= np.linalg.norm(A, axis=0)
@@ -45,17 +56,24 @@ def sparse_regression(m: int, n: int, seed: int = 0, *, k: int | None = None, no
 
 
 def sparse_feasibility(m: int, n: int, seed: int = 0, *, k: int | None = None) -> Instance:
-    """Tables 3 and 4: ½ dist²(x, {Ax = b}) over k-sparse x. A is Gaussian, and k is ⌈m/5⌉ unless given."""
+    """Return a random instance of ½ dist²(x, {Ax = b}) over k-sparse x, as in Tables 3 and 4 of Li, Liu and Pong.
+
+    Args:
+        m: The number of rows of A, which is Gaussian. b has no noise, so the least value is 0.
+        n: The number of columns.
+        seed: Chooses the instance.
+        k: The number of nonzeros, by default ⌈m/5⌉.
+    """
     _, A, x, k = _draw(m, n, seed, k, rows_per_nonzero=5)
     b = A @ x
     return Instance(A, b, k, x, Problem(SquaredDistance(Affine(A, b)), Sparse(k, _BOUND)))
 
 
 def standardized(A: ArrayLike, b: ArrayLike, k: int) -> Instance:
-    """Table 2: ½‖Ax − b‖² over k-sparse x, for real data with a row of A for each sample.
+    """Return the instance of ½‖Ax − b‖² over k-sparse x for real data, as in Table 2 of Li, Liu and Pong.
 
-    The columns of A are centred and scaled to unit norm; a constant one becomes zero. b is centred and divided by its
-    sample standard deviation.
+    A has a row for each sample. Its columns are centred and scaled to unit norm; a constant one becomes zero. b is
+    centred and divided by its sample standard deviation.
     """
     A = in_double(checks.array("A", A, real=True))
     if A.ndim != 2:

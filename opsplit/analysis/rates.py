@@ -27,7 +27,7 @@ _STEP_OF_A_BOUND = 1e-5  # the relative accuracy of the step with the least boun
 
 
 class WorstCase(NamedTuple):
-    """‖x⁺ − x*‖ ≤ rate·‖x − x*‖ in every iteration at this step, for a fixed point x*. No smaller number holds."""
+    """Every iteration at this `step` multiplies the distance to a fixed point by at most `rate`, and may by that."""
 
     rate: float
     step: float
@@ -42,7 +42,7 @@ class WorstCase(NamedTuple):
 
 
 class Bound(NamedTuple):
-    """After so many iterations from ‖x⁰ − x*‖ = 1 at this step, the measure is at most `bound`, and can be that."""
+    """After so many `iterations` at this `step`, from distance 1, the `measure` is at most `bound`, and can be that."""
 
     bound: float
     step: float
@@ -71,21 +71,41 @@ def worst_case(
     iterations: int | None = None,
     measure: Measure = "objective",
 ) -> WorstCase | Bound:
-    """Return the `rate` by which each iteration nears a fixed point x*, or the `bound` after so many `iterations`.
+    """Return the `rate` by which each iteration nears a fixed point, or the `bound` after so many `iterations`.
 
     Either holds in any dimension, for all functions that have the declared properties, and no smaller number does.
     A rate of 1 or more is no contraction, and the scheme may converge all the same. A bound is inf where there is none.
-    It needs the `cvxpy` extra.
+    With a nonconvex term, the fixed point stands for any stationary point. It needs the `cvxpy` extra.
 
     Args:
-        scheme: One that only adds and scales vectors. For a rate, it may keep no state outside its x. Any other is
-            refused. Where x is several vectors, the distance is that of all their entries together.
+        scheme: One that only adds and scales vectors. That is tested by random runs, which may miss a branch that is
+            rarely taken. For a rate, it may keep no state outside its x. Where x is several vectors, the distance is
+            that of all their entries together, which does not suit `PrimalDual`.
         terms: A `Properties` for each term, in the order of the problem. `convex`, `curvature` and `lipschitz` count.
-        step: By default the best one, from a thousandth of 1/L to a thousand times 1/σ.
-        iterations: How many to take from ‖x⁰ − x*‖ = 1. The scheme may then keep state, but a restart that depends on
-            the iterates has to be off, as in `FISTA(restart=False)` and `Halpern(restart=0)`.
+        step: By default the best one, from a thousandth of 1/L to a thousand times 1/σ. The search solves dozens of
+            programmes.
+        iterations: How many to take from a start at distance 1 from the fixed point, with at most 100 proxes and
+            gradients in all. The scheme may then keep state whose factors depend only on the step and the count. A
+            restart that depends on the iterates has to be off, as in `FISTA(restart=False)` and `Halpern(restart=0)`.
         measure: What is bounded after them: the `"objective"` at the solution that the run would report, less its
             value at the fixed point, or the `"residual"` ‖z − y‖ of the last iteration.
+
+    Returns:
+        A named tuple with `rate`, `step` and `contracts`, which says whether the rate is below 1. With `iterations`,
+        it has `bound`, `step`, `iterations` and `measure`.
+
+    Raises:
+        OpsplitError: If the scheme is not linear. For a bound, also if its fixed points are not solutions, as with
+            `RAAR`; if the relative error cannot be brought below 1e-6; or if the run comes within rounding error of
+            the fixed point, where the rate serves.
+
+    Example:
+        >>> from opsplit import Properties
+        >>> from opsplit.analysis import worst_case
+        >>> from opsplit.schemes import PeacemanRachford
+        >>> f, g = Properties(curvature=1, lipschitz=25), Properties(convex=True)
+        >>> round(worst_case(PeacemanRachford(), f, g, step=0.2).rate, 3)
+        0.667
     """
     check_scheme_argument("scheme", scheme)
     classes = classes_of(terms)

@@ -28,11 +28,36 @@ Report = Callable[[Any], None]
 class Baseline(Part):
     """A method from outside opsplit, which `compare` takes as a solver.
 
+    `certify` decides its status, on the study's problem. That is "converged" if the answer meets `tol`, "diverged" if
+    it is not finite, and otherwise "stopped". Beside a denoiser or another inexact prox, no answer is certified.
+
+    Where the certificate needs duals, or nearly passes without them, it gets those of the baseline's `Result` if they
+    fit, and then those of an untimed automatic solve that starts at the answer. The point that is graded is still the
+    baseline's. On a nonconvex problem that needs duals, only the answer has an optimality.
+
+    Its history has the time, the objective, the optimality, the path and your functions, at each reported point and at
+    the answer. Their `State` has that point as `x`, `y`, `z` and `solution`. Its iterations are its reports. Other
+    counts are None, unless it returns a `Result` and has reported either none or all of that run's iterations.
+
     Args:
-        function: Is called as `function(problem, x0, report)`. It returns x, or the `Result` of its own formulation,
-            and may call `report(x)` at each iteration. It is timed without those calls.
-        tol: The optimality, by `certify` on the study's problem, at which its answer counts as converged. The default
-            is that of `solve`.
+        function: Is called as `function(problem, x0, report)`, with its own copy of the problem. It returns x, or the
+            `Result` of its own formulation, and may call `report(x)` at each iteration. It is timed without those
+            calls. With `Variable`s, x0 is flat, and `problem.unpack` names its parts. The answer may then be flat, a
+            mapping, or a `Result` whose unknowns include those of the study.
+        tol: The optimality at which its answer counts as converged. The default is that of `solve`.
+
+    Example:
+        >>> from opsplit import Baseline, Problem, compare
+        >>> from opsplit.prox import L1, SquaredNorm
+        >>> def ista(problem, x, report):
+        ...     for _ in range(50):
+        ...         x = problem.g.prox(x - 0.5 * problem.f.gradient(x), 0.5)
+        ...         report(x)
+        ...     return x
+        >>> problems = {"shrink": Problem(SquaredNorm(1, [3.0, 0.5]), L1())}
+        >>> (row,) = compare(problems, {"ISTA": Baseline(ista)}).rows()
+        >>> row["status"], row["iterations"]
+        ('converged', 50)
     """
 
     def __init__(self, function: Callable[[Problem, Array, Report], object], *, tol: float | None = None) -> None:

@@ -25,7 +25,9 @@ class Family:
     Args:
         generator: Returns a `Problem`, a pair of a problem and its start, or an object with a `problem`, as those of
             `opsplit.instances` do. It must draw all its random numbers from `seed`.
-        seeds: How many instances, seeded from 0; or the seeds themselves.
+        seeds: How many instances, seeded from 0; or the seeds themselves. A family may have 1,000,000, and a study
+            10,000,000 runs.
+        **arguments: The generator's other arguments. A `Grid` of the family may give more.
     """
 
     def __init__(self, generator: Callable[..., object], /, seeds: int | Iterable[int], **arguments: Any) -> None:
@@ -56,6 +58,10 @@ class Grid:
 
     Each axis becomes a column of the rows. A point's name is the grid's, with `{axis}` replaced by the value, and the
     values of the other axes added in brackets.
+
+    Args:
+        build: A function or a `Family`, which gets one value of each axis as a keyword argument.
+        **axes: The values of each axis.
     """
 
     def __init__(self, build: Callable[..., object], /, **axes: Iterable[Any]) -> None:

@@ -39,18 +39,26 @@ File: TypeAlias = str | os.PathLike[str]
 
 
 class Comparison(Migrated):
-    """The runs of a study. Print it for a table of the summary.
+    r"""The runs that `compare` returns. Printed, or shown in a notebook, it is a table of the summary.
 
-    Each `to_` method gives the summary, or with `per_run` a line for each run. Those that return text also write it to
-    `path`, if that is given. Those that round take:
+    Each `to_` method gives the summary, by the given `statistic`, or with `per_run` a line for each run. Those that
+    return text also write it to `path`, if that is given. `to_text`, `to_markdown` and `to_latex` round, and take:
 
-    - `columns`: the keys to show, or a mapping from them to their headings;
-    - `digits`: a count of significant digits or a format such as ".2f", or a mapping from columns to those;
-    - `bold`: True to mark the best solver on each problem, a list of columns, or a mapping to "min" or "max";
+    - `columns`: the keys to show, or a mapping from them to their headings.
+    - `digits`: a count of significant digits or a format such as ".2f", or a mapping from columns to those. A whole
+      part of up to six digits is kept.
+    - `bold`: True to mark the best success, costs, objective and optimality on each problem; a list of columns; or a
+      mapping from columns to "min" or "max". Figures that are shown alike are all marked. A solver with no success
+      cannot have the best cost, unless none has one. An objective that ignores a violated constraint is
+      never the best.
     - `solvers_as_columns`: True for a line for each problem, with the solvers side by side.
 
-    Each `plot_` method returns a matplotlib figure and saves it to `path`, if that is given. It draws into `ax` if
-    there is one.
+    Mark mathematics in a name or a heading with `\(` and `\)`. LaTeX, Markdown, notebooks and plots typeset it, and it
+    goes to LaTeX as written, with any commands in it. All else is escaped, dollar signs included.
+
+    Each `plot_` method needs the `plot` extra. It returns a matplotlib figure, saves it to `path` if that is given, and
+    draws into `ax` if there is one. A PDF that it saves has TrueType fonts. With several starts, a profile and a band
+    pool them, and a line of convergence or a path shows the first.
     """
 
     def __init__(
@@ -72,9 +80,10 @@ class Comparison(Migrated):
         return cls(header.problems, header.solvers, outcomes, starts=header.starts)
 
     def best(self) -> Comparison:
-        """Return the comparison of each solver's best start on each instance, which has the lowest objective.
+        """Return the comparison of each solver's best start on each instance.
 
-        Its time and counts are the totals over the starts, and it is a success if any of them was.
+        The best has the lowest objective, among those nearest to the constraints. Its time and counts are the totals
+        over the starts, and it is a success if any of them was.
         """
         if self._starts is None:
             return self
@@ -108,10 +117,14 @@ class Comparison(Migrated):
         return cast(list[RunRow], rows)
 
     def summary(self, statistic: str = "median") -> list[SummaryRow]:
-        """Return a dictionary for each problem and solver, with the median, mean, min or max of each measure.
+        """Return a dictionary for each problem and solver, with a statistic of each measure of `rows`.
 
-        In place of seed, success and message it has runs, successes and success_rate. Mixed statuses are counted.
-        With "mean-std" it has the means, and each sample standard deviation under a key such as "elapsed std".
+        In place of seed, success and message it has runs, successes and success_rate. Mixed statuses are counted. A run
+        that raised is no success, and is left out of the statistic.
+
+        Args:
+            statistic: "median", "mean", "min", "max" or "mean-std". The last gives the means, and each sample standard
+                deviation under a key such as "elapsed std".
         """
         dropped = [] if self._starts is None else ["start"]
         return cast(list[SummaryRow], aggregate(self.rows(), self._measures(), statistic, dropped))
@@ -127,7 +140,7 @@ class Comparison(Migrated):
         bold: Bold = False,
         solvers_as_columns: bool = False,
     ) -> str:
-        """Return a table for the terminal."""
+        """Return a table for the terminal, in which a star stands for bold. `Comparison` explains the options."""
         return _written(self._table(per_run, statistic, columns, digits, bold, solvers_as_columns).text(), path)
 
     def to_markdown(
@@ -141,7 +154,7 @@ class Comparison(Migrated):
         bold: Bold = False,
         solvers_as_columns: bool = False,
     ) -> str:
-        """Return a Markdown table."""
+        """Return a Markdown table. `Comparison` explains the options."""
         return _written(self._table(per_run, statistic, columns, digits, bold, solvers_as_columns).markdown(), path)
 
     def to_latex(
@@ -155,11 +168,18 @@ class Comparison(Migrated):
         bold: Bold = False,
         solvers_as_columns: bool = False,
     ) -> str:
-        """Return a LaTeX `tabular`, which needs the booktabs package."""
+        """Return a LaTeX `tabular`, which needs the booktabs package. `Comparison` explains the options.
+
+        Greek letters, indices and the usual symbols are set as mathematics. Other scripts, such as Chinese, need
+        XeLaTeX or LuaLaTeX. pdflatex prints their code points, as it does for a symbol whose package is not loaded.
+        """
         return _written(self._table(per_run, statistic, columns, digits, bold, solvers_as_columns).latex(), path)
 
     def to_csv(self, path: File | None = None, *, per_run: bool = True, statistic: str = "median") -> str:
-        """Return every column at full precision."""
+        """Return every column at full precision, as CSV.
+
+        Text that a spreadsheet would read as a formula gets a leading apostrophe.
+        """
         return _written(tables.to_csv(*self._data(per_run, statistic)), path)
 
     def to_pandas(self, *, per_run: bool = True, statistic: str = "median") -> Any:
@@ -179,14 +199,26 @@ class Comparison(Migrated):
         bound: Mapping[str, float | convergence.HasRate] | None = None,
         ax: Axes | None = None,
     ) -> Figure:
-        """Plot a recorded quantity against a cost, as `plot_profile` names them, with a line for each solver.
+        """Plot a recorded quantity against a cost, with a line for each solver.
 
-        The quantity is by default the residual, if it was recorded. "gap" is the objective less the lowest that any
-        solver reached. There is a panel for each problem, unless one is named; a family shows its first seed. With
-        `band` it shows the median over its seeds, within a band that holds the middle half of them, or the share given.
+        A line ends in a dot if all its runs converged, and else in a cross. The legend names a solver that lacks what
+        is plotted.
 
-        `bound` maps solvers' names to what `opsplit.analysis.worst_case` returns, or to numbers. Each is drawn as the
-        run's first value times rateᵏ, which the residual of a scheme x + λ(z − y) stays below.
+        Args:
+            path: Where to save the figure.
+            quantity: Anything recorded, or "gap": the objective less the lowest that any solver reached. The default is
+                the first recorded of residual, optimality, objective, merit, step and your own, preferring those that
+                every solver has.
+            against: "iterations", "time", "evaluations", "products", "factorisations", or "proxes" if that is recorded.
+            problem: The name of the one to show. By default each has a panel.
+            seed: The instance of a family to show. By default it is the first.
+            band: True for the median over the seeds, within a band that holds the middle half of them; or that share.
+                It stops where most runs have ended. Until then each run counts with its latest value, or its first if
+                it has not begun. NaN ranks highest, and a run that raised is left out.
+            bound: A mapping from solvers' names to rates ρ, or to what `opsplit.analysis.worst_case` returns. Each is
+                drawn as the run's first value times ρᵏ. That is a true bound on the residual of a scheme x + λ(z − y),
+                and otherwise shows only a rate.
+            ax: Where to draw, if not in a new figure.
         """
         chosen = self._problems if problem is None else [self._label(problem)]
         if (share := convergence.share(band)) and seed is not None:
@@ -209,7 +241,7 @@ class Comparison(Migrated):
         """Plot the share of instances that each solver solves within a factor of the best cost (Dolan and Moré).
 
         The cost is "time", "iterations", "evaluations", "proxes", "products" or "factorisations".
-        A run that is no success counts as unsolved.
+        A run that is no success counts as unsolved. If a count is 0, 1 is added to all.
         """
         instances = (runs for label in self._problems for runs in self._instances(label))
         begun = {solver for _, _, solver, _ in self._outcomes}
@@ -228,6 +260,7 @@ class Comparison(Migrated):
         """Map the success rate over two columns of the rows, with a panel for each solver that they do not name.
 
         The columns are by default the first two axes of the problems' grid; failing that, problems and solvers.
+        `x` and `y` name an axis, "problem" or "solver". Runs in one cell are pooled. `solver` picks one panel.
         """
         rows, names = self.rows(), [label.name for label in self._solvers]
         if solver is not None:
@@ -240,6 +273,7 @@ class Comparison(Migrated):
         """Plot the iterates of a variable with two entries, over the objective's contours and the sets.
 
         It needs record=["path"]. There is a panel for each solver, on the first problem unless one is named.
+        The variable has to be real. A comparison loaded from a file has no contours or sets to draw.
         """
         label = self._problems[0] if problem is None else self._label(problem)
         seed, title, outcomes = self._instance(label, seed)

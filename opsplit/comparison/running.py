@@ -39,10 +39,23 @@ def compare(
     Each run gets its own copy of the problem and one BLAS thread, so its time includes its own factorisation and its
     numbers do not depend on the executor. A run that raises becomes a row with the status "error".
 
+    A results file belongs to one study, which is known by its names, data, seeds, solvers, `x0`, `starts`, `success`
+    and `record`:
+
+    - A family is known by its arguments and first instance, a module or a library's function by its name, and a term on
+      a Dask worker as its worker finds it. Your own function is known by its compiled code and the values it reads.
+    - An object of your own class is known by its attributes, its methods, and the constants that they read from their
+      class or module. Lists, dictionaries and sets there, and whatever a method assigns there, count as caches.
+    - Caches are left out, as are factorisations, any `functools.cached_property`, the counters of PyLops, and the
+      counters and warm starts of pyproximal.
+    - An object that cannot be pickled is refused. Functions, locks, open text files, executors and SciPy's `splu` are
+      fine as they are.
+
     Args:
         problems: By name: a `Problem`, a pair `(problem, x0)`, an `Instance`, a `Family`, or a `Grid` of these.
         solvers: By name: a `Solver`, its spec, None for the automatic choice, a `Baseline`, or a `Grid` of these.
-        executor: A `concurrent.futures.Executor` or a `distributed.Client`. It is left open.
+        executor: A `concurrent.futures.Executor` or a `distributed.Client`. It is left open. With processes, a
+            baseline or a recorded function that does not pickle is refused at once. Windows allows 61 workers.
         x0: The start for the problems that bring none, or a function `(instance, rng)` that draws one.
         starts: How many starts each instance gets, or a list of them. Of a count, the first is the usual one, and the
             others are drawn by `x0` if that is a function, or else are standard normal. See `Comparison.best`.
@@ -50,11 +63,28 @@ def compare(
             run succeeds if it converges.
         record: What to keep of each iteration, for plots and tables: the names that `solve` takes, "path" for the
             iterates of a variable with two entries, and mappings from names to functions of `(state)` or of
-            `(state, instance)`. The time that those functions take is not charged to the run.
-        results: A file to which each run is saved as it ends. If it exists, the study goes on from it.
+            `(state, instance)`. A function's last value becomes a column, so it cannot be named as another column,
+            or "path", "x" or "solution". The time that those functions take is not charged to the run.
+        results: A file to which each run is saved as it ends. If it exists, the study goes on from it. A last
+            line that a kill cut short is dropped. If the file is replaced or removed during the study, the file at that
+            path gets every run that it lacks. If something else takes its place, that is left as it is, and the runs go
+            to a new file that a warning names.
         progress: Show a progress bar. By default there is one if standard error is a terminal.
 
-    After Ctrl-C, the `KeyboardInterrupt` has the comparison so far as `result`.
+    Returns:
+        A `Comparison` of all the runs. None of them gives a `ConvergenceWarning`, and no solution is kept.
+
+    Raises:
+        KeyboardInterrupt: After Ctrl-C. It has the comparison so far as `result`.
+
+    Example:
+        >>> from opsplit import Problem, Solver, compare
+        >>> from opsplit.prox import L1, SquaredNorm
+        >>> from opsplit.schemes import FISTA
+        >>> problems = {"shrink": Problem(SquaredNorm(1, [3.0, 0.5]), L1())}
+        >>> study = compare(problems, {"default": None, "FISTA": Solver(FISTA())})
+        >>> [(row["solver"], row["status"]) for row in study.rows()]
+        [('default', 'converged'), ('FISTA', 'converged')]
     """
     from tqdm.auto import tqdm
 

@@ -15,7 +15,7 @@ from opsplit.core.workspace import Workspace
 
 @runtime_checkable
 class HasGradient(Protocol):
-    """A term with a gradient."""
+    """A term with a gradient, which schemes may take in place of its prox. With a value and this, it needs no prox."""
 
     def gradient(self, x: Array, /) -> Array:
         """Return the gradient at x."""
@@ -33,7 +33,7 @@ class HasSecondDerivative(Protocol):
 
 
 class TermTraits(HasGradient, HasSecondDerivative, Protocol):
-    """What an operator may have."""
+    """What an operator may have, beside its value and its prox. Each is optional. See also `TermStructure`."""
 
     @property
     def properties(self) -> Properties:
@@ -47,11 +47,18 @@ class TermTraits(HasGradient, HasSecondDerivative, Protocol):
 
 
 class SchemeTraits(Protocol):
-    """What a scheme may have."""
+    """What a scheme may have, beside `bind`. Each is optional, and a flag may be a plain attribute: `linear = True`.
+
+    Those that speak of its own terms count only with `own_terms = True`. A subclass that overrides `bind` does not
+    inherit `trusted`, `tuned` or `wants_balancing`.
+    """
 
     @property
     def linear(self) -> bool:
-        """It only adds and scales vectors, and measures them with `run.norm` and `run.inner`."""
+        """It only adds and scales vectors, and measures them with `run.norm` and `run.inner`.
+
+        This opens the fast path to it.
+        """
 
     @property
     def stateful(self) -> bool:
@@ -59,11 +66,14 @@ class SchemeTraits(Protocol):
 
     @property
     def needs_short_step(self) -> bool:
-        """`Adaptive` refuses it, and its default step is `Safe()`."""
+        """`Adaptive` refuses it, and its default step is `Safe()`.
+
+        If it has no `relaxation`, it is assumed to take f by its gradient, and it may use `Backtracking`.
+        """
 
     @property
     def relaxation(self) -> float:
-        """It is x + λ(z − y) with this λ."""
+        """Its update is x + λ(z − y) with this λ. `LineSearch` and the merit read it."""
 
     @property
     def reflects(self) -> bool:
@@ -75,15 +85,22 @@ class SchemeTraits(Protocol):
 
     @property
     def maps_apart(self) -> bool:
-        """Among its own terms, one whose prox would solve a linear system comes as a function behind its map."""
+        """Among its own terms, one whose prox would solve a linear system comes as a function behind its map.
+
+        That goes for `LeastSquares`, `Affine` and `Logistic`.
+        """
 
     @property
     def only_proxes(self) -> bool:
-        """Among its own terms, it takes the smooth ones by their proxes too."""
+        """Among its own terms, it takes the smooth ones by their proxes too, as `Ryu` does."""
 
     @property
     def takes_concave(self) -> bool:
-        """Beside its own terms, it takes the concave ones, as `run.p`. Any other scheme refuses them."""
+        """Beside its own terms, it takes the concave ones. Any other scheme refuses them.
+
+        The objective is then f + g − p, with `run.p(x)` and `run.p.subgradient(x)`. If the problem has no concave term,
+        `run.p` is zero and tests false.
+        """
 
     @property
     def fixes_steps(self) -> bool:
@@ -99,7 +116,7 @@ class SchemeTraits(Protocol):
 
     @property
     def trusted(self) -> bool:
-        """Its theorems have been tested, and it writes to no array that a prox was given or has returned."""
+        """Its theorems have been tested, and it writes to no array that a prox took or gave, so none is copied."""
 
     def tuned(self) -> SplittingScheme:
         """Return the scheme to run in its place where the step and the accelerator are left to `solve`."""
@@ -108,27 +125,32 @@ class SchemeTraits(Protocol):
         """On its own terms, return the first x, in any shape, from `run.x0` and each term's `dual`."""
 
     def averaged_below(self, run: Run, share: float, /) -> float:
-        """Return the step below which, on convex terms, its update is an average with less than `share` of a
-        nonexpansive map."""
+        """Return the step below which its update is an averaged map on convex terms, with a constant below `share`.
+
+        `Inertial` takes its bound from this.
+        """
 
     def shift(self, run: Run, /) -> float:
         """Return the α for which it works on f + (α/2)‖·‖² and g − (α/2)‖·‖²."""
 
     def theorems(self, run: Run, /) -> Sequence[Theorem]:
-        """Return its theorems, whether they apply or not."""
+        """Return its theorems, whether they apply or not. `Safe` and a result's `guarantee` read them."""
 
     def backtracked(self, run: Run, /) -> Theorem:
         """Return its theorem under `Backtracking`, which needs no Lipschitz constant."""
 
     def merit(self, run: Run, state: State, /) -> float:
-        """Return what its theorems show to fall."""
+        """Return its merit at a state: the quantity that its theorems show to fall."""
 
     def report(self, run: Run, /) -> Callable[[Array], Array]:
         """Return a function from each z to the solution to report."""
 
 
 class PolicyTraits(Protocol):
-    """What a step policy may have."""
+    """What a step policy may have, beside `bind`. Each is optional.
+
+    A subclass that overrides `bind` does not inherit `constant`.
+    """
 
     @property
     def adaptive(self) -> bool:
@@ -136,11 +158,11 @@ class PolicyTraits(Protocol):
 
     @property
     def constant(self) -> bool:
-        """Its step is always its attribute `value`, so no typical step is computed for it."""
+        """Its step is always its attribute `value`, so `run.typical_step` is not computed for it, and may be None."""
 
     @property
     def horizon(self) -> float:
-        """The iteration after which its step is final."""
+        """The iteration after which its step is final. Cycles are reported only after it."""
 
     @property
     def backtracks(self) -> bool:
@@ -148,11 +170,14 @@ class PolicyTraits(Protocol):
 
     @property
     def measures_curvature(self) -> bool:
-        """It reads the gradient at each state's y, which the run then keeps. No bound on L is computed for it."""
+        """It reads `run.f.gradient(state.y)`, which the run then keeps. No bound on L is computed for it."""
 
 
 class CriterionTraits(Protocol):
-    """What a stopping criterion may have."""
+    """What a stopping criterion may have, beside `bind`. Each is optional.
+
+    A subclass that overrides `bind` does not inherit `optimality_test`.
+    """
 
     @property
     def limit(self) -> float:
@@ -164,7 +189,7 @@ class CriterionTraits(Protocol):
 
     @property
     def tolerance(self) -> bool:
-        """It asks for an accuracy, so that ending without it deserves a warning."""
+        """It asks for an accuracy, so that ending without it deserves a warning. A budget sets this to False."""
 
     @property
     def optimality_test(self) -> StoppingCriterion | None:
@@ -172,18 +197,21 @@ class CriterionTraits(Protocol):
 
     @property
     def reads_points(self) -> bool:
-        """It reads more of a state than the iteration, so the state has to be unscaled for it."""
+        """False if it reads only the iteration of a state, which then need not be unscaled for it."""
 
 
 class AcceleratorTraits(Protocol):
-    """What an accelerator may have."""
+    """What an accelerator may have, beside `bind`. It is optional."""
 
     def objection(self, run: Run, /) -> str | None:
         """Return why the scheme's theorem does not survive it, or None."""
 
 
 class ScalingTraits(Protocol):
-    """What a scaling may have."""
+    """What a scaling may have, beside `bind`. Each is optional.
+
+    A subclass that overrides `bind` does not inherit `uniform`.
+    """
 
     @property
     def uniform(self) -> bool:

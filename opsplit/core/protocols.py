@@ -36,7 +36,10 @@ class Measured(tuple[Array, Array, Array]):
 
 @runtime_checkable
 class ProxOperator(Protocol):
-    """A function with a computable prox. It may also have `properties`, `gradient(x)` and `workspace()`."""
+    """A function with a computable prox. Any object with these two methods is one, and nothing needs inheriting.
+
+    `TermTraits` and `TermStructure` list what else it may have. A term with a value and a `gradient` needs no prox.
+    """
 
     def __call__(self, x: Array, /) -> float:
         """Return the value at x, which is inf outside a set."""
@@ -46,7 +49,10 @@ class ProxOperator(Protocol):
 
 
 class RunTerm(ProxOperator, Protocol):
-    """A term as a part sees it. It forwards attributes to the user's term, so it has `gradient` only if that does."""
+    """A term as a part sees it, such as `run.f`. It has a value and a `prox`.
+
+    It forwards other attributes to the user's term, so it has `gradient` only if that does.
+    """
 
     @property
     def properties(self) -> Properties:
@@ -57,11 +63,18 @@ class RunTerm(ProxOperator, Protocol):
 
 
 class OwnTerm(RunTerm, Protocol):
-    """One of the problem's own terms, h(Kx). Its value, `prox`, `gradient` and `properties` are those of h."""
+    """One of the problem's own terms, h(Kx). Its value, `prox`, `gradient` and `properties` are those of h.
+
+    A scheme that declares `own_terms` finds these in `run.terms`, in the order given. Any offset and factor are part of
+    h. The scheme sees 64-bit arrays in the scaled variable, and its y and z have that variable's shape.
+
+    A scheme may take the `gradient` of a term that is not `smooth`. In an iteration with no prox of that term, the
+    gradient is then its dual. Any other attribute, such as `weight`, is that of the term as given, with no scaling.
+    """
 
     @property
     def plain(self) -> bool:
-        """Whether K is the identity."""
+        """Whether K is the identity, as it is for a term with a prox of its own."""
 
     @property
     def smooth(self) -> bool:
@@ -69,7 +82,7 @@ class OwnTerm(RunTerm, Protocol):
 
     @property
     def norm(self) -> float:
-        """An upper bound on ‖K‖."""
+        """An upper bound on ‖K‖. It is computed from products alone, when it is first read."""
 
     @property
     def lipschitz(self) -> float:
@@ -92,11 +105,14 @@ class OwnTerm(RunTerm, Protocol):
 class Subtracted(Protocol):
     """The convex p for which −p is the sum of a problem's concave terms. If it has none, p is zero and tests false."""
 
-    def __call__(self, x: Array, /) -> float: ...
+    def __call__(self, x: Array, /) -> float:
+        """Return p(x)."""
 
-    def subgradient(self, x: Array, /) -> Array: ...
+    def subgradient(self, x: Array, /) -> Array:
+        """Return a subgradient of p at x."""
 
-    def __bool__(self) -> bool: ...
+    def __bool__(self) -> bool:
+        """Return whether the problem has a concave term."""
 
 
 class _Nothing:
@@ -113,9 +129,11 @@ class _Nothing:
 class Partial(Protocol):
     """A smooth function of one unknown, up to a constant."""
 
-    def value(self, part: Array, /) -> float: ...
+    def value(self, part: Array, /) -> float:
+        """Return the value at a flat array of that unknown's entries."""
 
-    def gradient(self, part: Array, /) -> Array: ...
+    def gradient(self, part: Array, /) -> Array:
+        """Return the gradient with respect to that unknown."""
 
 
 class Unknown(Protocol):
@@ -202,7 +220,11 @@ class Run:
 
 @runtime_checkable
 class SplittingScheme(Protocol):
-    """An iteration on the proxes of `run.f` and `run.g`, or on `run.terms` if it declares `own_terms`."""
+    """An iteration on the proxes of `run.f` and `run.g`, or on `run.terms` if it declares `own_terms`.
+
+    Its update is `(x, step) -> (next x, y, z)`. The answer is z, and z − y vanishes at a solution. `SchemeTraits` lists
+    what else it may say about itself, and `opsplit.testing.check_scheme` checks it.
+    """
 
     def bind(self, run: Run, /) -> Update:
         """Return the update for one run."""
@@ -210,7 +232,10 @@ class SplittingScheme(Protocol):
 
 @runtime_checkable
 class StepPolicy(Protocol):
-    """A rule for the step of each iteration."""
+    """A rule for the step of each iteration.
+
+    Its function gets None and then each `State`, and returns the next step. `PolicyTraits` lists what else it may have.
+    """
 
     def bind(self, run: Run, /) -> NextStep:
         """Return the source of steps for one run."""
@@ -218,7 +243,11 @@ class StepPolicy(Protocol):
 
 @runtime_checkable
 class StoppingCriterion(Protocol):
-    """A rule for when a run ends."""
+    """A rule for when a run ends.
+
+    Its function gets each `State`, and returns the `Status` with which to end, or None to go on. `CriterionTraits`
+    lists what else it may have.
+    """
 
     def bind(self, run: Run, /) -> Check:
         """Return the check for one run. It is called once on every state, in order."""
@@ -226,7 +255,10 @@ class StoppingCriterion(Protocol):
 
 @runtime_checkable
 class Accelerator(Protocol):
-    """A way to reach a scheme's fixed point in fewer iterations."""
+    """A way to reach a scheme's fixed point in fewer iterations.
+
+    It wraps the scheme's update in another of the same form. `AcceleratorTraits` lists what else it may have.
+    """
 
     def bind(self, run: Run, update: Update, /) -> Update:
         """Return a faster update made from the scheme's own."""
@@ -257,6 +289,9 @@ class Scaling(Protocol):
 
     It is a change of variable, of which the other parts know nothing. The states that a scaling is shown are in the
     changed variable, where the step is one number again.
+
+    Its function gets None and then each `State`, and returns a factor for each of the `StepGroups`, or None for no
+    change. `ScalingTraits` lists what else it may have.
     """
 
     def bind(self, groups: StepGroups, /) -> NextFactors:

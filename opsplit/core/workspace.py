@@ -16,7 +16,8 @@ TrackedProx: TypeAlias = Callable[[Array, Array, float], tuple[Array, Array]]
 class Pending(Protocol):
     """A prox that is being computed elsewhere, such as a `concurrent.futures.Future`."""
 
-    def result(self) -> Array: ...
+    def result(self) -> Array:
+        """Wait for the prox, and return it."""
 
 
 Submit: TypeAlias = Callable[[Array, float], Pending]

@@ -20,7 +20,7 @@ class Step(NamedTuple):
         x: The answer so far, which the method must not write to again.
         residual: A size in the units of x that tends to 0, such as that of the last move. It only times the checks.
         duals: Returns a subgradient for each term, as `Certificate.duals` has them. It is called only for a check. It
-            can be left out where at most one term lacks a gradient and has no map.
+            is needed if two terms lack a gradient, or if one that lacks it is behind a map.
         resume: What a run that goes on from this one gets as `Task.resume`.
         iteration: Its number in the run, which the loop fills in.
     """
@@ -34,7 +34,10 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Task:
-    """What a method is told: the problem after presolve, and where to start."""
+    """What a method is told: the problem after presolve, and where to start.
+
+    A method reads `terms`, `x0`, `duals` and `resume`. The run builds the task, and its other fields are the run's own.
+    """
 
     name: str
     model: Model
@@ -70,6 +73,8 @@ class Method(Protocol):
 
     It may have a `guarantee`, the name of its theorem. With `finishes = True` it does not begin a run, but is tried
     from the iterates of splitting now and then, and its point is kept only if the certificate accepts it.
+
+    Register it with `registry.part("method")`. The automatic choice then prefers it wherever it applies.
     """
 
     def applies(self, task: Task, /) -> bool:

@@ -48,13 +48,16 @@ def sparse_solution(
     whether a solution may still exist. After Ctrl-C, the `KeyboardInterrupt` has the best point so far as `result`.
 
     Args:
-        A: A real matrix, dense or SciPy sparse. The scale of its columns does not matter.
+        A: A real matrix, dense or SciPy sparse. It may have duplicate, zero or constant columns. Their scale does not
+            matter, unless the search is so short that the pursuit on the unscaled columns beats it.
         b: The right-hand side.
         k: The most nonzeros allowed.
-        seed: The same seed gives the same result, unless `time_limit` ends the search.
+        seed: The same seed gives the same result, unless `time_limit` ends the search. Another BLAS or number of
+            threads rounds differently, which can lead to another support.
         tol: x is a solution if ‖Ax − b‖ ≤ tol·‖b‖. The default is 1e-10, or 1e-6 for data in single precision.
         effort: The work allowed, as a multiple of the default. 0 leaves only the pursuit.
         time_limit: Seconds after which to stop, even if effort is left. Pass `effort=math.inf` to use them all.
+            The pursuit, and a factorisation that has begun, always finish.
         progress: Show a progress bar.
     """
     budget, task = Budget(effort, time_limit, progress), Task(A, b, k)

@@ -28,6 +28,10 @@ class SubsetResult:
 
 @dataclass(frozen=True, eq=False)
 class SolutionResult(SubsetResult):
-    """A `SubsetResult` whose `found` says whether it solves Ax = b. If not, it has the least residual found."""
+    """What `sparse_solution` returns: a `SubsetResult` that also says whether it solves Ax = b.
+
+    Attributes:
+        found: Whether `solution` meets the tolerance. If not, it has the least residual that was found.
+    """
 
     found: bool

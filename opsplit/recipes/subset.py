@@ -44,13 +44,23 @@ def best_subset(
     known to be the best. After Ctrl-C, the `KeyboardInterrupt` has the best point so far as `result`.
 
     Args:
-        A: A real matrix, dense or SciPy sparse. The scale of its columns does not matter.
+        A: A real matrix, dense or SciPy sparse. It may have duplicate, zero or constant columns. Their scale does not
+            matter, unless the search is so short that the pursuit on the unscaled columns beats it.
         b: The vector to fit.
-        k: The most nonzeros allowed.
-        seed: The same seed gives the same result, unless `time_limit` ends the search.
+        k: The most nonzeros allowed. At or above the rank of A, it gives the full least-squares fit.
+        seed: The same seed gives the same result, unless `time_limit` ends the search. Another BLAS or number of
+            threads rounds differently, which can lead to another support.
         effort: The work allowed, as a multiple of the default. 0 leaves only the pursuit.
         time_limit: Seconds after which to stop, even if effort is left. Pass `effort=math.inf` to use them all.
+            The pursuit, and a factorisation that has begun, always finish.
         progress: Show a progress bar.
+
+    Example:
+        >>> import numpy as np
+        >>> from opsplit.recipes import best_subset
+        >>> A = np.random.default_rng(0).standard_normal((20, 10))
+        >>> best_subset(A, 2 * A[:, 3] - A[:, 7], 2).support.tolist()
+        [3, 7]
     """
     budget = Budget(effort, time_limit, progress)
     return fit_subset(Task(A, b, k), budget, seed)

@@ -25,7 +25,17 @@ _NO_HOOKS = "It has no hooks. Write, for example, opsplit_operators() with @opsp
 
 
 class PluginWarning(UserWarning):
-    """A plugin is broken, or one of its names is claimed by another."""
+    """A plugin is broken, or one of its names is claimed by another.
+
+    Each fault gives one warning, and the other plugins still load.
+
+    - Nothing of a plugin is loaded if it cannot be imported or has no hooks; if a function named `opsplit_*` is
+      misspelt, unmarked or has the wrong arguments; or if a hook raises, or returns anything but a mapping from names
+      to factories.
+    - If `opsplit_adapt` raises, or returns something that is no operator, the next adapter is asked.
+    - If another plugin, or opsplit itself, has a part of the same name, both load. The name alone is then refused, and
+      each part answers to its qualified name, such as `opsplit.admm`.
+    """
 
 
 class Entry(NamedTuple):

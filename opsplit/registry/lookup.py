@@ -59,6 +59,11 @@ def create(kind: str, name: str, /, **arguments: Any) -> Any:
     """Build a part from its name and its constructor's arguments. A `*args` parameter is given as a list.
 
     A baseline is its function, with these arguments filled in.
+
+    Example:
+        >>> from opsplit import registry
+        >>> registry.create("scheme", "relaxed", relaxation=1.2).relaxation
+        1.2
     """
     entry, what = _entry(kind, name), f"The {kind} {name!r}"
     if kind == "baseline":

@@ -65,6 +65,16 @@ def check_prox(
         steps: The steps to try. Those at which a nonconvex function has no prox are passed over.
         rtol: The error allowed in the prox, relative to the size of x and of the result.
         seed: Chooses the random inputs.
+
+    Example:
+        >>> from opsplit.testing import check_prox
+        >>> class Square:
+        ...     def __call__(self, x):
+        ...         return float((x**2).sum())
+        ...
+        ...     def prox(self, x, step):
+        ...         return x / (1 + 2 * step)
+        >>> check_prox(Square(), (3,))
     """
     __tracebackhide__ = True  # pytest shows the caller's line
     name = type(op).__name__ if " at 0x" in repr(op) else checks.brief(op)

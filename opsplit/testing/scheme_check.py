@@ -43,12 +43,22 @@ def check_scheme(scheme: SplittingScheme, problems: Problems | None = None, *, s
     Args:
         scheme: Anything with `bind(run)`.
         problems: Small problems of your own, to try as well: a list, or a mapping by name. Each is a `Problem` or a
-            pair (problem, x0). The certificate judges the runs on them.
+            pair (problem, x0). A run has solved one if its optimality reaches 1e-5 within 3000 iterations. It fails if
+            it rests at a wrong point, or if it cycles or blows up at a step that a theorem covers. It is skipped if it
+            is only slow, or if the automatic solver finds no solution either. `linear`, `relaxation`, `shift` and
+            `report` are checked on the known problems alone.
         seed: Chooses the data of the known problems.
 
     Returns:
         What `ran`, and what was `skipped` and why, such as a problem that `bind` refuses with a `ValueError` or a
         `TypeError`. Print it.
+
+    Example:
+        >>> from opsplit.schemes import ForwardBackward
+        >>> from opsplit.testing import check_scheme
+        >>> report = check_scheme(ForwardBackward())
+        >>> "smooth + l1 - l2" in report.skipped  # it takes no concave term
+        True
     """
     __tracebackhide__ = True  # pytest shows the caller's line
     checks.implements("scheme", scheme, "bind", "a scheme, such as DouglasRachford()")

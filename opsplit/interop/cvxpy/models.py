@@ -20,6 +20,8 @@ def from_cvxpy(problem: cvxpy.Problem) -> Problem:
 
     It has the model's optimal value, or for `Maximize` the negative of that. Its variable is one real vector, which
     holds the model's variables and those that CVXPY adds. The model is left as it is.
+
+    The model has to follow the DCP rules. Unlike `Opsplit`, a run on this problem does not rescale its cones.
     """
     _check(problem)
     twin = cvxpy.Problem(problem.objective, problem.constraints)  # compiling the model would drop its warm start

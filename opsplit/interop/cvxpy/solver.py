@@ -38,12 +38,19 @@ class Opsplit(ConicSolver, Migrated):
     """A solver for `problem.solve(solver=Opsplit(), tol=..., max_iterations=..., time_limit=...)`.
 
     It takes zero, nonnegative, second-order, semidefinite, exponential and power cones, and a quadratic objective.
-    `problem.solver_stats.extra_stats` is the last run's `Result`.
+    `problem.solver_stats.extra_stats` is the last run's `Result`, and `num_iters` counts the iterations of all runs.
+    `verbose=True` shows a bar and the message. With `warm_start`, a model goes on from its last solution, and the
+    set-up is reused as long as the parameters leave the matrices unchanged.
+
+    Once this module is imported, CVXPY also knows the solver as `"OPSPLIT"`, which `perspective` needs. It is never
+    CVXPY's default.
 
     Args:
         solver: A `Solver` or its spec. Whatever it leaves out is chosen as `solve` does.
-        tol: As for `solve`, and so are `max_iterations` and `time_limit`. Those given to `problem.solve` come first.
-            With `qcp=True` CVXPY passes none on, and these hold for each programme of the bisection.
+        tol: The optimality to reach. Like the two budgets, it is a default, which an option of `problem.solve`
+            overrides. With `qcp=True` CVXPY passes none on, and these hold for each programme of the bisection.
+        max_iterations: The most iterations of all the runs of one solve.
+        time_limit: The most seconds that they may take.
     """
 
     SUPPORTED_CONSTRAINTS = MI_SUPPORTED_CONSTRAINTS = _CONES
