@@ -35,6 +35,27 @@ TRAITS: tuple[type, ...] = (
     *(each for name, each in vars(optional).items() if name.endswith("Traits") and each is not optional.TermTraits),
 )
 
+# The methods of these classes serve a protocol, of opsplit or of another library, which is documented once.
+ONLY_PROTOCOLS = (
+    "opsplit.prox.",
+    "opsplit.schemes.",
+    "opsplit.steps.",
+    "opsplit.stopping.",
+    "opsplit.accelerators.",
+    "opsplit.scalings.",
+    "opsplit.interop.cvxpy.",
+)
+
+# Other packages of opsplit call these, so they have no underscore. They are not public.
+INTERNAL = (
+    "Expression.nonlinear_nodes",
+    "Family.check_complete",
+    "FromProducts.with_graph",
+    "Problem.fixed_shape",
+    "Workspace.around",
+    "Workspace.rescaled",
+)
+
 
 def exported(module: str) -> dict[str, Any]:
     """Return a module's public names, less its submodules, which have pages of their own."""
@@ -44,7 +65,19 @@ def exported(module: str) -> dict[str, Any]:
 
 
 def members(value: Any) -> list[str]:
-    """Return the methods and properties that the reference shows under a class."""
-    if not inspect.isclass(value):
+    """Return the methods and properties that the reference shows under a class: those with docstrings of their own."""
+    if not inspect.isclass(value) or value.__module__.startswith(ONLY_PROTOCOLS):
         return []
-    return [name for name in vars(value) if not name.startswith("_")]
+    return [
+        name
+        for name, member in vars(value).items()
+        if (not name.startswith("_") or name in ("__call__", "__getitem__"))
+        and f"{value.__name__}.{name}" not in INTERNAL
+        and _has_docstring(member)
+    ]
+
+
+def _has_docstring(member: Any) -> bool:
+    """A field's default has its type's docstring, and a named tuple's field one that Python wrote."""
+    is_code = inspect.isroutine(member) or isinstance(member, property)
+    return is_code and bool(member.__doc__) and member.__doc__ != type(member).__doc__
