@@ -92,7 +92,7 @@ def worst_case(
 
     Returns:
         A named tuple with `rate`, `step` and `contracts`, which says whether the rate is below 1. With `iterations`,
-        it has `bound`, `step`, `iterations` and `measure`.
+            it has `bound`, `step`, `iterations` and `measure`.
 
     Raises:
         OpsplitError: If the scheme is not linear. For a bound, also if its fixed points are not solutions, as with

@@ -17,6 +17,13 @@ from opsplit.core.errors import ConvergenceWarning, OpsplitError, ProxError
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit code. `opsplit` and `python -m opsplit` both call this.
 
+    - 0: The run converged, or every run of a study did.
+    - 1: A run ended with another status, or some run of a study failed.
+    - 2: Bad input, a missing extra, or a study in which every run failed.
+    - 3: Another failure, such as a fault in a plugin or a full disk. `--traceback` shows where it arose.
+    - 130: Ctrl-C. What was reached so far is printed and saved.
+    - 141: Standard output was closed, as by `head`. Files are saved all the same.
+
     With `--json`, `solve` prints an object with `status`, `converged`, `objective`, `iterations`, `evaluations`,
     `residual`, `gap`, `elapsed`, `message`, `optimality`, `guarantee`, `solver` (as resolved, in the form of a spec),
     `solution`, `duals`, `proxes`, `methods`, `farkas` and `ray`, and named unknowns under `unknowns`. `compare` prints
@@ -32,16 +39,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     Args:
         arguments: The words after the program's name. By default they are those of this process.
-
-    Returns:
-        The exit code.
-
-        - 0: The run converged, or every run of a study did.
-        - 1: A run ended with another status, or some run of a study failed.
-        - 2: Bad input, a missing extra, or a study in which every run failed.
-        - 3: Another failure, such as a fault in a plugin or a full disk. `--traceback` shows where it arose.
-        - 130: Ctrl-C. What was reached so far is printed and saved.
-        - 141: Standard output was closed, as by `head`. Files are saved all the same.
     """
     tolerate_any_terminal()
     options = parser().parse_args(arguments)

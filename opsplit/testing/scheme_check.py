@@ -51,7 +51,7 @@ def check_scheme(scheme: SplittingScheme, problems: Problems | None = None, *, s
 
     Returns:
         What `ran`, and what was `skipped` and why, such as a problem that `bind` refuses with a `ValueError` or a
-        `TypeError`. Print it.
+            `TypeError`. Print it.
 
     Example:
         >>> from opsplit.schemes import ForwardBackward
