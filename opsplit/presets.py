@@ -14,7 +14,19 @@ __all__ = ["paper_dr", "paper_pr"]
 
 
 def paper_pr(tol: float = 1e-8) -> Solver:
-    """Shifted PR with β = 2.2, from the step 0.93/(βL), halved at need toward the bound of Corollary 1."""
+    """Return the shifted Peaceman-Rachford solver of the experiments in Li, Liu and Pong (2017).
+
+    It has β = 2.2. Its step starts at 0.93/(βL), and is halved at need toward the bound of their Corollary 1.
+
+    Args:
+        tol: The tolerance of its stop, `RelativeChange`.
+
+    Example:
+        >>> from opsplit import Problem, presets, prox, solve
+        >>> problem = Problem(prox.SquaredNorm(1, [3.0, 0.5]), prox.Sparse(1))
+        >>> solve(problem, presets.paper_pr()).solution.round(4).tolist()
+        [3.0, 0.0]
+    """
     beta = 2.2
     return Solver(
         scheme=ShiftedPeacemanRachford(beta),
@@ -24,7 +36,12 @@ def paper_pr(tol: float = 1e-8) -> Solver:
 
 
 def paper_dr(multiple: float, tol: float = 1e-8) -> Solver:
-    """DR from `multiple` times the bound (√1.5 − 1)/L, halved at need toward that bound."""
+    """Return the Douglas-Rachford solver of the experiments in Li, Liu and Pong (2017).
+
+    Args:
+        multiple: The first step, as a multiple of the bound (√1.5 − 1)/L. It is halved at need toward that bound.
+        tol: The tolerance of its stop, `RelativeChange`.
+    """
     bound = math.sqrt(1.5) - 1
     first = checks.number("multiple", multiple, above=0) * bound
     return Solver(

@@ -15,12 +15,23 @@ _LONG = 20  # an extrapolation of more than so many times the best residual may 
 
 
 class Anderson(Part):
-    """Extrapolate from the last `memory` iterations to the point where a linear model puts the least residual.
+    """Anderson acceleration: extrapolate to the point where a linear model of the last iterations has least residual.
 
     An extrapolation that doubles the best residual so far, overshoots by far or stands still is undone. Their lengths
-    are also bounded by a summable sequence, so an averaged scheme still converges wherever it did. Each iteration takes
-    one prox of f and one of g. With `every` above 1 it models that many iterations as one, which is cheaper and suits
-    problems with kinks.
+    are also bounded by a summable sequence, so an averaged scheme still converges wherever it did. It takes no extra
+    prox. It refuses a scheme with a memory of its own, such as `Halpern`.
+
+    Args:
+        memory: How many iterations the model has. It stores twice as many vectors.
+        every: Model this many iterations as one, which is cheaper and suits problems with kinks.
+
+    Example:
+        >>> from opsplit import Problem, Solver, accelerators, prox, schemes, solve
+        >>> problem = Problem(prox.SquaredNorm(1, [3.0, 0.5]), prox.L1())
+        >>> plain = Solver(schemes.DouglasRachford(), step=0.05)
+        >>> fast = plain.replace(accelerator=accelerators.Anderson())
+        >>> solve(problem, fast).iterations < solve(problem, plain).iterations
+        True
     """
 
     def __init__(self, memory: int = 10, *, every: int = 1) -> None:

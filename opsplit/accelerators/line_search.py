@@ -27,16 +27,22 @@ _SHARE = 0.1  # a trial has to achieve this fraction of the decrease of the meri
 class LineSearch(Part):
     """Try a quasi-Newton step for the residual, and back off toward the plain step until the merit falls enough.
 
-    It needs a smooth f and a scheme of the form x⁺ = x + λ(z − y), and keeps that scheme's guarantee, convex or not.
-    An iteration takes one prox of f and one of g if the first trial is accepted. Further trials cost one more of g
-    each, and of f too unless f is quadratic, when one more serves them all. With a step of 1/L or more, plain steps
-    need not lower the merit, and one trial is accepted unless it doubles the best residual so far. On convex terms it
-    may neither stand still nor overshoot, and the jumps are summable, which keeps the theorem.
+    It needs a smooth f, and keeps the scheme's guarantee, convex or not.
+
+    On a scheme of the form x⁺ = x + λ(z − y), it follows Themelis, Stella and Patrinos, with a Broyden direction. An
+    iteration takes one prox of f and one of g if the first trial is accepted. Further trials cost one more of g each,
+    and of f too unless f is quadratic, when one more serves them all. With a step of 1/L or more, plain steps need not
+    lower the merit, and one trial is accepted unless it doubles the best residual so far. On convex terms it may
+    neither stand still nor overshoot, and the jumps are summable, which keeps the theorem.
 
     With `ForwardBackward` it is PANOC: the steps are those of L-BFGS, and the merit is the forward-backward envelope.
     Above 1/L that is raised to the objective at z, which a plain step on convex terms lowers up to 2/L.
 
-    With a scheme that takes concave terms it searches on that scheme's `merit`, and only within the proven bound.
+    With `FourOperator` or `ProximalDCA(extrapolation=False)` it searches on that scheme's merit, and only within the
+    proven bound.
+
+    Args:
+        memory: How many earlier iterations the direction uses. It stores up to three times as many vectors.
     """
 
     def __init__(self, memory: int = 30) -> None:

@@ -21,15 +21,27 @@ from opsplit.model.iterate import cancelling, from_terms
 def certify(problem: Problem, x: Point, duals: Sequence[ArrayLike | None] | None = None) -> Certificate:
     """Return how far a point is from optimal, or for a nonconvex problem from stationary, or critical.
 
-    The same arguments always give the same numbers.
+    The point may come from any solver. The same arguments always give the same numbers.
 
     Args:
         problem: The terms.
         x: The point. Its precision sets what counts as rounding error.
-        duals: A subgradient for each term, in the range of its map, as `Certificate.duals` has them. That of a term
-            with a gradient may be None. They can be left out where at most one term lacks a gradient and is plain,
-            besides the concave ones, which then get one of their subgradients. A large picture in 32 bits is tested in
-            the precision of its duals.
+        duals: One for each term, as in `Certificate.duals`: for h(Kx − b), a subgradient of h. That of a term with a
+            gradient may be None. All may be left out if at most one term lacks a gradient, and that term has no map. A
+            concave term then gets one of its subgradients, so a critical point at its kink may need the duals to pass.
+            A large picture in 32 bits is tested in the precision of its duals.
+
+    Returns:
+        The relative errors in the optimality conditions.
+
+    Raises:
+        OpsplitError: If the duals are needed and not given, or a map has no true adjoint.
+
+    Example:
+        >>> from opsplit import Problem, certify, prox
+        >>> problem = Problem(prox.SquaredNorm(1, [3.0, 0.5]), prox.L1(1.0))
+        >>> certify(problem, [2.0, 0.0]).optimality < 1e-12, certify(problem, [2.1, 0.0]).optimality < 1e-3
+        (True, False)
     """
     if x is None:
         raise OpsplitTypeError("x must be the point to certify, but got None. Pass result.solution.")

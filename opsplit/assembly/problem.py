@@ -35,10 +35,26 @@ Point: TypeAlias = ArrayLike | Mapping[Any, ArrayLike]
 
 
 class Problem(Sourced, Part):
-    """Minimise f + g + …. A term is a `ProxOperator`, or an object that a plugin adapts, such as pyproximal's.
+    """The problem of minimising a sum of terms, f + g + ….
 
-    One term is enough. With `real=True`, the variable stays real under complex data. If the terms are composed with
-    expressions of `Variable`s, the variable is one flat vector that holds them all.
+    A constraint is a term that is 0 on its set and inf outside. The variable's shape and type come from the terms'
+    data. If the terms are composed with expressions of `Variable`s, the variable is one flat vector that holds them
+    all. `problem(x)` is the objective at x.
+
+    Args:
+        f: The first term: a `ProxOperator`, or an object that a plugin adapts, such as pyproximal's. One is enough.
+        g: The second term. The order matters only under a scheme that you choose.
+        *more: Any further terms.
+        real: Keep the variable real even if some data are complex.
+
+    Raises:
+        OpsplitError: If a term is no operator, or the terms disagree on the variable's shape, library or device.
+
+    Example:
+        >>> from opsplit import Problem, prox
+        >>> problem = Problem(prox.SquaredNorm(1, [3.0, -1.0]), prox.L1(2.0))  # ½‖x − c‖² + 2‖x‖₁
+        >>> problem.shape, round(problem([1.0, 0.0]), 6)
+        ((2,), 4.5)
     """
 
     def __init__(self, f: ProxOperator, g: ProxOperator | None = None, *more: ProxOperator, real: bool = False) -> None:

@@ -33,30 +33,45 @@ class Certified:
 class Result(Earlier, Migrated):
     """The outcome of `solve`. Pass it as `x0` to go on from it.
 
+    Its arrays, but for those of `history`, are in the library of the data and on their device.
+
     Attributes:
         solution: The answer, in the variable's shape. With `Variable`s it is flat, and `result[u]` is the part of u.
-            Like the other arrays but `history`, it is in the library of the data, and on their device.
-        objective: The sum of the terms there. A term that is infinite there counts at its own prox, and a set as
-            met, unless the run was infeasible or diverged. The message gives the violation of an unfinished run.
-            If a tensor of the problem needs a gradient, it is an array with no axes, and it and `solution` have one.
+        objective: The sum of the terms there. A term that is infinite there counts at its own prox, and a set as met,
+            so read the violation of an unfinished run in `message`. It can be inf for sets alone, and after an
+            infeasible, diverged or cycling run. If a tensor of the problem needs a gradient, it is an array with no
+            axes, and it and `solution` carry one.
         status: How the run ended.
-        message: The same in words, with the likely cause and what to change.
-        guarantee: The theorem that covers the run as it went. If None, `message` says what is missing.
+        message: The status in words, with the likely cause and what to change.
+        guarantee: The theorem that covers the run from its last change of step. If None, `message` says what is
+            missing.
         elapsed: Seconds, including a factorisation that this run was the first to need.
-        evaluations: The proxes that the scheme and the accelerator took: two for each plain iteration.
-        products: The products with the terms' maps, or with their factors, that the run took.
-        factorisations: The matrices that it factored or decomposed.
-        gap: The distance between the sets of an infeasible problem, and otherwise None.
+        evaluations: The proxes as the scheme sees them: two for an iteration on a pair, however many terms it holds.
+        products: The products with the terms' maps, their adjoints or their factors that the run took.
+        factorisations: The number of matrices that the run factored or decomposed.
+        gap: The distance between the sets of an infeasible problem, and otherwise None. With more than two, it is the
+            least √(Σ dist²) from a point of the run's last set to the others. A set behind a map K counts by the
+            distance of Kx.
         history: An array for each name in `record`, with one entry an iteration.
         state: The last state.
         solver: The solver, with the parts of the run's first splitting filled in. It repeats the run.
         proxes: Every prox of a term that the scheme or the accelerator took, counted alike for all schemes.
         methods: The names of what ran, in order, such as "working sets", "splitting" and "newton".
         plan: What was to run, and why. It is None for a result that a release before 0.4 saved.
-        events: What happened besides the iterations: handovers, tries of Newton steps, restarts, changes of precision.
+        events: What happened besides the iterations. Each has its `iteration`, a `message`, and a `kind` out of
+            "handover", "try", "restart", "precision" and "feasibility". They also go to the logger `opsplit`, at the
+            level DEBUG, as they happen.
         certificate: How far the solution is from optimal, as `certify` gives it. None if a term could not be evaluated.
         farkas: For an infeasible problem, the proof: a vector for each term, signed and shaped as `duals`.
         ray: For an unbounded problem, a direction along which the objective falls without limit.
+
+    Example:
+        >>> from opsplit import Problem, prox, solve
+        >>> result = solve(Problem(prox.SquaredNorm(1, [3.0, 0.5]), prox.Box(0, 1)))
+        >>> result.status.name, round(result.objective, 4), result.solution.round(4).tolist()
+        ('CONVERGED', 2.0, [1.0, 0.5])
+        >>> round(float(result.duals[1][0]), 4)  # the multiplier of the active bound
+        2.0
     """
 
     solution: Array
@@ -123,7 +138,12 @@ class Result(Earlier, Migrated):
 
     @property
     def duals(self) -> tuple[Array, ...]:
-        """For each term as given, a subgradient at the solution. For op(Kx − b) it is op's, so that Σ Kᴴ·dual ≈ 0."""
+        """A subgradient at the solution for each term, in the order given. A constraint's is its multiplier.
+
+        For `compose(op, K, b)` and `Inequalities`, also times a factor, it is that of the function behind the map, so
+        that Σ Kᴴ·dual ≈ 0. For any other term, such as `LeastSquares` or `TotalVariation`, it is with respect to x.
+        `certificate.duals` has every dual behind its map.
+        """
         return self._certified.duals
 
     @property
@@ -138,7 +158,7 @@ class Result(Earlier, Migrated):
 
     @property
     def residual(self) -> float:
-        """‖z − y‖ in the last iteration."""
+        """The fixed-point residual ‖z − y‖ of the last iteration. Unlike `optimality`, it depends on the step."""
         return self.state.residual
 
     def __repr__(self) -> str:

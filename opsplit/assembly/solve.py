@@ -41,26 +41,45 @@ def solve(
 ) -> Result:
     """Minimise a sum of terms.
 
+    A run that misses its tolerance does not raise, so check `result.converged`. After Ctrl-C, the `KeyboardInterrupt`
+    has the result so far as its attribute `result`, which is None if no iteration had ended. An exception from a
+    callback or a term has it too, once an iteration has ended.
+
+    If a torch or JAX array in the problem needs a gradient, the solution and the objective carry one.
+
     Args:
         problem: The terms.
         solver: A `Solver` or its spec. Whatever it leaves out is chosen from what the terms declare.
-        x0: The start, or a `Result` or `State` to go on from. The default is zeros, or a seeded point near them where
-            a nonconvex problem could have a saddle there. With `Variable`s it may map some or all of them to values,
-            and the others start inside the domains of the expressions, and off their saddles.
-        callback: Is called with each state, and may return True to stop.
+        x0: The start, or a `Result` or `State` to go on from. The default is zeros, or a seeded point near them where a
+            nonconvex problem could have a saddle there. With `Variable`s it may map some or all of them to values, and
+            the others start inside the domains of the expressions, and off their saddles. An infeasible or diverged
+            result hands on its solution alone.
+        callback: Is called with each `State`, and may return True to stop.
         progress: Show a progress bar, with the optimality beside its tolerance.
         record: What `result.history` holds: names out of "objective", "optimality", "merit", "residual", "step",
             "method", "evaluations", "proxes", "products", "factorisations" and "elapsed", and mappings from names to
             functions of a state.
-        tol: The `result.optimality` at which the run has converged.
-        max_iterations: The most iterations to take.
-        time_limit: The most seconds to take. These three are shorthands for the solver's stop.
+        tol: The `result.optimality` at which the run has converged. The default is that of `Residual`, or 1e-6 with a
+            denoiser.
+        max_iterations: The most iterations to take. The default is 100,000, or 1000 with a denoiser.
+        time_limit: The most seconds to take.
 
-    A run that misses a tolerance warns once, with `ConvergenceWarning`. After Ctrl-C, the `KeyboardInterrupt` has the
-    result so far as `result`, which is None if no iteration had ended. An exception from a callback or a term has it
-    too, once an iteration has ended.
+    Returns:
+        The solution, how the run ended, and what it cost.
 
-    If a torch or JAX array in the problem needs a gradient, the solution and the objective carry one.
+    Raises:
+        OpsplitError: If an argument cannot be used. That includes `tol`, `max_iterations` or `time_limit` beside a
+            solver that has its own `stop`.
+
+    Warns:
+        ConvergenceWarning: Once, if the run misses its tolerance, or if it converges on a prox that is declared inexact
+            and is no denoiser.
+
+    Example:
+        >>> from opsplit import Problem, prox, solve
+        >>> result = solve(Problem(prox.SquaredNorm(1, [3.0, 0.5]), prox.L1(1.0)))
+        >>> result.converged, result.solution.round(4).tolist()
+        (True, [2.0, 0.0])
     """
     costs = Costs()
     if callback is not None and not callable(callback):
@@ -94,9 +113,20 @@ def solve(
 def explain(
     problem: Problem, solver: Solver | Mapping[str, Any] | None = None, *, x0: Point | Result | State | None = None
 ) -> Plan:
-    """Return what `solve` would run for these arguments, and why. Print it.
+    """Return the `Plan` that `solve` would run for these arguments. Print it to read each choice with its reason.
 
     It takes no iteration, but it sets the first method up, which may take a factorisation.
+
+    Args:
+        problem: The terms.
+        solver: A `Solver` or its spec, or None for the automatic choice.
+        x0: The start, or a `Result` or `State` to go on from.
+
+    Example:
+        >>> from opsplit import Problem, Solver, explain, prox
+        >>> plan = explain(Problem(prox.SquaredNorm(1, [3.0, 0.5]), prox.L1()), Solver(step=0.5))
+        >>> [decision.kind for decision in plan.decisions if decision.chosen_by == "user"]
+        ['step']
     """
     solver = as_solver(solver)
     with charged_to(costs := Costs()):

@@ -30,24 +30,35 @@ _OPTIONS = ("arrange", "methods", "chosen")
 
 
 class Solver(Part):
-    """How to solve. A part that is left out is chosen from what the terms declare.
+    """How to solve: a scheme, a step, a stop, an accelerator and a scaling.
 
-    A scheme and a step that are given run exactly as given, f first, with no accelerator or scaling unless one is
-    named. A solver keeps nothing of a run, so it can be reused and shared between threads.
+    A part that is left out is chosen from what the terms declare. A scheme and a step that are given run exactly as
+    given, on the terms in their order, with no accelerator or scaling unless one is named. If rounding in 32 bits stops
+    a scheme short of its tolerance, it goes on in 64.
+
+    A solver is immutable and keeps nothing of a run, so it can be reused and shared between threads.
 
     Args:
-        scheme: What one iteration does.
-        step: A step policy, or a number for a constant step.
-        stop: A criterion, or a list that means any of them. An iteration limit is added if there is none.
-        accelerator: `Anderson` or `LineSearch`.
-        scaling: What gives each entry its own step, such as `Balanced`.
-        arrange: Reorder the terms as suits the method, and move the solution exactly into their sets. This is
-            always done when the scheme is left to be chosen.
-        methods: The names of the methods that may run, as in `result.methods`, in the order of preference. None is all
-            of them where the scheme, the step and the scaling are left to be chosen, and otherwise splitting alone.
-            Only splitting can use a part, so it begins any run that is given one.
+        scheme: What one iteration does, from `opsplit.schemes`.
+        step: A policy from `opsplit.steps`, or a number for a constant step.
+        stop: A criterion from `opsplit.stopping`, or a list that means any of them. An iteration limit is added if
+            there is none.
+        accelerator: `Anderson` or `LineSearch`, from `opsplit.accelerators`.
+        scaling: What gives each entry its own step, from `opsplit.scalings`.
+        arrange: Reorder the terms as suits the method, and move the solution exactly into their sets. This is always
+            done when the scheme is left to be chosen.
+        methods: The methods that may run, in the order of preference, out of "working sets", "splitting", "newton",
+            "augmented lagrangian" and those of plugins. None is all of them where the scheme, the step and the scaling
+            are left to be chosen, and otherwise splitting alone. Only splitting can use a part, so it begins any run
+            that is given one.
         chosen: The kinds of the parts that were not given but chosen, as in `result.solver`. A run begins with such a
-            part, and may drop it when it hands over.
+            part, and may drop it when it hands over to another method.
+
+    Example:
+        >>> from opsplit import Problem, Solver, prox, schemes, solve, stopping
+        >>> solver = Solver(schemes.DouglasRachford(), step=0.5, stop=stopping.MaxIterations(10))
+        >>> solve(Problem(prox.SquaredNorm(1, [3.0, 0.5]), prox.L1()), solver).iterations
+        10
     """
 
     def __init__(
@@ -99,7 +110,7 @@ class Solver(Part):
         return cls(**parts)
 
     def to_spec(self) -> dict[str, Any]:
-        """Return the plain data from which `from_spec` builds an equal solver."""
+        """Return the `[solver]` table of a spec file, as plain data from which `from_spec` builds an equal solver."""
         parts = {
             key: spec.describe(key, part) for key, part in arguments(self).items() if key in _KINDS and part is not None
         }
@@ -113,7 +124,7 @@ class Solver(Part):
         return Solver(**arguments(self) | changes)
 
     def iterate(self, problem: Problem, x0: Point | Earlier | State | None = None) -> Iterator[State]:
-        """Yield states without end. `stop` plays no part."""
+        """Yield the `State` after each iteration from `x0`, without end. The solver's `stop` plays no part."""
         with charged_to(costs := Costs()):
             presolved = presolve(problem, x0, may_choose=may_choose_start(self))
             model, start = presolved.model, presolved.start

@@ -34,15 +34,20 @@ _WORTH_A_SEARCH = 0.1  # an optimality above which nearly dependent columns are 
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """How far a point and its duals are from optimal. Each figure is relative, and that of the test that shows most.
+    """How far a point and its duals are from optimal, for a sum of terms h(Kx − b).
+
+    `certify` returns one, and a result holds one. Each figure is relative. Of the two tests that the manual's page on
+    endings defines, it reports the one with the smaller optimality. A large picture in 32 bits gets the gap test alone,
+    which then adds 5e-7 for its own rounding.
 
     Attributes:
         primal: The primal residual: how far each Kx − b is from a point at which its dual is a subgradient.
         dual: The dual residual, Σ Kᴴy. In the gap test, what that may add to the objective.
         gap: What the primal residual adds to the objective.
         optimality: The number that a tolerance is held against, from 2e-16 to 1.
-        test: "KKT", whose optimality is the largest of the three; or "gap", which adds the last two.
-        duals: A subgradient for each term, in the range of its map.
+        test: "KKT", whose optimality is the largest of the three; or "gap", whose optimality is the larger of `primal`
+            and `dual + gap`.
+        duals: For each term, a subgradient y of its h, in the shape of Kx.
     """
 
     primal: float

@@ -5,7 +5,7 @@ from difflib import get_close_matches
 
 
 class OpsplitError(Exception):
-    """The base of every error that opsplit raises."""
+    """The base of every error that opsplit raises. One for bad input is also a `ValueError` or a `TypeError`."""
 
 
 class OpsplitValueError(OpsplitError, ValueError):
@@ -17,11 +17,11 @@ class OpsplitTypeError(OpsplitError, TypeError):
 
 
 class ProxError(OpsplitError, ArithmeticError):
-    """An iterative prox could not reach its accuracy."""
+    """An iterative prox could not reach its accuracy. A run that cannot recover from it ends as `DIVERGED`."""
 
 
 class NoGradientError(OpsplitValueError):
-    """A solution has no gradient that could be relied on."""
+    """A solution has no gradient that could be relied on. The message says why. It is also a `ValueError`."""
 
 
 class UnknownArgumentError(NoGradientError, KeyError):
@@ -31,7 +31,7 @@ class UnknownArgumentError(NoGradientError, KeyError):
 
 
 class ConvergenceWarning(UserWarning):
-    """A run ended without meeting the tolerance that it was given."""
+    """A run ended without meeting its tolerance, or met it only with a prox that is declared inexact."""
 
 
 def suggest(word: object, known: Iterable[str]) -> str:

@@ -9,11 +9,14 @@ _LOGGER = logging.getLogger("opsplit")
 
 
 class Event(NamedTuple):
-    """Something that happened after an iteration, or with `iteration` 0 before the first.
+    """Something that happened in a run besides its iterations, as `result.events` lists it.
 
     Attributes:
+        iteration: The iteration after which it happened, or 0 for before the first.
         kind: "handover" to another method or form; a "try" of Newton steps, or of another method that finishes; a
-            "restart"; a change of "precision"; or a test of "feasibility" on the constraints alone.
+            "restart"; a change of "precision"; or a test of "feasibility" on the constraints alone, whose iterations
+            are not counted.
+        message: What happened, in words.
     """
 
     iteration: int

@@ -8,7 +8,14 @@ _MARGIN, _WIDTH = 15, 110
 
 
 class Decision(NamedTuple):
-    """One part of a run: its kind, such as "scheme", who chose it, and why. `part` is None if there is none."""
+    """One part of a run, with who chose it and why.
+
+    Attributes:
+        kind: "scheme", "step", "accelerator", "scaling" or "stop".
+        part: The part, or None if the run has none of this kind.
+        chosen_by: "user" or "opsplit".
+        reason: Why it was chosen, in words.
+    """
 
     kind: str
     part: object
@@ -22,13 +29,14 @@ class Decision(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Plan:
-    """What a run does, and why. Print it.
+    """What a run does, and why. `explain` returns one, and `result.plan` holds one. Print it.
 
     Attributes:
         methods: The names of the methods that may run, in order.
         presolve: The changes that are made to the problem first. Each is undone in the result.
         form: What the first method iterates on.
-        decisions: The scheme, step, accelerator, scaling and stop.
+        decisions: One each for the scheme, step, accelerator, scaling and stop. A decision has that `kind`, the `part`
+            or None, `chosen_by`, which is "user" or "opsplit", and the `reason`.
         linear_solver: How the first method solves its linear systems.
         test: The test of optimality.
         triggers: What may happen later, each of which then adds to `result.events`.

@@ -30,11 +30,22 @@ _RANGE, _COMMON_RANGE = 1e5, 1e14  # how far the steps may stray from the equili
 
 
 class Balanced(Part):
-    """Start equilibrated, and after each epoch move every entry's step halfway, on a log scale, toward |Δy|/|Δ∇f(y)|.
+    """A step for each entry, which starts equilibrated and then follows the run.
 
-    So an active constraint gets a short step and an inactive one a long step. Epochs lengthen with the run. There are
-    at most 60, and each costs a factorisation. Where a theorem bounds the longest step, the others could only get
-    shorter, so they stay equilibrated.
+    After each epoch, entry j's step moves halfway, on a log scale, toward the ratio of its changes in that epoch:
+
+        γⱼ ← √(γⱼ·|Δyⱼ|/|Δ∇f(y)ⱼ|)
+
+    So an active constraint gets a short step and an inactive one a long step. Epochs lengthen with the run, and each
+    may cost a factorisation. They are finitely many and keep the duals, so a convex problem keeps its theorem. Where a
+    theorem bounds the longest step, the others could only get shorter, so they stay equilibrated. On a picture, each
+    term has one step.
+
+    Example:
+        >>> from opsplit import Problem, Solver, prox, scalings, solve
+        >>> uneven = Problem(prox.LeastSquares([[1e3, 0.0], [0.0, 1e-3]], [2e3, 3e-3]), prox.NonNegative())
+        >>> solve(uneven, Solver(scaling=scalings.Balanced())).solution.round(3).tolist()
+        [2.0, 3.0]
     """
 
     steers = True

@@ -7,7 +7,7 @@ from opsplit.core.protocols import NextFactors, StepGroups
 
 
 class Unscaled(Part):
-    """One step for the whole variable."""
+    """One step for the whole variable. Give it to keep `solve` from choosing a scaling."""
 
     uniform = True
 
@@ -16,7 +16,7 @@ class Unscaled(Part):
 
 
 class Equilibrated(Part):
-    """Steps that even out the rows and columns of the data, so that their scales play no part."""
+    """A step for each entry, set once by normalising the columns and rows of the maps and the Hessian in turn."""
 
     def bind(self, groups: StepGroups, /) -> NextFactors:
         return lambda state: groups.equilibrated if state is None else None

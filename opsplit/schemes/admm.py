@@ -8,12 +8,18 @@ from opsplit.schemes.relaxed import Relaxed
 
 
 class ADMM(Relaxed):
-    """Minimise f(y) + g(z) subject to y = z, with the penalty ρ = 1/γ, the scaled multiplier u and a relaxation α:
+    """The alternating direction method of multipliers, for f(y) + g(z) subject to y = z.
+
+    With the penalty 1/γ and the scaled multiplier u:
 
         z⁺ = prox(g, y − u, γ)      ẑ = αz⁺ + (1 − α)y      y⁺ = prox(f, ẑ + u, γ)      u⁺ = u + ẑ − y⁺
 
     With maps, the prox of f is the linear system in all of them, and that of g takes each function alone. The state x
-    is ẑ + u, which holds both y⁺ and u⁺. It follows DR with λ = α, whose theorems these are.
+    is ẑ + u, which holds both y⁺ and u⁺. The iterates and the theorems are those of `Relaxed(α)`, so it converges on
+    convex terms at any step if α < 2.
+
+    Args:
+        relaxation: α, in (0, 2].
     """
 
     trusted = True

@@ -14,12 +14,13 @@ from opsplit.schemes import requirements, theorems
 
 
 class DavisYin(Part):
-    """For f + g + h, with f the sum of the smooth terms, and g and h the others in their order:
+    """Davis and Yin's splitting, for f + g + h, with f the sum of the smooth terms and g and h the others in order.
 
         y = prox(g, x, γ)      z = prox(h, 2y − x − γ∇f(y), γ)      x⁺ = x + z − y
 
-    With no f it is DR, and with no g it is forward-backward. It converges on convex terms for γ < 2/L. If there
-    is no g, or one that declares `lipschitz`, then no term need be convex: it has the bound of `FourOperator`.
+    With no f it is Douglas-Rachford, and with no g it is forward-backward. It converges on convex terms for γ < 2/L. If
+    there is no g, or one that declares `lipschitz`, then no term need be convex: within the bound of `FourOperator(1)`,
+    every cluster point is stationary.
     """
 
     trusted = True

@@ -18,9 +18,13 @@ _LIMITS = OPTIMAL, WITH_MULTIPLIERS, STATIONARY  # the promises that state no ra
 
 
 class Ergodic(Wrapper):
-    """Run `scheme`, and report the mean of z¹…z^N, as in the paper's Theorem 4.
+    """Run another scheme, and report the mean of its answers z, as in Theorem 4 of Li, Liu and Pong (2017).
 
-    The mean nears the solution like 1/N, so give it an iteration limit or a loose tolerance.
+    On convex terms the mean has the scheme's limit, but nears it only like 1/N after N iterations. So give the run an
+    iteration limit or a loose tolerance.
+
+    Args:
+        scheme: The scheme to run.
     """
 
     def __init__(self, scheme: SplittingScheme) -> None:

@@ -16,12 +16,21 @@ _THEOREM = "Beck and Teboulle 2009: the objective is within O(1/k²) of the mini
 
 
 class FISTA(Part):
-    """For f + g, with f the sum of the smooth terms:
+    """Accelerated proximal gradient steps, for f + g, with f the sum of the smooth terms.
 
         z⁺ = prox(g, x − γ∇f(x), γ)      t⁺ = (1 + √(1 + 4t²))/2      x⁺ = z⁺ + (t − 1)/t⁺·(z⁺ − z)
 
-    y is x. With `restart`, t goes back to 1 whenever the momentum points uphill, which is O'Donoghue and Candès'
-    gradient test. On convex terms and for γ < 1/L, the objective's error falls like 1/k² from the last restart.
+    A state's y is x. On convex terms and for γ < 1/L, the objective's error falls like 1/k² from the last restart. g
+    may be behind a map W with WWᴴ = cI, such as an orthogonal wavelet transform.
+
+    Args:
+        restart: Set t back to 1 whenever the momentum points uphill, which is O'Donoghue and Candès' gradient test.
+
+    Example:
+        >>> from opsplit import Problem, Solver, prox, schemes, solve
+        >>> lasso = Problem(prox.LeastSquares([[1.0, 0.0], [0.0, 2.0]], [3.0, 4.0]), prox.L1())
+        >>> solve(lasso, Solver(schemes.FISTA())).solution.round(4).tolist()
+        [2.0, 1.75]
     """
 
     trusted = True

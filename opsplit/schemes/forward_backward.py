@@ -17,7 +17,13 @@ from opsplit.schemes import requirements, theorems
 
 
 class ForwardBackward(Part):
-    """x⁺ = z = prox(g, x − γ∇f(x), γ). f needs `gradient(x)`, and y is x, the point where that is taken."""
+    """Proximal gradient steps, for f + g, where f has `gradient(x)`.
+
+        x⁺ = z = prox(g, x − γ∇f(x), γ)
+
+    A state's y is x, the point where the gradient is taken. If ∇f is L-Lipschitz and γ < 1/L, every cluster point is
+    stationary. On convex terms it converges for γ < 2/L. Where L is unknown, use the step `Backtracking()`.
+    """
 
     trusted = True
     needs_short_step = True

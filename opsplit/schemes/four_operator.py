@@ -17,15 +17,26 @@ from opsplit.schemes import requirements, theorems
 
 
 class FourOperator(Part):
-    """For f + g + h − p, with h smooth, −p the sum of the concave terms, and the `relaxation` τ:
+    """Alcantara, Lee and Takeda's splitting, for f + g + h − p, with h smooth and −p the sum of the concave terms.
 
         y = prox(f, x, γ)      z⁺ = prox(g, 2y − x − γ(∇h(y) − ξ), γ)      x⁺ = x + τ(z⁺ − y)      ξ ∈ ∂p(z)
 
-    g is the last term that is not smooth. f is the other one, if there are two whose sum has no prox. Otherwise f is
-    the smooth term with the largest L among those that have a prox in closed form, and h is the sum of the rest. The
-    state is (x, z). With no p and τ = 1 it is Davis-Yin. For a smooth f and a step within the bound, this merit falls:
+    g is the last term that is not smooth. f is the other one, if there are two whose sum has no prox, and then only a
+    convex problem has a theorem. Otherwise f is the smooth term with the largest L among those that have a prox in
+    closed form, and h is the sum of the rest. The state is (x, z). With no p and τ = 1 it is Davis-Yin.
+
+    Let L and Lₕ be the Lipschitz constants of ∇f and ∇h, and let f + (ρ/2)‖·‖² be convex, with ρ ≥ 0. For τ ≤ 1, the
+    bound on the step is γ < 1/(L + Lₕ) if (2 − τ)L − 2ρ ≥ τLₕ. Otherwise it is γ < τ/(2η), with η the positive root of
+
+        2(2 − τ)η² − τ((2 − τ)Lₕ + ρτ)η − τ²(ρ² + L·Lₕ)
+
+    With no h, the bound is that of `Relaxed(τ)`. Within the bound, every cluster point is critical, and this merit
+    falls:
 
         (f + h)(y) + (g − p)(z) + ⟨∇(f + h)(y), z − y⟩ + ‖z − y‖²/(2γ)
+
+    Args:
+        relaxation: τ, in (0, 2).
     """
 
     trusted = True

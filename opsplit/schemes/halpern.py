@@ -12,10 +12,15 @@ from opsplit.schemes.relaxed import splitting
 
 
 class Halpern(Part):
-    """x⁺ = x⁰/(k + 2) + (k + 1)/(k + 2)·T(x), with T the PR map. It converges on convex problems where PR cycles.
+    """Peaceman-Rachford, pulled toward an anchor x⁰. It converges on convex terms at any step, even where that cycles.
 
-    The anchor x⁰ moves to the current point when the step changes, or when the residual has fallen to `restart`
-    times its value at the anchor. With `restart=0` the residual never moves it.
+        x⁺ = (x⁰ + (k + 1)T(x))/(k + 2)
+
+    T is the Peaceman-Rachford map, and k counts from the anchor. A change of step moves the anchor to the current
+    point.
+
+    Args:
+        restart: The anchor also moves when ‖z − y‖ has fallen to this share of its value there. With 0 it never does.
     """
 
     trusted = True

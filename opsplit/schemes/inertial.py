@@ -15,10 +15,20 @@ from opsplit.schemes.wrapper import Wrapper
 
 
 class Inertial(Wrapper):
-    """w⁺ = T(x) and x⁺ = w⁺ + α(w⁺ − w), with T the update of `scheme` and α the `inertia`, in [0, 1).
+    """Add momentum to another scheme, whose update is T. A change of step drops the momentum.
 
-    It converges on convex terms if T is an average with less than (1 − α)²/(1 − α + 2α²) of a nonexpansive map. For DR
-    that is α < 1/3. A change of step drops the momentum.
+        w⁺ = T(x)      x⁺ = w⁺ + α(w⁺ − w)
+
+    It converges on convex terms if T is averaged with a constant below θ = (1 − α)²/(1 − α + 2α²). That means:
+
+    - α < 1/3 for `DouglasRachford`, and for `PrimalDual` with no gradient;
+    - λ < 2θ for `Relaxed(λ)`;
+    - γ < (4 − 2/θ)/L for `ForwardBackward` and `DavisYin`;
+    - m/(m + 1) < θ for the projection methods on m sets.
+
+    Args:
+        scheme: The scheme to run.
+        inertia: α, at least 0 and below 1.
     """
 
     def __init__(self, scheme: SplittingScheme, inertia: float) -> None:

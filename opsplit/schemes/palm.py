@@ -17,12 +17,18 @@ _SUFFICIENT = 1e-6  # times Σ ‖Δxᵢ‖²/γᵢ: the decrease of the objecti
 
 
 class PALM(Part):
-    """For f(x₁, …, xₙ) + Σ gᵢ(xᵢ), with f the sum of the smooth terms, a forward-backward step in each unknown in turn:
+    """Proximal alternating linearised minimisation: a forward-backward step in each named unknown in turn.
+
+    For f(x₁, …, xₙ) + Σ gᵢ(xᵢ), with f the sum of the smooth terms:
 
         xᵢ⁺ = prox(gᵢ, yᵢ − γᵢ∇ᵢf(x₁⁺, …, yᵢ, …, xₙ), γᵢ)        yᵢ = xᵢ + β(xᵢ − xᵢ⁻)
 
-    Each γᵢ is found by backtracking, so the run's step plays no part. With `inertia`, β grows as in FISTA, and a sweep
-    that does not lower the objective is taken again with β = 0. Without, β is always 0.
+    Each γᵢ is found by backtracking, so the run's step plays no part. No term need be convex. If the iterates are
+    bounded, every cluster point is stationary.
+
+    Args:
+        inertia: Let β grow as in FISTA. A sweep that does not lower the objective is then taken again with β = 0. If
+            False, β is always 0.
     """
 
     trusted = True

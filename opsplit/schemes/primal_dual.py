@@ -24,22 +24,31 @@ _OVER_RELAXATION = 1.9
 
 
 class PrimalDual(Part):
-    """For f(x) + g(x) + Σ hᵢ(Kᵢx), with f smooth. It takes products with the maps, and solves no linear system:
+    """The primal-dual scheme of Chambolle, Pock and Condat, for f(x) + g(x) + Σ hᵢ(Kᵢx) with f smooth.
 
         x⁺ = prox(g, x − τ(∇f(x) + Σ Kᵢᴴvᵢ), τ)          vᵢ⁺ = prox(hᵢ*, vᵢ + σᵢKᵢ(2x⁺ − x), σᵢ)
 
-    g is the last term that has neither a map nor a gradient, or else a smooth one that is separable. y and z are x and
-    x⁺. It converges on convex terms if τ(L/2 + Σ σᵢ‖Kᵢ‖²) < 1.
+    It takes products with the maps, and solves no linear system: `LeastSquares` goes in by its gradient, and `Affine`
+    behind its map. g is the last term that has neither a map nor a gradient, or else a smooth one that is separable. y
+    and z are x and x⁺. On linear programmes and other degenerate problems it is far slower than `ADMM`.
 
-    The run's step γ sets the ratio of the two: Σ σᵢ‖Kᵢ‖² = 1/γ in equal shares, and τ = 0.99/(0.6L + 1/γ). So any γ is
-    proven, and `Adaptive` balances them. `primal_step` fixes τ and `dual_step` every σᵢ, and γ then plays no part.
-    Given only one, the other is as long as that formula allows.
+    It converges on convex terms if τ(L/2 + Σ σᵢ‖Kᵢ‖²) < 1. The run's step γ sets Σ σᵢ‖Kᵢ‖² = 1/γ in equal shares, and
+    τ = 0.99/(0.6L + 1/γ), so any γ is proven.
 
-    With `over_relaxation` ρ, x and the vᵢ move ρ times as far. That is for ρ < 2 and L = 0, and with a larger L it is
-    cut back in proportion. It is 1 if the step is given, and 1.9 if the step is left to `solve`.
+    Args:
+        primal_step: Fixes τ, and γ then plays no part.
+        dual_step: Fixes every σᵢ, and γ then plays no part. Given only one of these two, the other is as long as the
+            formula allows. Given both, the iterates are those of pyproximal's `PrimalDual` with `gfirst=False`.
+        over_relaxation: x and the vᵢ move this many times as far, or less if L > 0. It is at least 1 and below 2. The
+            default is 1 if the step is given, and 1.9 if the step is left to `solve`.
+        by_unknown: Give each named unknown its own τ and each term its own σᵢ, by Pock and Chambolle's rule on the
+            norms of the blocks of the maps. They start from γ, and are balanced against each other finitely often.
 
-    With `by_unknown`, each named unknown has its own τ and each term its own σᵢ. They start from γ, and are balanced
-    against each other finitely often. See `BlockSteps`.
+    Example:
+        >>> from opsplit import Problem, Solver, prox, schemes, solve
+        >>> problem = Problem(prox.SquaredNorm(1, [0.0, 4.0]), prox.compose(prox.L1(), [[1.0, -1.0]]))
+        >>> solve(problem, Solver(schemes.PrimalDual())).solution.round(2).tolist()
+        [1.0, 3.0]
     """
 
     trusted = True

@@ -25,7 +25,12 @@ class _Cyclic(Part):
 
 
 class AlternatingProjections(_Cyclic):
-    """x⁺ = z = Pₘ…P₂P₁x, and y = P₁x. It converges to a common point of convex sets that have one."""
+    """Project onto each of any number of sets in turn.
+
+        y = P₁x      x⁺ = z = Pₘ…P₂P₁x
+
+    It converges to a common point of convex sets that have one. The step plays no part.
+    """
 
     trusted = True
     _promise = "Cyclic projections onto convex sets: the iterates converge to a common point if there is one"
@@ -43,9 +48,12 @@ class AlternatingProjections(_Cyclic):
 
 
 class CyclicDouglasRachford(_Cyclic):
-    """x⁺ = Tₘ,₁…T₂,₃T₁,₂x, with Tᵢ,ⱼ the DR map of two sets: Borwein and Tam's scheme.
+    """Borwein and Tam's scheme for any number of sets: Douglas-Rachford on each neighbouring pair in turn.
 
-    y and z are the two projections of the last map. They converge to a common point of convex sets that have one.
+        x⁺ = Tₘ,₁…T₂,₃T₁,₂x
+
+    Tᵢ,ⱼ is the Douglas-Rachford map of two sets, and y and z are the two projections of the last map. They converge to
+    a common point of convex sets that have one. The step plays no part.
     """
 
     trusted = True

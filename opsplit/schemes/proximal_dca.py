@@ -19,13 +19,17 @@ _RESTART = 200  # iterations after which the momentum is dropped in any case, wh
 
 
 class ProximalDCA(Part):
-    """For f + g − p, with f the sum of the smooth terms and −p that of the concave ones:
+    """The proximal DC algorithm, for f + g − p, with f the sum of the smooth terms and −p that of the concave ones.
 
         y = z + β(z − z⁻)      z⁺ = prox(g, y − γ(∇f(y) − ξ), γ)      ξ ∈ ∂p(z)
 
-    With `extrapolation`, x is (z, z⁻), and β is FISTA's. It goes back to 0 when the momentum points uphill, and every
-    200 iterations. For convex f and g and γ < 1/L, the merit, which is the objective plus ‖z − z⁻‖²/(2γ), falls by
-    (1 − β²)‖z − z⁻‖²/(2γ). Without, β is 0 and x is z, and the objective falls, whether f and g are convex or not.
+    For γ < 1/L, every cluster point is critical.
+
+    Args:
+        extrapolation: Take FISTA's β, which goes back to 0 when the momentum points uphill and at fixed intervals. The
+            state x is then (z, z⁻), and the theorem needs f and g to be convex. The merit, which is the objective plus
+            ‖z − z⁻‖²/(2γ), falls by (1 − β²)‖z − z⁻‖²/(2γ). If False, β is 0 and x is z, and the objective falls
+            whether f and g are convex or not.
     """
 
     trusted = True

@@ -14,9 +14,15 @@ from opsplit.schemes.relaxed import splitting
 
 
 class RAAR(Part):
-    """x⁺ = θ(x + z − y) + (1 − θ)y, with θ in (0, 1).
+    """Relaxed averaged alternating reflections, for two sets with the projections P₁ and P₂.
 
-    Unlike DR it has a fixed point when convex sets do not meet, and there z − y is the gap between them.
+        y = P₁x      z = P₂(2y − x)      x⁺ = θ(x + z − y) + (1 − θ)y
+
+    Unlike Douglas-Rachford it has a fixed point when convex sets do not meet, and there z − y is the gap between them.
+    On functions, its fixed points are not minimisers.
+
+    Args:
+        theta: θ, in (0, 1). Near 1 the scheme is nearly Douglas-Rachford.
     """
 
     trusted = True

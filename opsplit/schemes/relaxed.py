@@ -78,7 +78,20 @@ def _relaxed(x: Array, y: Array, z: Array, relaxation: float) -> tuple[Array, fl
 
 
 class Relaxed(Part):
-    """x⁺ = x + λ(z − y), for a relaxation λ in (0, 2]."""
+    """Relaxed Douglas-Rachford splitting, for f + g.
+
+        y = prox(f, x, γ)      z = prox(g, 2y − x, γ)      x⁺ = x + λ(z − y)
+
+    For λ < 2 it converges on convex terms at any step. If f − (σ/2)‖·‖² is convex and ∇f is L-Lipschitz, g may be
+    nonconvex: for γ < min(1/L, (2 − λ)/(2 max(0, −σ))), every cluster point is stationary. The iterates are bounded if
+    f + g is coercive, and then converge if the terms are semi-algebraic. Within that bound this merit falls, with the x
+    from before the update:
+
+        f(y) + g(z) + ⟨x − y, z − y⟩/γ + ‖z − y‖²/(2γ)
+
+    Args:
+        relaxation: λ, in (0, 2]. 1 is `DouglasRachford`, and 2 is `PeacemanRachford`.
+    """
 
     trusted = True
     linear = True
@@ -106,7 +119,19 @@ class Relaxed(Part):
 
 
 class DouglasRachford(Relaxed):
-    """x⁺ = x + (z − y)."""
+    """Douglas-Rachford splitting (DR), for f + g.
+
+        y = prox(f, x, γ)      z = prox(g, 2y − x, γ)      x⁺ = x + z − y
+
+    It converges on convex terms at any step. If f is convex with an L-Lipschitz gradient, g may be nonconvex: for
+    γ < 1/L, every cluster point is stationary. `Relaxed` has the bound for a nonconvex f.
+
+    Example:
+        >>> from opsplit import Problem, Solver, prox, schemes, solve
+        >>> problem = Problem(prox.SquaredNorm(1, [3.0, 0.5]), prox.L1())
+        >>> solve(problem, Solver(schemes.DouglasRachford(), step=1.0)).solution.round(4).tolist()
+        [2.0, 0.0]
+    """
 
     relaxation = 1.0
 
@@ -115,7 +140,13 @@ class DouglasRachford(Relaxed):
 
 
 class PeacemanRachford(Relaxed):
-    """x⁺ = x + 2(z − y). It may cycle unless f is strongly convex."""
+    """Peaceman-Rachford splitting (PR), for f + g.
+
+        y = prox(f, x, γ)      z = prox(g, 2y − x, γ)      x⁺ = x + 2(z − y)
+
+    If f is strongly convex with an L-Lipschitz gradient and γ < 1/L, every cluster point is stationary, for any g.
+    Otherwise it may cycle, which `ShiftedPeacemanRachford` and `Halpern` prevent.
+    """
 
     relaxation = 2.0
 

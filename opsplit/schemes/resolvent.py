@@ -59,13 +59,13 @@ class _Resolvent(Part):
 
 
 class Ryu(_Resolvent):
-    """For h₁ + h₂ + h₃, each by its prox, with the state (x₁, x₂) and a relaxation λ:
+    """Ryu's splitting, for three terms h₁ + h₂ + h₃, each by its prox.
 
         p₁ = prox(h₁, x₁, γ)      p₂ = prox(h₂, p₁ + x₂, γ)      p₃ = prox(h₃, p₁ − x₁ + p₂ − x₂, γ)
         xᵢ⁺ = xᵢ + λ(p₃ − pᵢ)
 
-    y and z are p₁ and p₃. With h₂ = 0 or left out, x₁ follows `Relaxed(λ)`. It converges on convex terms for any γ and
-    λ < 1.
+    The state is (x₁, x₂), and y and z are p₁ and p₃. λ is the argument `relaxation`. It converges on convex terms for
+    any γ and λ < 1. With h₂ = 0 or left out, x₁ follows `Relaxed(λ)`.
     """
 
     _source = "Ryu 2020"
@@ -88,12 +88,13 @@ class Ryu(_Resolvent):
 
 
 class MalitskyTam(_Resolvent):
-    """For h₁ + … + hₙ, each by its prox, with the state (x₁, …, xₙ₋₁) and a relaxation λ:
+    """Malitsky and Tam's splitting, for any number of terms h₁ + … + hₙ, each by its prox.
 
         p₁ = prox(h₁, x₁, γ)      pᵢ = prox(hᵢ, pᵢ₋₁ + xᵢ − xᵢ₋₁, γ)      pₙ = prox(hₙ, pₙ₋₁ + p₁ − xₙ₋₁, γ)
         xᵢ⁺ = xᵢ + λ(pᵢ₊₁ − pᵢ)
 
-    y and z are p₁ and pₙ. On two terms it is `Relaxed(λ)`. It converges on convex terms for any γ and λ < 1.
+    The state is (x₁, …, xₙ₋₁), and y and z are p₁ and pₙ. λ is the argument `relaxation`. It converges on convex terms
+    for any γ and λ < 1. On two terms it is `Relaxed(λ)`.
     """
 
     _source = "Malitsky and Tam 2023"

@@ -15,10 +15,13 @@ _SUFFICIENT, _NECESSARY, _LONG = 0.2, 0.6, 0.2  # HPR-LP's own
 
 
 class RestartedHalpern(Part):
-    """x⁺ = x⁰/(k + 2) + (k + 1)/(k + 2)·T(x), with T the PR map and k counted from the anchor x⁰.
+    """Halpern's iteration on the Peaceman-Rachford map T, with the restarts of HPR-LP.
 
-    It restarts from the DR point x + z − y when ‖z − y‖ has fallen to 0.2 of the anchor's, or to 0.6 and is rising, or
-    when the epoch is a fifth of the run. A change of step is a restart too, from the current point.
+        x⁺ = (x⁰ + (k + 1)T(x))/(k + 2)
+
+    k counts from the anchor x⁰. It restarts from the Douglas-Rachford point x + z − y when ‖z − y‖ has fallen far, or
+    has fallen somewhat and is rising, or when the anchor is old. A change of step is a restart too, from the current
+    point.
 
     On convex terms no iterate is further from a fixed point than its anchor, and each restart takes ‖z − y‖² off the
     squared distance. The restarts never end, so it converges at any step.

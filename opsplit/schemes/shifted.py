@@ -15,9 +15,14 @@ from opsplit.schemes.relaxed import splitting
 
 
 class ShiftedPeacemanRachford(Part):
-    """PR on f + (α/2)‖·‖² and g − (α/2)‖·‖², with α = βL: the paper's equation (33).
+    """Peaceman-Rachford on f + (βL/2)‖·‖² and g − (βL/2)‖·‖², where ∇f is L-Lipschitz.
 
-    The shift makes a smooth f strongly convex, which PR needs, and leaves the sum as it is.
+    This is equation (33) of Li, Liu and Pong (2017). The shift makes f strongly convex, which Peaceman-Rachford needs,
+    and leaves the sum as it is. The iteration is defined for γβL < 1. If the shifted f is strongly convex and
+    γ < 1/((1 + β)L), every cluster point is stationary, for any g.
+
+    Args:
+        beta: β, the shift as a multiple of L. The paper's own bound, γ < (β − 2)/((β + 1)²L), needs β > 2.
     """
 
     trusted = True

@@ -25,13 +25,15 @@ _ASTRAY = 1e7  # a step this factor away from the natural one costs the point or
 
 
 class Adaptive(Part):
-    """Move the step halfway, on a log scale, toward ‖Δy‖/‖Δ∇f(y)‖, the inverse of the curvature that the run meets.
+    """A step that follows the curvature which the run meets. It suits convex problems, where any step converges.
 
-    It does so at iterations 5, 7, 11, 16, 25 … up to 5000, and keeps the dual point. As the changes are finitely many,
-    a convex problem keeps its guarantee. Unless both terms are declared convex, a residual that keeps rising again
-    is taken as a sign that they are not, and the step is halved until it stops.
+    At growing intervals it moves halfway, on a log scale, toward ‖Δy‖/‖Δ∇f(y)‖, and keeps the dual point. The changes
+    are finitely many, so a convex problem keeps its guarantee. Unless both terms are declared convex, the step is
+    halved while the residual keeps rising. It refuses a scheme that takes only short steps, such as `FISTA`.
 
-    `start` defaults to the last step of the result that the run goes on from, or else to the scale of the data.
+    Args:
+        start: The first step, as a number or a policy. The default is the last step of the result that the run goes on
+            from, or else one that suits the scale of the data.
     """
 
     adaptive = True

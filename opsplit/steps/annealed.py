@@ -16,12 +16,17 @@ _EVERY = 10  # iterations between two looks at whether a run on a device rests, 
 
 
 class Annealed(Part):
-    """Shrink the step from `start` to a tenth of it over `iterations` iterations, then take `end` for good.
+    """A step that starts long and ends within the proven bound, for a smooth term plus a nonconvex one.
 
-    A short step stops at the first stationary point; a long one passes over poor ones. It moves on to `end` early if
-    the run comes to rest. A step that turns z by more than a right angle is halved, since on a sphere that is the power
-    method, which leads away from the minimum. A run that goes on from a result takes up at that result's step. Every
-    change keeps the dual point. `start` defaults to 40/L and `end` to `Safe()`.
+    A short step stops at the first stationary point, and a long one passes over poor ones. So the step shrinks from
+    `start` to a tenth of it, and then takes `end` for good. It moves on early if the run comes to rest. A step that
+    turns z by more than a right angle is halved, since on a sphere that is the power method, which leads away from the
+    minimum. Every change keeps the dual point. A run that goes on from a result takes up at that result's step.
+
+    Args:
+        start: The first step, as a number or a policy. The default is 40/L.
+        end: The last step, as a number or a policy. The default is `Safe()`.
+        iterations: How many iterations the shrinking takes.
     """
 
     adaptive = True

@@ -17,10 +17,17 @@ _REVIEWS = 60  # the theorems allow finitely many increases
 
 
 class Backtracking(Part):
-    """Repeat an iteration with a shorter step until f(z) ≤ f(y) + ⟨∇f(y), z − y⟩ + ‖z − y‖²/(2γ) holds with a margin.
+    """A gradient step that needs no Lipschitz constant, for `ForwardBackward`, `FISTA`, `DavisYin` and `ProximalDCA`.
 
-    A z outside the domain of f fails that. At iterations 1, 2, 3, 4, 6, 9 … the step grows again if the run has met
-    much less curvature than it allows. `start` defaults to a guess from two gradients.
+    An iteration is repeated with a shorter step until this holds with a margin:
+
+        f(z) ≤ f(y) + ⟨∇f(y), z − y⟩ + ‖z − y‖²/(2γ)
+
+    A z outside the domain of f fails. Finitely often, the step grows again if the run has met much less curvature than
+    it allows.
+
+    Args:
+        start: The first step. The default is a guess from two gradients.
     """
 
     backtracks = True

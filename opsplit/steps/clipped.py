@@ -12,7 +12,13 @@ from opsplit.steps.fixed import as_policy
 
 
 class Clipped(Part):
-    """The step of `policy`, kept between `lower` and `upper`. A limit is a number, or a policy's first step."""
+    """The step of another policy, kept within limits.
+
+    Args:
+        policy: The policy to follow.
+        lower: The shortest step: a number, or a policy whose first step is taken. None sets no limit.
+        upper: The longest step, given in the same way.
+    """
 
     def __init__(
         self,

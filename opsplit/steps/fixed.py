@@ -29,7 +29,7 @@ class _Fixed(Part, ABC):
 
 
 class Constant(_Fixed):
-    """The given step."""
+    """The step `value` in every iteration. `Solver(step=0.5)` is short for `Solver(step=Constant(0.5))`."""
 
     constant = True
 
@@ -41,7 +41,7 @@ class Constant(_Fixed):
 
 
 class InverseLipschitz(_Fixed):
-    """factor/L, with L the Lipschitz constant of the gradient of f."""
+    """The constant step `factor`/L, with L the Lipschitz constant of ∇f, which f has to declare."""
 
     def __init__(self, factor: float = 1.0) -> None:
         self.factor = checks.number("factor", factor, above=0)
@@ -51,11 +51,22 @@ class InverseLipschitz(_Fixed):
 
 
 class Safe(_Fixed):
-    """A fraction of the largest step bound among the theorems that apply. The bounds are strict.
+    """A constant step just within the largest bound among the scheme's theorems that apply.
 
     Where the terms are convex and any step is proven, it takes the largest finite bound, under which the merit falls
-    too, or failing that a step that suits the scale of the data. `paper=True` counts only the bounds of Li, Liu and
-    Pong's paper.
+    too, or failing that a step that suits the scale of the data. If no theorem applies, `solve` raises an error that
+    names the missing assumption.
+
+    Args:
+        fraction: The share of the bound to take. The bounds are strict, so 1 has no guarantee.
+        paper: Count only the bounds in Li, Liu and Pong (2017).
+
+    Example:
+        >>> from opsplit import Problem, Solver, prox, schemes, solve, steps
+        >>> problem = Problem(prox.SquaredNorm(2, [3.0, 0.5]), prox.Sparse(1))  # L is 2
+        >>> result = solve(problem, Solver(schemes.ForwardBackward(), steps.Safe(0.9)))
+        >>> round(result.state.step, 4), result.guarantee is not None
+        (0.45, True)
     """
 
     def __init__(self, fraction: float = 0.99, *, paper: bool = False) -> None:

@@ -12,10 +12,14 @@ from opsplit.steps.fixed import as_policy
 
 
 class Halving(Part):
-    """Follow `start`, but halve the step, down to 0.9999 of `floor`, whenever y jumps or grows huge.
+    """The step rule of Li, Liu and Pong (2017): halve the step whenever y jumps or grows huge.
 
-    After iteration t the rule fires if the step is above the floor and ‖yᵗ − yᵗ⁻¹‖ > 1000/t or ‖yᵗ‖ > 1e10. It leaves
-    x as it is. Its thresholds are absolute, as in the paper, so it depends on the scale of the data.
+    After iteration t the rule fires if the step is above the floor and ‖yᵗ − yᵗ⁻¹‖ > 1000/t or ‖yᵗ‖ > 1e10. It leaves x
+    as it is. Its thresholds are absolute, as in the paper, so it depends on the scale of the data.
+
+    Args:
+        start: The step to follow until then, as a number or a policy.
+        floor: The step is halved down to 0.9999 of this number, or of this policy's step.
     """
 
     def __init__(self, start: StepPolicy | float, floor: StepPolicy | float) -> None:

@@ -18,10 +18,12 @@ _RISE = 1.5  # of the residual above its lowest, at which a review is due at onc
 
 
 class Secant(Part):
-    """1.15/L, with L the largest ‖Δ∇f‖²/⟨Δ∇f, Δy⟩ that the run has met. It costs one gradient, and no bound on L.
+    """A gradient step from the largest curvature that the run has met, for when a bound on L is costly.
 
-    For a convex f that ratio never exceeds the Lipschitz constant, and a step that is too long makes the directions
-    grow that show it. It is reviewed at growing intervals, and whenever the residual rises. The step never grows.
+    The step is a little above 1/L, with L the largest ‖Δ∇f‖²/⟨Δ∇f, Δy⟩ so far. For a convex f that ratio never exceeds
+    the Lipschitz constant, and a step that is too long makes the directions grow that show it. It is reviewed at
+    growing intervals, and whenever the residual rises. The step never grows. No theorem covers it, and it is meant for
+    a large quadratic f.
     """
 
     measures_curvature = True

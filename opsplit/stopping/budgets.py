@@ -9,7 +9,7 @@ from opsplit.stopping.logic import Criterion
 
 
 class MaxIterations(Criterion):
-    """Stop after `limit` iterations."""
+    """Stop after `limit` iterations, with the status `MAX_ITERATIONS`."""
 
     tolerance = False
     reads_points = False
@@ -23,7 +23,10 @@ class MaxIterations(Criterion):
 
 
 class TimeLimit(Criterion):
-    """Stop after the iteration in which `seconds` have passed since `solve` was called."""
+    """Stop once `seconds` have passed since `solve` was called, with the status `TIME_LIMIT`.
+
+    An iteration or a factorisation that has begun is finished first.
+    """
 
     tolerance = False
     reads_points = False

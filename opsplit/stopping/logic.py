@@ -70,7 +70,10 @@ class _Joined(Criterion):
 
 
 class AnyOf(_Joined):
-    """Stop as soon as one of the criteria holds."""
+    """Stop as soon as one of the criteria holds. `a | b` is short for `AnyOf(a, b)`.
+
+    If several hold at once, `CONVERGED` wins over any other status.
+    """
 
     symbol = "|"
 
@@ -100,7 +103,10 @@ class AnyOf(_Joined):
 
 
 class AllOf(_Joined):
-    """Stop when all the criteria hold at once."""
+    """Stop when all the criteria hold at once. `a & b` is short for `AllOf(a, b)`.
+
+    The status is `CONVERGED` if one of them gives that, and otherwise that of the first.
+    """
 
     symbol = "&"
 

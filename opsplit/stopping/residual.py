@@ -30,10 +30,24 @@ def residual_scale(state: State, *, only_sets: bool, shift: float = 0.0, eps: fl
 
 
 class Residual(Criterion):
-    """The optimality conditions hold to `rtol`, so that `result.optimality` ≤ rtol; or else ‖z − y‖ ≤ atol.
+    """Stop, as converged, once the certificate shows that `result.optimality` ≤ rtol. This is the default stop.
 
-    They are put to the test once ‖z − y‖ ≤ rtol·min(‖z‖, γ‖∇f(y)‖), and now and then in a long run. `rtol` defaults
-    to 1e-8, or to 1e-5 in 32 bits.
+    The certificate is computed when ‖z − y‖ is small, and at growing intervals. So a run may go a little beyond the
+    first iterate that would pass. A looser tolerance never takes more iterations.
+
+    Args:
+        rtol: The tolerance, or 0 for no certificate. The default is 1e-8, or 1e-5 for a variable or an operator in 32
+            bits. In the gap test it is 5e-7, and a run that is on no picture stops by that test only once it is slow.
+            Constraints with negligible multipliers, as with sets alone, get 1e-13, or about 1e-6 in 32 bits, since the
+            objective gives them no scale.
+        atol: Also stop, with no certificate, once ‖z − y‖ ≤ atol.
+
+    Example:
+        >>> from opsplit import Problem, Solver, prox, solve
+        >>> from opsplit.stopping import MaxIterations, Residual
+        >>> solver = Solver(stop=Residual(1e-4) | MaxIterations(500))
+        >>> solve(Problem(prox.SquaredNorm(1, [3.0, 0.5]), prox.L1()), solver).optimality <= 1e-4
+        True
     """
 
     def __init__(self, rtol: float | None = None, atol: float = 0.0) -> None:

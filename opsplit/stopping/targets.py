@@ -10,10 +10,13 @@ from opsplit.stopping.logic import Criterion
 
 
 class RelativeChange(Criterion):
-    """The paper's equation (45): max(‖Δx‖, ‖Δy‖, ‖Δz‖) < tol·max(‖x‖, ‖y‖, ‖z‖, 1), with the previous norms.
+    """Stop, as converged, once the iterates barely move. It asks for no certificate.
 
-    The residual has to be as small. For PR and DR that follows from Δx; it keeps a scheme that stalls away from a
-    solution from passing. The 1 makes the test absolute for small data: `Residual` has no such scale.
+        max(‖Δx‖, ‖Δy‖, ‖Δz‖, ‖z − y‖) < tol·max(‖x‖, ‖y‖, ‖z‖, 1)
+
+    Δ is the change in one iteration, and the norms on the right are from before it. This is equation (45) of Li, Liu
+    and Pong (2017), with ‖z − y‖ added so that a scheme which stalls away from a solution does not pass. Tiny data or a
+    tiny step can fool it, so prefer `Residual`.
     """
 
     def __init__(self, tol: float = 1e-8) -> None:
@@ -34,7 +37,7 @@ class RelativeChange(Criterion):
 
 
 class ObjectiveBelow(Criterion):
-    """Stop, as converged, once f + g at the solution is below `value`."""
+    """Stop, as converged, once the objective at the solution is below `value`. It asks for no certificate."""
 
     def __init__(self, value: float) -> None:
         self.value = checks.number("value", value)
