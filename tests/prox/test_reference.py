@@ -10,7 +10,7 @@ from prox.samples import REAL_ONLY, instances
 from opsplit import prox
 
 PAGE = (Path(__file__).parents[2] / "docs" / "operators.md").read_text(encoding="utf-8")
-ROW = r"^\| `(.+?)` \| `([a-z0-9-]+)` \| .+ \| (yes|no|depends) \| (yes|no) \| (yes|no|in a problem) \| .+ \|$"
+ROW = r"^\| `(.+?)` \| `([a-z0-9-]+)` \| .+ \| (yes|no|depends) \| (yes|no) \| (yes|no|in a problem) \|$"
 ROWS = re.findall(ROW, PAGE, re.MULTILINE)
 
 
