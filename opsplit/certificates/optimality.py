@@ -81,6 +81,8 @@ class Candidate:
     since the KKT test would hold some fifty copies of it. Floating-point warnings have to be off.
     """
 
+    _kkt_figures: Figures | None = None  # once the KKT test has run to its end
+
     def __init__(self, model: Model, x: Array, duals: Duals, basis: Model | None = None) -> None:
         self.given, self.model, self.x = model.given, model.given.linearised(x), x
         basis = basis or centred(self.model)
@@ -101,7 +103,7 @@ class Candidate:
         other.scales = self.scales.with_duals(expressible(self.model, duals))
         return other
 
-    @property
+    @cached_property
     def is_single(self) -> bool:
         return self.scales.is_single
 
@@ -192,9 +194,8 @@ class Candidate:
             if not math.isfinite(norm(point := self._prox(block, u, step))):
                 continue
             gap = at_u - (0.0 if block.is_set else block.value(point)) - inner(y, u - point)
-            if not (block.facts.convex or block.subtracted) and math.inf > gap > LONG / FLOOR * max(
-                before, _EPS * scales.objective
-            ):
+            has_jumped = math.inf > gap > LONG / FLOOR * max(before, _EPS * scales.objective)
+            if has_jumped and not (block.facts.convex or block.subtracted):
                 break
             sizes = np.maximum(scales.of_argument(block) + np.abs(point), step * dual_scale)
             before, share = abs(gap), abs(gap) / scales.objective if scales.objective else math.inf
@@ -260,7 +261,7 @@ class Candidate:
         if gap:  # less what the rounding of x does to the objective
             sizes, slopes = scales.ordinary(scales.of_x, dual=False), scales.ordinary(scales.dual_sizes[1], dual=True)
             gap = max(gap - scales.eps * inner(sizes, slopes), 0.0)
-        gap = gap and (gap / scales.objective if scales.objective and gap < math.inf else math.inf)
+        gap = _relative(gap, scales.objective)
         if gap > enough:
             return None
         primal = max(own.primal for own in each)
@@ -284,9 +285,9 @@ class Candidate:
     def _kkt_within(self, enough: float) -> Figures | None:
         if self.is_single:
             return None
-        if "_kkt_figures" not in vars(self) and (figures := self._kkt(enough)) is not None:
-            self._kkt_figures = figures
-        known: Figures | None = vars(self).get("_kkt_figures")
+        if self._kkt_figures is None:
+            self._kkt_figures = self._kkt(enough)
+        known = self._kkt_figures
         return known if known is None or max(known) <= enough else None
 
     def _estimated_dual_residual(self) -> float:
@@ -323,12 +324,10 @@ class Candidate:
         costly = by_gap < math.inf and is_picture(self.model.space, self.model.maps)
         if not (self.is_single or (costly and self._estimated_dual_residual() > min(by_gap, FLOOR))):
             figures = self._kkt_within(by_gap if costly else math.inf)
-            if (
-                figures is not None
-                and max(figures) <= by_gap
-                and max(figures := self._in_every_basis(figures)) <= by_gap
-            ):
-                return Certificate(*figures, min(max(*figures, _EPS), 1.0), "KKT", duals)
+            if figures is not None and max(figures) <= by_gap:
+                figures = self._in_every_basis(figures)
+                if max(figures) <= by_gap:
+                    return Certificate(*figures, min(max(*figures, _EPS), 1.0), "KKT", duals)
         assert self.gap_figures is not None
         return Certificate(*self.gap_figures, min(max(by_gap, _EPS), 1.0), "gap", duals)
 
@@ -339,6 +338,15 @@ def _is_single_picture(model: Model, x: Array, duals: Duals) -> bool:
         return False
     needed = (duals.get(block.key) for block in model.blocks if not block.has_gradient)
     return all(y is not None and y.dtype in SINGLE for y in needed)
+
+
+def _relative(gap: float, objective: float) -> float:
+    """Return a gap over the size of the objective. With no such size, any gap but 0 is infinite."""
+    if not gap:
+        return 0.0
+    if objective and gap < math.inf:
+        return gap / objective
+    return math.inf
 
 
 def _vanishing(residual: Array, scale: Array | float, uncancelled: Array) -> float:

@@ -60,7 +60,9 @@ class Outliers:
 
     def _row_scaling(self, block: Block) -> Array | float:
         """Return the size of each row of a block's map. One number serves a large picture whose columns are even."""
-        return block.K.row_size or 1.0 if self.model.is_single and self.model.is_even else self.model.row_scaling(block)
+        if self.model.is_single and self.model.is_even:
+            return block.K.row_size or 1.0
+        return self.model.row_scaling(block)
 
     @property
     def _slopes(self) -> Array:

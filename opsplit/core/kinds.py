@@ -151,7 +151,7 @@ class UsersTerm:
             self.prox = self._as_prox(found["prox"])
         if claims.data_of(term):
             self.data_arguments = lambda: kind.inward(claims.data_of(term))
-            self.with_data = InKind(lambda **changes: claims.with_data(term, _unwrapped(changes)), kind)
+            self.with_data = InKind(lambda **changes: _with_data(term, **changes), kind)
 
     def _crossing(self, member: Any) -> Any:
         return InKind(member, self._kind) if _is_users(getattr(member, "func", member)) else member
@@ -172,5 +172,10 @@ class UsersTerm:
         return checks.brief(self._term)
 
 
-def _unwrapped(changes: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value._term if isinstance(value, UsersTerm) else value for name, value in changes.items()}
+def unwrapped(value: Any) -> Any:
+    """Return the user's own term inside a `UsersTerm`, and anything else as it is."""
+    return value._term if isinstance(value, UsersTerm) else value
+
+
+def _with_data(term: Any, /, **changes: Any) -> Any:
+    return claims.with_data(term, {name: unwrapped(value) for name, value in changes.items()})

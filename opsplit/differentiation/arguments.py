@@ -11,7 +11,7 @@ import numpy as np
 
 from opsplit.core import checks, claims
 from opsplit.core.errors import NoGradientError
-from opsplit.core.kinds import Kind, UsersTerm, for_kind
+from opsplit.core.kinds import Kind, for_kind, unwrapped
 from opsplit.core.libraries import inward
 from opsplit.core.part import arguments
 from opsplit.core.terms import as_term
@@ -34,7 +34,7 @@ def own_object(op: Any) -> Any:
     """Return a term as the user made it."""
     if isinstance(op, ByGradient):
         return own_object(op.op)
-    return op._term if isinstance(op, UsersTerm) else op
+    return unwrapped(op)
 
 
 def arguments_of(op: Any) -> dict[str, Any]:
@@ -154,11 +154,8 @@ class Arguments:
 
     def _of_operators(self, name: str, ops: Sequence[Any]) -> tuple[Lazy, ...]:
         def with_one(index: int, op: Any) -> Any:
-            changed = [
-                *ops[:index],
-                op if isinstance(own_object(self.op), Operator) else own_object(op),
-                *ops[index + 1 :],
-            ]
+            changed = list(ops)
+            changed[index] = op if isinstance(own_object(self.op), Operator) else own_object(op)
             return self._with(name, changed if isinstance(ops, list) else tuple(changed))
 
         each = (Arguments(op, self.node, self.context, partial(with_one, index)) for index, op in enumerate(ops))

@@ -20,7 +20,9 @@ from opsplit.prox.step_arrays import Step
 
 def denoiser_of(op: object) -> FromDenoiser | None:
     """Return the term whose prox is an operator's denoiser."""
-    return op._denoiser if isinstance(op, RED) else op if isinstance(op, FromDenoiser) else None
+    if isinstance(op, RED):
+        return op._denoiser
+    return op if isinstance(op, FromDenoiser) else None
 
 
 def library_of_denoiser(denoiser: FromDenoiser) -> tuple[Library, np.dtype[np.floating]] | None:
@@ -38,7 +40,8 @@ def adjoint_of_denoiser(block: Block, at: Array, step: Step) -> Callable[[Array]
         op = op.op
     if (denoiser := denoiser_of(op)) is None or (found := library_of_denoiser(denoiser)) is None:
         return None
-    library, dtype = found[0], np.result_type(found[1], *[np.complex64] * space.is_complex)
+    library, precision = found
+    dtype = np.result_type(precision, np.complex64) if space.is_complex else precision
     own_step = 1.0 if isinstance(op, RED) else factor * float(step)
     pullback = pullback_of(library, lambda x: denoiser.with_graph(x, own_step), library.outward(at.astype(dtype)))
 

@@ -20,6 +20,7 @@ from opsplit.prox.red import RED
 
 
 def _steps_in_users_code(term: object, path: Path) -> Iterator[bool]:
+    """Yield, for each step of a path, whether it leads into something that the user's own code reads."""
     for holder, key in zip(along(term, path), path, strict=False):
         if denoiser_of(holder) is not None:
             yield not (isinstance(holder, RED) and key == "weight")
@@ -37,7 +38,10 @@ def is_in_users_code(term: object, path: Path) -> bool:
 def is_held_detached(term: object, path: Path) -> bool:
     """Whether a path ends at a tensor of which a built-in operator has a copy, even if the user's code holds that."""
     *holders, source = along(term, path)
-    return not is_module(source) and isinstance(holders[-1], Sourced) and not [*_steps_in_users_code(term, path)][-1]
+    if is_module(source) or not isinstance(holders[-1], Sourced):
+        return False
+    *_, ends_in_users_code = _steps_in_users_code(term, path)
+    return not ends_in_users_code
 
 
 def only_describes(term: object, path: Path) -> bool:

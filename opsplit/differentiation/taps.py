@@ -15,7 +15,7 @@ from opsplit.core.arrays import Array, in_precision_of
 from opsplit.core.autodiff import pullback_with_graph
 from opsplit.core.checks import brief
 from opsplit.core.errors import NoGradientError
-from opsplit.core.kinds import InKind, Kind, UsersTerm
+from opsplit.core.kinds import InKind, Kind, UsersTerm, unwrapped
 from opsplit.core.libraries import Library, is_followed, noting_followed
 from opsplit.core.modules import as_function
 from opsplit.core.recording import recorded
@@ -112,7 +112,8 @@ def _functions_of(op: object) -> _Functions:
     """Return the user's own functions behind an operator."""
     found = _Functions()
     if isinstance(op, UsersTerm):
-        found = _Functions(op._term, getattr(op._term, "prox", None), getattr(op._term, "gradient", None))
+        term = unwrapped(op)
+        found = _Functions(term, getattr(term, "prox", None), getattr(term, "gradient", None))
     elif isinstance(op, FromFunctions):
         found = _Functions(op.value, op._given_prox, op._given_gradient)
     elif isinstance(op, Smooth):
@@ -147,4 +148,4 @@ def _of_leaf(leaf: Node, kind: Kind, *, of_objective: bool) -> Iterator[Tap]:
         yield Tap(partial(functions.prox, given, kind.outward(leaf.block.own_step(local.step))), partial(of_output, 1))
     if functions.value is not None and not leaf.block.is_set:
         point = kind.outward(local.space.shaped(local.given if local.is_smooth else local.here).copy())
-        yield Tap(partial(functions.value, point), lambda: factor * of_objective, Role.VALUE)
+        yield Tap(partial(functions.value, point), lambda: factor if of_objective else 0.0, Role.VALUE)

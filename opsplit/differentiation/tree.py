@@ -127,7 +127,8 @@ class Node:
     @cached_property
     def block(self) -> Block:
         """A leaf as a block of its own argument."""
-        plain, own = whole(self.op, self.space), [] if self._is_changed else blocks_of(self.op, self.space)
+        plain = whole(self.op, self.space)
+        own = [] if self._is_changed else blocks_of(self.op, self.space)
         hessian = own[0].hessian if len(own) == 1 and own[0].op is self.op else None
         return Block(self.op, plain.K, factor=self.factor, hessian=hessian)
 

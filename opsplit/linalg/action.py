@@ -84,7 +84,7 @@ class Space:
         """Return zeros in 64 bits, or in the precision that goes with `like`."""
         if like is not None and self.keeps(like):
             return self.full(self.shape, 0, np.complex64 if self.is_complex else np.float32)
-        return self.full(self.shape, 0, self.dtype)
+        return np.zeros(self.shape, self.dtype) if self.device is None else self.full(self.shape, 0, self.dtype)
 
     def flat(self, v: Array) -> Array:
         """Return an array as a flat real vector. If the space is real, an imaginary part is dropped."""
@@ -270,8 +270,10 @@ class Action:
     @property
     def column_square(self) -> float | None:
         """The same as one number, for the identity or an operator whose columns are of one size."""
-        if self.K is None or not (self.is_matrix_free and self.squares.even):
-            return 1.0 if self.K is None else None
+        if self.K is None:
+            return 1.0
+        if not (self.is_matrix_free and self.squares.even):
+            return None
         return self.once("column", lambda: float(self._column_squares().mean()))
 
     def _column_squares(self) -> Array:
@@ -296,9 +298,8 @@ class Action:
         if not low < largest < high:
             return largest * self.magnitudes(sizes / largest, adjoint=adjoint)
         if not self.is_matrix_free:
-            total = (self.squares.adjoint if adjoint else self.squares.apply)(
-                np.square(sizes, out=sizes if spare else None)
-            )
+            total = np.square(sizes, out=sizes if spare else None)
+            total = self.squares.adjoint(total) if adjoint else self.squares.apply(total)
             np.sqrt(total, out=total)
             return in_single(total) if is_single else total
         total = np.zeros_like(sizes, np.float32 if is_single else float, shape=shape)
@@ -311,8 +312,10 @@ class Action:
     @cached_property
     def row_size(self) -> float:
         """The root mean square of the norms of the rows."""
-        if self.K is None or isinstance(self.K, Differences):
-            return 1.0 if self.K is None else self.K.row_size
+        if self.K is None:
+            return 1.0
+        if isinstance(self.K, Differences):
+            return self.K.row_size
         return math.sqrt(self.squares.apply(self.domain.full(self.domain.shape, 1)).mean())
 
     def matrix(self, columns: int = 1) -> Stored:

@@ -27,13 +27,11 @@ SELECTIVE = 20_000
 
 def times(matrix: Stored, x: Array) -> Array:
     """Return matrix @ x. Where x is sparse and columns are contiguous, only the columns that count are read."""
-    if device_of(x):  # it would have to wait for the support
-        selective = False
-    elif isinstance(matrix, ARRAYS):
+    if isinstance(matrix, ARRAYS):
         selective = matrix.size > SELECTIVE and matrix.flags.f_contiguous
     else:
         selective = matrix.size > 200_000 and matrix.format == "csc"
-    if selective and x.ndim == 1:
+    if selective and x.ndim == 1 and not device_of(x):  # a device would have to wait for the support
         support = (x != 0).nonzero()[0]
         if 4 * support.size < x.size:
             return _product(matrix[:, support], x[support])

@@ -10,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from opsplit.core import checks
-from opsplit.core.arrays import Array, Shape, epsilon, in_double, in_precision_of, inner, norm
+from opsplit.core.arrays import Array, Shape, epsilon, in_precision_of, norm
 from opsplit.core.autodiff import can_differentiate, pullback_of, pullback_with_graph
 from opsplit.core.caching import cached_property
 from opsplit.core.device import as_array
@@ -19,11 +19,7 @@ from opsplit.core.libraries import Library, is_foreign, library_of
 from opsplit.core.modules import as_function, is_module, library_for, without_graph
 from opsplit.core.recording import recorded
 from opsplit.core.sources import Sourced
-
-_INEXACT = 1e-6  # the largest relative error that is accepted from a map in 64 bits
-_EXACT = 1e-11  # the error of a dot test that 64-bit rounding may explain
-_TRIALS = 4  # dot tests. The error of one is a Gaussian number, which may be near 0 by chance
-_MARGIN = 4  # a dot test shows half of the relative error of a product, and a few of them may show half of that
+from opsplit.linalg.adjoints import INEXACT, dot_test
 
 
 def is_physics(value: object) -> bool:
@@ -89,7 +85,7 @@ class FromProducts(Sourced):
         self.dimsd: Shape = product.shape
         self.range_type = product.dtype
         self.shape = math.prod(self.dimsd), math.prod(self.dims)
-        self.dtype = np.result_type(self.domain_type, *[np.complex64] * (product.dtype.kind == "c"))
+        self.dtype = np.result_type(self.domain_type, np.complex64) if product.dtype.kind == "c" else self.domain_type
         self.precision = max(epsilon(example), epsilon(product))
         self._require_linear("forward", self.dims, self.domain_type)
         if adjoint is not None:
@@ -200,7 +196,7 @@ class FromProducts(Sourced):
         """The large negative factor shows a threshold, a clipping or a saturation."""
         x, y = self._random(shape, dtype, 1), self._random(shape, dtype, 2)
         at_zero, at_x, at_y = (self._probed(name, each) for each in (0 * x, x, y))
-        tolerance = max(_INEXACT, math.sqrt(self.precision))
+        tolerance = max(INEXACT, math.sqrt(self.precision))
         for factor in (0.7, -300.0):
             wanted = (at_x - at_zero) + factor * (at_y - at_zero)
             error = norm(self._probed(name, x + factor * y) - at_zero - wanted)
@@ -217,23 +213,19 @@ class FromProducts(Sourced):
 
     def _dot_test(self) -> float:
         """Return a bound on the relative error of the two products, or 0 if they are exact. Raise if it is large."""
-        errors = []
-        for trial in range(_TRIALS):
-            x = self._random(self.dims, self.domain_type, 3 + 2 * trial)
-            v = self._random(self.dimsd, self.range_type, 4 + 2 * trial)
-            there, back = self._probed("forward", x), self._probed("adjoint", v)
-            left, right = inner(in_double(there), in_double(v)), inner(in_double(x), in_double(back))
-            errors.append(abs(left - right) / (norm(there) + norm(back) or 1.0))
-            if errors[0] <= _EXACT:
-                return 0.0
-        error = math.hypot(*errors) / math.sqrt(_TRIALS)
-        if error > max(_INEXACT, 100 * self.precision):
+        test = dot_test(self._trial)
+        if test.error > max(INEXACT, 100 * self.precision):
             raise OpsplitValueError(
-                f"adjoint is not that of forward: for random x and v, ⟨Ax, v⟩ = {left:.8g} but ⟨x, Aᴴv⟩ = {right:.8g}. "
-                "Give both the same scaling and boundaries, or leave adjoint out for torch or JAX to find. To accept "
-                f"it as it is, with no certificate, pass matched=False.{self._on_tf32()}"
+                f"adjoint is not that of forward: for random x and v, ⟨Ax, v⟩ = {test.left:.8g} but ⟨x, Aᴴv⟩ = "
+                f"{test.right:.8g}. Give both the same scaling and boundaries, or leave adjoint out for torch or JAX "
+                f"to find. To accept it as it is, with no certificate, pass matched=False.{self._on_tf32()}"
             )
-        return _MARGIN * error
+        return test.precision
+
+    def _trial(self, number: int) -> tuple[Array, Array, Array, Array]:
+        x = self._random(self.dims, self.domain_type, 3 + 2 * number)
+        v = self._random(self.dimsd, self.range_type, 4 + 2 * number)
+        return x, self._probed("forward", x), v, self._probed("adjoint", v)
 
     def _on_tf32(self) -> str:
         if self._library is None or self._library.is_host:

@@ -18,10 +18,8 @@ from opsplit.linalg.queued import QueuedSolver, queued_inner
 from opsplit.linalg.symbols import Symbols
 from opsplit.linalg.transformed import Transformed
 
-_ROUNDINGS = (
-    9,
-    1,
-)  # the relative error of a product, in 64 bits and in 32. Solving beyond it would drive x along a null space
+# The relative error of a product, in roundings. Solving beyond it would drive x along a null space.
+_ROUNDINGS_IN_DOUBLE, _ROUNDINGS_IN_SINGLE = 9, 1
 _QUEUED_MOVES = 100  # on a device the moves are counted, since to measure them would wait for it
 
 
@@ -48,7 +46,9 @@ class _ConjugateGradients(Route):
     def forget(self) -> None:
         like = self.system.linear
         self.x, self.curvature = np.zeros_like(like), np.zeros_like(like)
-        self.products, self.travelled = np.zeros_like(like, shape=self.system.slices[-1].stop), 0.0
+        self.products = np.zeros_like(like, shape=self.system.slices[-1].stop)
+        self.travelled = 0.0
+        """The size of the moves since the products were fresh, or on a device their number."""
 
     def start_at(self, x: Array) -> None:
         self.x = x.copy()
@@ -140,7 +140,8 @@ class Preconditioned(_ConjugateGradients):
     def reduce(self, residual: Array) -> Array:
         move, nearest = np.zeros_like(residual), self.nearest
         totals = [move, None, self.products, self.curvature]
-        rounding = _ROUNDINGS[self.system.is_single] * epsilon(residual) * nearest.largest
+        roundings = _ROUNDINGS_IN_SINGLE if self.system.is_single else _ROUNDINGS_IN_DOUBLE
+        rounding = roundings * epsilon(residual) * nearest.largest
         inverse = partial(nearest.basis.scaled, factors=nearest.inverse)
         if self.queue:
             least = rounding * np.sqrt(queued_inner(self.x, self.x))

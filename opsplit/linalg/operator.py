@@ -3,44 +3,22 @@
 import math
 import warnings
 from contextlib import nullcontext, suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.exceptions import ComplexWarning
 
 from opsplit.core import checks
-from opsplit.core.arrays import HUGE, SINGLE, Array, Shape, epsilon, in_double, inner, norm
+from opsplit.core.arrays import HUGE, SINGLE, Array, Shape, epsilon, norm
 from opsplit.core.costs import count_products
 from opsplit.core.device import as_array, contiguous
 from opsplit.core.errors import OpsplitTypeError, OpsplitValueError
+from opsplit.linalg.adjoints import INEXACT, dot_test
 from opsplit.linalg.diagonal_fit import least_squares_of
 from opsplit.linalg.interface import LinearMap, System
 from opsplit.linalg.iterative import IterativeQuadratic
 from opsplit.linalg.projections import IterativeProjection
 from opsplit.linalg.spectrum import random_vector
-
-_EXACT = 1e-11  # the error of a dot test that 64-bit rounding may explain
-_INEXACT = 1e-6  # the largest error that is accepted from an operator in 64 bits
-_TRIALS = 4  # dot tests of an inexact operator. The error of one is a Gaussian number, which may be near 0 by chance
-_MARGIN = 4  # a dot test shows half of the relative error of a product, and a few of them may show half of that
-
-
-class _Trial(NamedTuple):
-    """The dot test of an adjoint: random x and v, with Ax and Aᴴv."""
-
-    x: Array
-    forward: Array
-    v: Array
-    back: Array
-
-    @property
-    def sides(self) -> tuple[float, float]:
-        return inner(in_double(self.forward), self.v), inner(self.x, in_double(self.back))
-
-    @property
-    def error(self) -> float:
-        left, right = self.sides
-        return abs(left - right) / (norm(self.forward) + norm(self.back) or 1.0)
 
 
 class OperatorMap(LinearMap):
@@ -78,7 +56,7 @@ class OperatorMap(LinearMap):
         if self._real_range and forward.dtype.kind == "c" and forward.imag.any():
             raise self._not_complex()
 
-        measured = self._adjoint_error(_Trial(x, forward, v, back), precision, borrowed=borrowed)
+        measured = self._adjoint_error((x, forward, v, back), precision, borrowed=borrowed)
         self.precision = max(precision, epsilon(forward), epsilon(back), measured)
         self._symmetric = borrowed or (
             may_be_symmetric
@@ -128,23 +106,27 @@ class OperatorMap(LinearMap):
             )
         return result
 
-    def _adjoint_error(self, first: _Trial, precision: float, *, borrowed: bool) -> float:
-        """Return a bound on the relative error of the two products, or 0 if they are exact. Raise if it is large."""
-        if first.error <= _EXACT:
-            return 0.0
-        trials = [first]
-        for seed in range(1, _TRIALS):
-            back = self._sample("matvec" if borrowed else "rmatvec", first.v.dtype, backward=True, seed=seed)
-            trials.append(_Trial(*self._sample("matvec", first.x.dtype, seed=seed), *back))
-        error = math.hypot(*(trial.error for trial in trials)) / math.sqrt(_TRIALS)
-        if error <= max(_INEXACT, 100 * float(np.finfo(self._dtype).eps), 10 * precision):
-            return _MARGIN * error
+    def _adjoint_error(self, first: tuple[Array, Array, Array, Array], precision: float, *, borrowed: bool) -> float:
+        """Return a bound on the relative error of the two products, or 0 if they are exact. Raise if it is large.
+
+        `first` is x, Ax, v and Aᴴv for the first trial.
+        """
+        x, _, v, _ = first
+
+        def trial(seed: int) -> tuple[Array, Array, Array, Array]:
+            if not seed:
+                return first
+            back = self._sample("matvec" if borrowed else "rmatvec", v.dtype, backward=True, seed=seed)
+            return *self._sample("matvec", x.dtype, seed=seed), *back
+
+        test = dot_test(trial)
+        if test.error <= max(INEXACT, 100 * float(np.finfo(self._dtype).eps), 10 * precision):
+            return test.precision
         if borrowed:
             raise OpsplitValueError(f"{self.name} has no adjoint and is not symmetric. Give the operator an rmatvec.")
-        forward, backward = max(trials, key=lambda trial: trial.error).sides
         raise OpsplitValueError(
-            f"The adjoint of {self.name} is wrong: for random x and v, ⟨{self.name}x, v⟩ = {forward:.8g} but "
-            f"⟨x, {self.name}ᴴv⟩ = {backward:.8g}. Make rmatvec the conjugate transpose of matvec, with the same "
+            f"The adjoint of {self.name} is wrong: for random x and v, ⟨{self.name}x, v⟩ = {test.left:.8g} but "
+            f"⟨x, {self.name}ᴴv⟩ = {test.right:.8g}. Make rmatvec the conjugate transpose of matvec, with the same "
             "scaling and boundaries, and make both linear."
         )
 

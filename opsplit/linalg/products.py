@@ -32,7 +32,7 @@ def placed(shape: tuple[int, int], blocks: Sequence[tuple[int, Stored | float]])
     from scipy import sparse
 
     if 2 * sum(block.shape[1] for _, block in blocks if isinstance(block, ARRAYS)) < shape[1]:
-        each = [_entries(block, shape[0], start) for start, block in blocks]
+        each = [_entries_from(block, shape[0], start) for start, block in blocks]
         values, rows, columns = map(np.concatenate, zip(*each, strict=True))
         index = np.int32 if max(*shape, values.size) < 2**31 else np.int64
         return sparse.csr_array((values, (rows.astype(index), columns.astype(index))), shape=shape)
@@ -41,12 +41,12 @@ def placed(shape: tuple[int, int], blocks: Sequence[tuple[int, Stored | float]])
         if isinstance(block, ARRAYS):
             total[:, start : start + block.shape[1]] += block
         else:
-            values, rows, columns = _entries(block, shape[0], start)
+            values, rows, columns = _entries_from(block, shape[0], start)
             np.add.at(total, (rows, columns), values)
     return total
 
 
-def _entries(block: Stored | float, height: int, start: int) -> tuple[Array, Array, Array]:
+def _entries_from(block: Stored | float, height: int, start: int) -> tuple[Array, Array, Array]:
     """Return the values, the rows and the columns of the nonzeros of a block that begins at some column."""
     if isinstance(block, float):
         rows = np.arange(height)

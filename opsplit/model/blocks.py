@@ -301,9 +301,8 @@ def _moved(blocks: Sequence[Block], space: Space, b: Any, factor: float) -> list
     if not (b.any() if isinstance(b, ARRAYS) else b):
         return [each if factor == 1 else replace(each, factor=factor * each.factor) for each in blocks]
     is_plain = all(each.K.K is None and not each.is_shifted for each in blocks)
-    if (
-        is_plain and np.ndim(b) and b.shape == space.shape and space.keeps(b)
-    ):  # no sum is rounded, so b need not be copied
+    if is_plain and np.ndim(b) and b.shape == space.shape and space.keeps(b):
+        # No sum is rounded, so b need not be copied.
         return [replace(each, offset=each.K.apply(b), factor=factor * each.factor) for each in blocks]
     shift = b + space.full(space.shape, 0)
     return [replace(each, offset=each.offset + each.K.apply(shift), factor=factor * each.factor) for each in blocks]

@@ -75,9 +75,9 @@ def _own_hessian(block: Block) -> Array | float | Action | None:
     Q, space = block.hessian, block.K.range
     if not isinstance(Q, Action):
         return Q
-    return (
-        None if Q.is_matrix_free or space.is_complex else Action(as_map("Q", block.factor * Q.matrix()), space, space)
-    )
+    if Q.is_matrix_free or space.is_complex:
+        return None
+    return Action(as_map("Q", block.factor * Q.matrix()), space, space)
 
 
 def _behind_its_map(block: Block, expression: Expression) -> Piece | None:

@@ -53,7 +53,7 @@ class Model:
             self.parts[index][0].needs_map = not self.parts[index][0].has_gradient
         self.only_sets = all(properties_of(term).indicator for term in terms)
 
-    @property
+    @cached_property
     def is_single(self) -> bool:
         """Whether it is large and in 32 bits. Its blocks and their maps then keep the precision of their arguments."""
         return self.space.is_single
@@ -211,10 +211,8 @@ class Model:
     @cached_property
     def eps(self) -> float:
         """The precision of x, or that of an operator's products or of a denoiser if they have less."""
-        nonlinear = (
-            h.term if isinstance(h, Tangent) else h for h in self.terms if isinstance(h, OfNonlinear | Tangent)
-        )
-        of_maps = [K.precision for K in self.maps] + [h.F.precision for h in nonlinear]
+        terms = (h.term if isinstance(h, Tangent) else h for h in self.terms)
+        of_maps = [K.precision for K in self.maps] + [h.F.precision for h in terms if isinstance(h, OfNonlinear)]
         return max(epsilon(self.like), *of_maps, self.denoisers_eps, _EPS)
 
     @cached_property

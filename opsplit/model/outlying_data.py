@@ -59,10 +59,11 @@ def sample(values: Iterable[Array | float]) -> Array:
 def _thinned(values: Array) -> Array:
     if type(values) is np.ndarray and not any(values.strides):
         return np.full(_SAMPLE, values.item(0))
-    if (
-        values.size > HUGE and (some := values.reshape(-1)[:: values.size // _SAMPLE + 1 | 1]).all()
-    ):  # few are 0, or none
-        return np.append(some, values.max())
+    if values.size > HUGE:
+        stride = (values.size // _SAMPLE + 1) | 1  # odd, so that it does not keep to a few columns of a picture
+        some = values.reshape(-1)[::stride]
+        if some.all():  # so few are 0, or none
+            return np.append(some, values.max())
     positive = values[values > 0]
     return np.append(positive[:: positive.size // _SAMPLE + 1], positive.max(initial=0))
 
@@ -118,9 +119,8 @@ def _probed(block: Block) -> BlockData:
         gradient = block.gradient(start)
         anchor, slopes = start - gradient / curvature, np.abs(gradient)
         if math.isfinite(slopes.max() / curvature):
-            return BlockData(
-                anchor if anchor.any() else 0.0, slopes if curvature == 1 else slopes / curvature, 0.0, slopes
-            )
+            distances = slopes if curvature == 1 else slopes / curvature
+            return BlockData(anchor if anchor.any() else 0.0, distances, 0.0, slopes)
     return _in_precision(space, _probed_in_double(block))
 
 
@@ -137,11 +137,8 @@ def _repeated_part(block: Block) -> Block | None:
     numbers = (each for value in data.values() for each in (value if isinstance(value, tuple) else [value]))
     if block.is_shifted or not data or not all(each is None or isinstance(each, Real) for each in numbers):
         return None
-    if (
-        facts.shape is not None
-        or isinstance(block.hessian, Action)
-        or not (facts.separable or facts.slices is not None)
-    ):
+    is_a_sum = facts.separable or facts.slices is not None
+    if not is_a_sum or facts.shape is not None or isinstance(block.hessian, Action):
         return None
     axes = () if facts.slices is None else positions("axis", facts.slices, space.shape)
     shape = tuple(side if axis in axes else 1 for axis, side in enumerate(space.shape))

@@ -26,7 +26,10 @@ def has_several_pictures(model: Model) -> bool:
     if len(unknowns) < 2 or rules.is_picture(model):
         return len(unknowns) > 1
     widths = {unknown.shape[-1] if unknown.ndim > 1 else 1 for unknown in unknowns}
-    if model.space.entries <= HUGE or len(widths) > 1 or (width := widths.pop()) ** 2 < model.space.entries / 100:
+    if model.space.entries <= HUGE or len(widths) > 1:
+        return False
+    (width,) = widths
+    if width**2 < model.space.entries / 100:  # a table, not a picture
         return False
     return all(any(_joins(K, distance) for K in model.maps) for distance in (1, width))
 
@@ -51,7 +54,7 @@ def has_fourier_data(model: Model) -> bool:
 def suits_fista(model: Model) -> bool:
     """Whether all its terms are smooth, but for one that has a prox behind a tight frame."""
     others = [term for term, own in enumerate(model.parts) if not all(block.facts.smooth for block in own)]
-    return len(others) == 1 < len(model.terms) and framed(model, others[0]) is not None
+    return len(others) == 1 and len(model.terms) > 1 and framed(model, others[0]) is not None
 
 
 def without_a_system(model: Model, picks: Picks) -> Picks:

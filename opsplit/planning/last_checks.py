@@ -12,7 +12,7 @@ from opsplit.methods.stepper import Stepped
 
 _LAG = 3  # the ratio of the gap test's two figures from which on the step does not suit the larger one
 _STRIDE = 10  # the most by which one check changes the step
-_CHANGES = 6
+_CHANGES = 6  # the most checks that change the step
 _SETTLED = 1e-4  # a gap at which x moves by a small share of itself, and rounding in 32 bits does not yet show
 
 

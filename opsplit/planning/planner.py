@@ -19,7 +19,6 @@ from opsplit.methods.memory import Resume, Start
 from opsplit.methods.newton.steps import is_small
 from opsplit.methods.pair import Direct
 from opsplit.methods.stepper import AnyStepper, Finisher, Stepped, Stepper
-from opsplit.methods.terms.method import OnTerms
 from opsplit.methods.yielded import Yielded
 from opsplit.model.black_boxes import is_black_box
 from opsplit.model.iterate import Iterate
@@ -27,10 +26,10 @@ from opsplit.model.model import Model
 from opsplit.planning import rules, triggers
 from opsplit.planning.built_in import WARM_BUDGET, PlannedTask
 from opsplit.planning.devices import require_portable
-from opsplit.planning.last_checks import LastSteps, SolveForMoves
+from opsplit.planning.last_checks import LastSteps
 from opsplit.planning.on_lagrangian import Progress
+from opsplit.planning.precision import on_rounding
 from opsplit.planning.request import SPLITTING, Request
-from opsplit.planning.rounding_on_terms import RoundingOnTerms
 from opsplit.planning.setup import Setup
 from opsplit.planning.splittings import Splittings
 from opsplit.planning.twins import Refuted, Twin, twins_of
@@ -40,10 +39,6 @@ _INNER = 3000  # iterations that a run on gradients gets, since in the graph for
 _LARGEST = 100_000  # entries of a picture beyond which its factors would hold hundreds of copies of it
 _FIRST_TRY = 10  # iterations on the graph form before a method that finishes is first tried
 _NO_ANSWER = Status.INFEASIBLE, Status.DIVERGED, Status.CYCLING
-
-
-def _has_rounded_map(model: Model) -> bool:
-    return model.is_exact and not all(K.is_exact for K in model.maps)
 
 
 class Planner:
@@ -181,16 +176,8 @@ class Planner:
 
     def triggers(self, stepper: AnyStepper, done: int) -> Sequence[Trigger]:
         found: list[Trigger] = []
-        if isinstance(stepper, Direct) and stepper.eps > Stepper.eps and self.model.is_exact and self.termination:
-            found.append(triggers.Rounding(self, stepper))
-        if isinstance(stepper, OnTerms) and stepper.eps > Stepper.eps and self.model.is_exact and self.termination:
-            found.append(RoundingOnTerms(self, stepper, done))
-        if isinstance(stepper, Graph) and stepper.eps > Stepper.eps and self.termination:
-            found.append(triggers.GraphRounding(self, stepper, self.termination))
-            if stepper.form.system.fits:
-                found.append(SolveForMoves(self.termination, stepper))
-        if self.termination and stepper.parts and stepper.eps == Stepper.eps and _has_rounded_map(self.model):
-            found.append(triggers.AtRounding(self.termination, stepper))
+        if self.termination is not None:
+            found += on_rounding(self, stepper, self.termination, done)
         if isinstance(stepper, AugmentedLagrangian):
             found.append(Progress(stepper, self.events, self.termination))
         elif stepper.parts is None:
@@ -205,20 +192,15 @@ class Planner:
 
     def _on_a_splitting(self, splitting: AnyStepper, done: int) -> list[Trigger]:
         model, is_on_graph = splitting.model, isinstance(splitting, Graph)
+        may_restart = self._may_restart(splitting)
         found: list[Trigger] = []
-        if self._may_restart(splitting) and model.is_convex and not model.space.device:
+        if may_restart and model.is_convex and not model.space.device:
             if model.space.size <= _LARGEST and rules.is_picture(model):
                 found.append(triggers.Factors(self, splitting, done))
             if isinstance(splitting, Graph) and is_small(splitting.form):
                 found.append(triggers.Afresh(self, splitting, done))
-        termination = self.termination
-        if (
-            isinstance(splitting, Graph)
-            and splitting.form.image_blocks
-            and termination
-            and self._may_restart(splitting)
-        ):
-            found.append(LastSteps(termination, splitting))
+        if may_restart and self.termination and isinstance(splitting, Graph) and splitting.form.image_blocks:
+            found.append(LastSteps(self.termination, splitting))
         wait = _FIRST_TRY if is_on_graph else math.inf
         tries = [triggers.Tries(self, splitting, done, name, wait) for name in self.finishers if self.termination]
         slow = [] if is_on_graph else [triggers.Slow(self, splitting, done, tries, self._patience(splitting))]

@@ -4,18 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Protocol
 
-from opsplit.core.arrays import norm
-from opsplit.core.balancing import is_rounding_error
 from opsplit.core.costs import products_so_far
-from opsplit.core.protocols import Run
-from opsplit.core.state import State, Status
+from opsplit.core.state import Status
 from opsplit.loop.drive import Trigger
-from opsplit.loop.endings import AT_ROUNDING, Ending
+from opsplit.loop.endings import Ending
 from opsplit.loop.events import Events, Kind
-from opsplit.loop.termination import Termination
-from opsplit.methods.graph.method import Graph
 from opsplit.methods.memory import GraphMemory, Start
-from opsplit.methods.pair import Direct
 from opsplit.methods.stepper import AnyStepper, Finisher, Stepped
 from opsplit.model.iterate import Iterate
 from opsplit.planning import rules
@@ -31,9 +25,7 @@ _FREE = 20  # iterations of splitting that tries may cost from the start, since 
 _SHARE = 0.25  # beyond that, failed tries may cost this share of the work of splitting
 _STEPS = 3  # steps of a try, for which there has to be room before it begins
 _FIRST_TEST, _LONGER = 1000, 4  # when the constraints are first solved alone, and how many times longer the run then is
-_ROUNDINGS = 5  # a residual of so many rounding errors holds the duality gap up, although it may still fall
 
-IN_DOUBLE = "Rounding in 32 bits has stopped the run. It goes on in 64."
 _ALONE = f"The constraints are solved alone from iteration {_FIRST_TEST} on, until a feasible point is known"
 
 
@@ -89,74 +81,6 @@ class Spent(_OfStepper):
         return self._turn(
             step, "handover", why, start, scaled=needs_steps or rules.has_uneven_columns(splittings.model)
         )
-
-
-class Rounding(Trigger):
-    """At a short step γ, rounding stops the iterates while the gradient is still off by eps·‖x‖/γ."""
-
-    description = "The run goes on in 64 bits if rounding in 32 stops it"
-
-    def __init__(self, context: Context, splitting: Direct) -> None:
-        self.context, self.splitting, self.before = context, splitting, math.inf
-
-    def __call__(self, step: Stepped) -> AnyStepper | None:
-        assert isinstance(step, State)
-        if not self.context.is_certified:
-            return None
-        has_stopped, self.before = step.residual >= self.before, step.residual
-        if not (has_stopped and is_rounding_error(step.residual, norm(step.z), self.splitting.eps)):
-            return None
-        self.context.events.record(step.iteration, "precision", IN_DOUBLE)
-        return self.splitting.in_double(step)
-
-
-class GraphRounding(Trigger):
-    """The residual is down to a few rounding errors of the iterates, or to more if it has stopped falling.
-
-    On a convex problem it falls until the steps change. So the longer it does not, the more of it may be rounding.
-    A picture that is about to pass its test stays in 32 bits, since 64 would double its memory.
-    """
-
-    description = Rounding.description
-
-    def __init__(self, context: Context, splitting: Graph, termination: Termination) -> None:
-        self.context, self.splitting, self.termination = context, splitting, termination
-        self.run: Run | None = None
-        self.least, self.stalled, self.rounding = math.inf, 0, math.inf
-
-    def __call__(self, step: Stepped) -> AnyStepper | None:
-        assert isinstance(step, State)
-        splitting = self.splitting
-        if not (self.context.is_certified and splitting.form.system.is_single):
-            return None
-        if splitting.run is not self.run:  # the steps have changed
-            self.run, self.least, self.rounding = splitting.run, math.inf, math.inf
-        # A steady drift keeps the residual level too.
-        self.stalled = 0 if step.residual < self.least or self.context.is_gaining else self.stalled + 1
-        self.least = min(self.least, step.residual)
-        roundings = _ROUNDINGS * (1 + self.stalled)
-        if step.residual > roundings * self.rounding and not self.stalled:  # which spares the norms
-            return None
-        self.rounding = splitting.eps * splitting.rounding_scale(step)
-        if step.residual > roundings * self.rounding or self.termination.is_about_to_pass():
-            return None
-        self.context.events.record(step.iteration, "precision", IN_DOUBLE)
-        return splitting.in_double(step)
-
-
-class AtRounding(Trigger):
-    """With a map in 32 bits, a run can rest where the test sees only that map's rounding error."""
-
-    description = ""
-    due: float = 1000
-
-    def __init__(self, termination: Termination, stepper: AnyStepper) -> None:
-        self.termination, self.stepper = termination, stepper
-
-    def __call__(self, step: Stepped) -> Ending | None:
-        self.due = 1.5 * step.iteration
-        rests = is_rounding_error(step.residual, self.stepper.rounding_scale(step), self.stepper.model.eps)
-        return AT_ROUNDING if rests and self.termination.has_stopped_gaining() else None
 
 
 class Factors(_OfStepper):

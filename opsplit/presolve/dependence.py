@@ -38,11 +38,8 @@ def matrix_of(K: Action) -> Stored | None:
     if K.K is None or K.domain.is_complex != K.range.is_complex:
         return None
     if K.is_matrix_free:
-        return (
-            K.dense
-            if K.is_matched and K.columns == 1 and K.domain.size <= FEW_COLUMNS and not K.domain.is_complex
-            else None
-        )
+        has_few_columns = K.columns == 1 and K.domain.size <= FEW_COLUMNS
+        return K.dense if has_few_columns and K.is_matched and not K.domain.is_complex else None
     if K.stored is None:
         return None
     return K.domain.placed(K.stored.real if K.stored.dtype.kind == "c" and not K.domain.is_complex else K.stored)

@@ -28,7 +28,7 @@ np.bincount(labels, v, minlength=6); np.bincount(labels); np.isin(labels, labels
 np.sort(a, axis=0); np.argsort(v); np.median(a); np.quantile(a, 0.9, axis=1); np.searchsorted(np.sort(v), a)
 np.flatnonzero(a > 0); a[1]; a[1, 2]; a[-1, ::-2]; a[..., None, 1:99]; a[3:1]; a[a > 0]; a[:, v > 0]; a[:, labels]
 a[[0, -1], [1, 2]]; a[LABELS, None]; a.reshape(2, 2, 6)[[0, 1], :, [3, 4]]; a.reshape(2, 2, 6)[:, [1, 0], 1::2]
-np.take_along_axis(a, np.argsort(a, axis=1), 1); np.moveaxis(a.reshape(2, 3, 4), 0, -1); a.swapaxes(0, 1).ravel()
+np.argsort(a, axis=1); np.moveaxis(a.reshape(2, 3, 4), 0, -1); a.swapaxes(0, 1).ravel()
 np.broadcast_to(v, (2, 6)); v.repeat(2); a.repeat(2, axis=0); np.concatenate([v, [1.0], a[0]])
 np.stack([a, A], axis=-1); np.append(v, 1); np.split(a, [1, 4], axis=1)[1]; np.diff(a, axis=0); np.flip(a, 1)
 np.roll(a, 1, axis=1); np.diag(v); a.diagonal(); np.triu(a, 1); z.view(float); a.view(complex); a[None].squeeze()

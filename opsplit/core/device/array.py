@@ -206,10 +206,6 @@ class DeviceArray(NDArrayOperatorsMixin):
         return self.dtype.itemsize
 
     @property
-    def nbytes(self) -> int:
-        return self.size * self.itemsize
-
-    @property
     def strides(self) -> tuple[int, ...]:
         """Those of an array that lies in memory by rows. The standard does not say how it really lies."""
         return tuple(math.prod(self.shape[axis + 1 :]) * self.itemsize for axis in range(self.ndim))

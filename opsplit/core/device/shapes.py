@@ -116,12 +116,6 @@ def _take(home: Device, a: Any, indices: Any, axis: int | None = None) -> Any:
     return on_device(a, home).ravel()[indices] if axis is None else along(on_device(a, home), axis, indices)
 
 
-@implements(np.take_along_axis)
-def _take_along_axis(home: Device, a: Any, indices: Any, axis: int = -1) -> Any:
-    at = native(home, indices, np.dtype(np.int64)) % a.shape[axis]
-    return DeviceArray(home.xp.take_along_axis(native(home, a), at, axis=axis), home)
-
-
 @implements(np.repeat)
 def _repeat(home: Device, a: Any, count: Any, axis: int | None = None) -> Any:
     a, axis = (a.ravel(), 0) if axis is None else (a, axis % a.ndim)

@@ -45,9 +45,9 @@ def system_of(
         elif isinstance(block.hessian, Action):
             hessians.append((Action(block.hessian.K, space, space), block.factor))
         elif block.hessian is not None and block.K.K is None:
-            diagonal += _beside(linear, _diagonal(block, space))
+            diagonal += _in_precision(linear, _diagonal(block, space))
         elif block.hessian is not None and np.any(block.hessian):
-            fits.append((block.K, _beside(linear, block.K.range.spread(block.factor * block.hessian))))
+            fits.append((block.K, _in_precision(linear, block.K.range.spread(block.factor * block.hessian))))
     return GraphSystem(space, linear, diagonal, hessians, fits, [block.K for block in blocks])
 
 
@@ -58,7 +58,7 @@ def _gradient_at_zero(block: Block, like: Array) -> Array:
     return block.gradient(zero - block.offset_for(zero) if block.is_shifted else zero)
 
 
-def _beside(linear: Array, weights: Weights) -> Weights:
+def _in_precision(linear: Array, weights: Weights) -> Weights:
     """Return weights in the precision of a system's linear term."""
     return in_precision_of(linear, weights) if np.ndim(weights) else weights  # type: ignore[arg-type]
 
@@ -265,7 +265,7 @@ class GraphForm:
         like = self.system.linear
         parts = [by_key[block.key] if block.key in by_key else block.K.range.zeros(like) for block in self.blocks]
         flat = [block.K.range.flat(part) for block, part in zip(self.blocks, parts, strict=True)]
-        return np.concatenate(flat, dtype=self.system.linear.dtype)
+        return np.concatenate(flat, dtype=like.dtype)
 
     def by_key(self, stacked: Array) -> Duals:
         """Undo `stacked`, for the blocks of terms."""

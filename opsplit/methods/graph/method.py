@@ -41,13 +41,8 @@ class _TakesAdvice(Protocol):
 
 def run_on(metric: Metric, scheme: SplittingScheme, typical_step: float, terms: Sequence[Term], memory: int) -> Run:
     """Return a run on the graph form's two terms that has no start yet."""
-    return Run(
-        OnGraph(metric, memory),
-        OnBlocks(metric, terms),
-        scheme,
-        metric.form.model.space.full(0, 0),
-        typical_step=typical_step,
-    )
+    no_start = metric.form.model.space.full(0, 0.0)
+    return Run(OnGraph(metric, memory), OnBlocks(metric, terms), scheme, no_start, typical_step=typical_step)
 
 
 def _suits_single(form: GraphForm, typical: float, x0: Array) -> bool:
@@ -86,6 +81,7 @@ class Graph(OnPair):
         self._memory = memory_for(parts.accelerator, point.size)
         is_large = bool(form.image_blocks) and point.size > HUGE
         self._forgets = is_large and parts.accelerator is None and claim_of(parts.scheme, "reflects", BIND) is True
+        """Whether the arguments of g's proxes are dropped to save memory. Under a reflection they can be rebuilt."""
         self._terms = [Term(block.op, self._memory) for block in form.blocks]
         for block, term in zip(form.blocks, self._terms, strict=True):
             if is_black_box(block) and not block.facts.smooth:
@@ -246,9 +242,8 @@ class Graph(OnPair):
         if self.model.eps > self.eps:  # these cancel the others to 64 bits, and the gradients at a rounded x do not
             solved = f.variable(state.y)
             duals |= {block.key: block.gradient(block.argument(solved)) for block in self.form.smooth}
-        onto = (
-            self.form.answer is None and not self.model.is_convex and state.solution is state.z and f.properties.smooth
-        )
+        is_solved_x = self.form.answer is None and state.solution is state.z
+        onto = is_solved_x and not self.model.is_convex and f.properties.smooth
         return Iterate(self.solution(state), duals, points, partial(self._onto, state) if onto else None)
 
     def shown(self, state: State) -> State:
@@ -266,9 +261,10 @@ class Graph(OnPair):
             rows.append((point, subgradient))
         z = self._variable(state, mean=False)
         solution = z if state.solution is state.z else self._variable(state, mean=True)
-        residual = (
-            distance(state.z, state.y) if f.metric.is_none else norm(f.metric.unscale(state.z - state.y, spare=True))
-        )
+        if f.metric.is_none:
+            residual = distance(state.z, state.y)
+        else:
+            residual = norm(f.metric.unscale(state.z - state.y, spare=True))
         return self.pair_state(state.iteration, self.typical_step(state), z, solution, rows, residual)
 
     def drifts(self, state: State) -> Sequence[Drift]:

@@ -44,6 +44,9 @@ class FramedProx:
         last: The latest prox of h, in the range of K.
     """
 
+    _move: Array  # cγy
+    _pulled_back: Array  # γKᴴy
+
     def __init__(self, framed: Framed) -> None:
         self.block, self.c, self.term = framed.block, framed.c, Term(framed.block.op)
         self.last: Taken | None = None
@@ -59,11 +62,6 @@ class FramedProx:
         self.last, self._move = Taken(w, point, inner_step), w - point
         self._pulled_back = _times(1 / self.c, block.K.adjoint(self._move))
         return x - self._pulled_back
-
-    _move: Array
-    """cγy."""
-    _pulled_back: Array
-    """γKᴴy."""
 
 
 def _times(factor: float, v: Array) -> Array:

@@ -176,9 +176,9 @@ class OnTerms(Splitting):
     def _restarted(self, z: Array) -> Array:
         """Return the scheme's x for a point and the duals, among which are the gradients there."""
         assert self._initial is not None
+        are_read = self.groups.copies or self.groups.only_proxes  # no other built-in scheme reads those gradients
         for view in self.views:
-            is_read = self.groups.copies or self.groups.only_proxes  # by no other built-in scheme
-            if view.smooth and is_read and view.tracked.last is None:
+            if are_read and view.smooth and view.tracked.last is None:
                 view.tracked.first_dual = view.gradient(view.apply(z)) / view.rows
         return self._initial(replace(self.run, x0=z), self.next_step)
 
@@ -275,9 +275,8 @@ class OnTerms(Splitting):
 
     def _given_to_frames(self) -> float:
         """A prox behind a frame leaves rounding error where the answer is 0, which only its argument shows as such."""
-        return max(
-            (norm(each.last.given) for each in self.groups.tracked if each.last and each.behind_frame), default=0
-        )
+        sizes = (norm(each.last.given) for each in self.groups.tracked if each.last and each.behind_frame)
+        return max(sizes, default=0)
 
     def residual_scale(self, state: State) -> float:
         return max(norm(state.y), norm(state.z), _SCALE_FLOOR * max(norm(state.x), self._given_to_frames()))
