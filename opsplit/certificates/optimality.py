@@ -97,9 +97,9 @@ class Candidate:
         """Return the candidate at the same point with other duals."""
         if self.model.is_single:  # their precision decides that of the test
             return Candidate(self.given, self.x, duals)
-        other = object.__new__(Candidate)
-        other.model, other.x, other._blocks, other._residuals = self.model, self.x, self._blocks, {}
-        other.given = self.given
+        other = object.__new__(Candidate)  # it shares what the point alone decides, and none of the cached figures
+        other.given, other.model, other.x = self.given, self.model, self.x
+        other._blocks, other._residuals = self._blocks, {}
         other.scales = self.scales.with_duals(expressible(self.model, duals))
         return other
 

@@ -6,6 +6,7 @@ with flat real vectors, and `principal` forms their matrices.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,6 @@ from opsplit.core.traits import second_derivative_method
 from opsplit.differentiation.denoisers import adjoint_of_denoiser
 from opsplit.linalg.action import Action
 from opsplit.linalg.equilibration import typical
-from opsplit.linalg.interface import EPS
 from opsplit.linalg.spectrum import random_weights
 from opsplit.methods.newton.derivatives import part_jacobians
 from opsplit.methods.newton.steps import is_diagonal
@@ -34,7 +34,18 @@ _MARGIN = 4  # nudges. A point so near to a kink is taken to lie on it
 _SLANT = 0.03  # the least share of a move that is taken to be across the kink, in a group of more than two
 _PUSH = 1e3  # the most that t|y| may be, over |u|
 _SMOOTH_NUDGE = 30  # how much longer the nudge of a gradient is, since it has no kink to cross
+_FINE = 1e-5  # a resolution below which a function computes in 64 bits
 _LONGER = 3e3, 3e2, 30  # multiples of the certificate's step for a nonconvex term, which is too short to show its W
+
+
+def nudge_for(dtype: type[np.floating] | np.dtype[Any]) -> float:
+    """Return the relative nudge of a central difference. It lies between √eps and ∛eps."""
+    return float(float(np.finfo(dtype).eps) ** 0.44)
+
+
+def median_size(sizes: Array) -> float:
+    """Return the median of a sample of the positive sizes, or 1 if there is none."""
+    return float(np.median(sizes[sizes > 0][:: 1 + sizes.size // 1000])) if sizes.any() else 1.0
 
 
 class Local:
@@ -80,7 +91,7 @@ class Local:
         """The relative nudge of a central difference. A user's function may round to 32 bits, whatever it returns."""
         probe = self.response(self.given * (1 + 1e-3 * random_weights(self.given.shape)))
         is_single = np.array_equal(probe, probe.astype(np.float32)) and not np.array_equal(probe, self.here)
-        return float((float(np.finfo(np.float32).eps) if is_single else EPS) ** 0.44)
+        return nudge_for(np.float32 if is_single else np.float64)
 
     @cached_property
     def labels(self) -> Array | None:
@@ -124,8 +135,8 @@ class Local:
         """The scale on which each entry is nudged."""
         u = self.space.flat(self.u)
         sizes = self._by_group(np.abs(u) + np.abs(self.given - u))
-        typical = float(np.median(sizes[sizes > 0][:: 1 + sizes.size // 1000])) if sizes.any() else 1.0
-        return np.maximum(sizes, 1e-3 * typical) if self.is_smooth else np.where(sizes > 0, sizes, typical)
+        median = median_size(sizes)
+        return np.maximum(sizes, 1e-3 * median) if self.is_smooth else np.where(sizes > 0, sizes, median)
 
     # Settling on a step, and on one side of each kink
 
@@ -167,11 +178,12 @@ class Local:
         lengths = _MARGIN * self.resolution * self.sizes
         move = lengths * direction
         ahead, behind = (self.response(self.given + sign * move) - self.here for sign in (1, -1))
-        is_kink = self._by_group(ahead + behind) * np.sqrt(counts) > np.where(counts > 2, _SLANT, 1) * BENT * lengths
+        bend = self._by_group(ahead + behind) * np.sqrt(counts)
+        is_kink = bend > np.where(counts > 2, _SLANT, 1) * BENT * lengths
         if not is_kink.any():
             return self, self
         inward = np.where(self._by_group(ahead) < self._by_group(behind), move, -move)
-        shift = 2 * is_kink * inward / np.where((counts > 2) & (self.resolution < 1e-5), _SLANT, 1) / self.steps
+        shift = 2 * is_kink * inward / np.where((counts > 2) & (self.resolution < _FINE), _SLANT, 1) / self.steps
         return self._with_dual_moved(shift), self._with_dual_moved(-shift)
 
     def _with_dual_moved(self, shift: Array) -> "Local":
@@ -183,7 +195,7 @@ class Local:
 
     @cached_property
     def _nudge(self) -> float:
-        return self.resolution * (_SMOOTH_NUDGE if self.is_smooth and self.resolution < 1e-5 else 1)
+        return self.resolution * (_SMOOTH_NUDGE if self.is_smooth and self.resolution < _FINE else 1)
 
     def derivative(self, move: Array) -> Array:
         """Return the derivative of `response` along a move, by a central difference."""

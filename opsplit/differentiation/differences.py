@@ -11,6 +11,7 @@ import numpy as np
 from opsplit.core.arrays import Array, inner, norm
 from opsplit.core.caching import cached_property
 from opsplit.core.protocols import ProxOperator
+from opsplit.differentiation.curvature import median_size, nudge_for
 from opsplit.differentiation.responses import Response
 from opsplit.linalg.spectrum import random_weights
 
@@ -52,12 +53,11 @@ class Differences:
         self, response: Response, rebuilt: Callable[[Array], ProxOperator], values: Array, dtype: np.dtype[Any]
     ) -> None:
         self.response, self.rebuilt, self.values, self.dtype = response, rebuilt, values, dtype
-        self.resolution = max(response.resolution, float(np.finfo(dtype).eps) ** 0.44)
+        self.resolution = max(response.resolution, nudge_for(dtype))
         self.here = self._unchanged()
         is_finite = np.isfinite(values)
         sizes = np.where(is_finite, np.abs(values), 0)
-        typical = float(np.median(sizes[sizes > 0][:: 1 + sizes.size // 1000])) if sizes.any() else 1.0
-        nudges = self.resolution * np.maximum(sizes, typical / 100) * is_finite
+        nudges = self.resolution * np.maximum(sizes, median_size(sizes) / 100) * is_finite
         self.side = next((side for side in (1, -1) if self._at(side * nudges) is not None), 0)
         limits = (_SHORTEST, _LONGEST) if sizes.any() else (0.0, np.inf)
         self.nudges = self._calibrated(nudges, *limits) if self.side else nudges

@@ -53,12 +53,9 @@ class TermGradients:
         while not isinstance(term, OfExpression):
             term = term.op
         shape = self.root.u.shape
-        dual, move = (summed_to(each, shape if term.K.size == each.size else term.K.shape) for each in self._at_root)
+        at_root = self.root.dual, self.root.move
+        dual, move = (summed_to(each, shape if term.K.size == each.size else term.K.shape) for each in at_root)
         return Constants(term.K, self.values, self.moves, dual, move)
-
-    @property
-    def _at_root(self) -> tuple[Array, Array]:
-        return self.root.dual, self.root.move
 
     def edges(self) -> Iterator[Edge]:
         """Yield every linear map in the operator and in the expression."""

@@ -47,9 +47,8 @@ class Combinations(NamedTuple):
         """Return C, where no pivot has weights of its own."""
         from scipy import sparse
 
-        return matrix - matrix[:, self.pivots] @ (
-            self.weights if isinstance(matrix, ARRAYS) else sparse.csr_array(self.weights)
-        )
+        weights = self.weights if isinstance(matrix, ARRAYS) else sparse.csr_array(self.weights)
+        return matrix - matrix[:, self.pivots] @ weights
 
     @property
     def involved(self) -> Array:
@@ -188,8 +187,8 @@ def _projected(matrix: Stored, norms: Array, onto: Array, others: Array, cholesk
 
 def _are_copies(remainders: Array, some: Array, others: Array, noise: float) -> bool:
     """Whether each of some columns is one of the others again, but for its sign and rounding error."""
-    return all(
-        min(column_norms(remainders[:, others] - sign * remainders[:, some[i : i + 1]]).min() for sign in (1, -1))
-        <= noise
-        for i in range(some.size)
-    )
+
+    def distance(column: Array) -> float:
+        return float(min(column_norms(remainders[:, others] - sign * column).min() for sign in (1, -1)))
+
+    return all(distance(remainders[:, some[i : i + 1]]) <= noise for i in range(some.size))

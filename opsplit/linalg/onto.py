@@ -28,11 +28,8 @@ def curvature_bounds(system: GraphSystem, factors: Sequence[Weights]) -> Callabl
     if K.is_identity:
         return cache(lambda: _spectrum(lambda v: roots * system.curvature(roots * v), size, device)[::2])
     gram = _spectrum(lambda v: K.forward(K.backward(v / roots)) / roots, K.range.size, device)
-    least = (
-        gram.floor
-        if K.is_matrix_free or (K.domain.device and K.stored is None)
-        else _least_eigenvalue(K.matrix(), roots)
-    )
+    lacks_a_matrix = K.is_matrix_free or (K.domain.device and K.stored is None)
+    least = gram.floor if lacks_a_matrix else _least_eigenvalue(K.matrix(), roots)
     if not least > _SINGULAR * gram.ceiling:
         return None
 

@@ -115,9 +115,8 @@ def _local_mean(values: Array, width: int) -> Array:
     """Return the mean over a box of odd width around each entry, with the array reflected at its edges."""
     for axis, side in enumerate(values.shape):
         reflected = np.take(values, np.pad(np.arange(side), width // 2, "symmetric"), axis=axis).swapaxes(0, axis)
-        values = (
-            sum((reflected[first : first + side] for first in range(1, width)), reflected[:side]) / width
-        ).swapaxes(0, axis)
+        shifted = (reflected[first : first + side] for first in range(1, width))
+        values = (sum(shifted, reflected[:side]) / width).swapaxes(0, axis)
     return values
 
 
@@ -132,9 +131,8 @@ def grid_of(system: GraphSystem) -> Space:
         shapes += [K.K.dims for K in system.maps if K.K is not None]
         shapes += [K.range.shape for K in system.maps]
     fitting = (shape for shape in shapes if math.prod(shape) == space.entries and sum(n > 1 for n in shape) > 1)
-    return Space(
-        next(fitting, space.shape), is_complex=space.is_complex, is_single=system.is_single, device=space.device
-    )
+    shape = next(fitting, space.shape)
+    return Space(shape, is_complex=space.is_complex, is_single=system.is_single, device=space.device)
 
 
 class Symbols:
