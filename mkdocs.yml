@@ -83,7 +83,6 @@ plugins:
             extensions: [docs/site/docstrings.py]
             docstring_section_style: list
             docstring_options: { warn_missing_types: false }
-            merge_init_into_class: true
             members_order: source
             separate_signature: true
             show_signature_annotations: true

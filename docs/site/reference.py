@@ -16,6 +16,9 @@ A part needs only the method of its protocol. It may also have any of the attrib
 something more. These classes only list them: a part need not import or inherit one.
 """
 
+# A user is given these and never makes one, so their constructors are not shown.
+GIVEN = ("Certificate", "Comparison", "Expression", "Plan", "Result", "Run", "SolutionResult", "SubsetResult", "Task")
+
 
 def page_of(module: str) -> str:
     return f"reference/{module}.md"
@@ -23,7 +26,12 @@ def page_of(module: str) -> str:
 
 def entry(path: str, value: Any, heading: str) -> str:
     """Return the directive by which mkdocstrings shows one object."""
-    options = {"members": members(value), "heading": heading, "toc_label": heading}
+    options = {
+        "heading": heading,
+        "toc_label": heading,
+        "members": members(value),
+        "merge_init_into_class": heading not in GIVEN,
+    }
     return f"::: {path}\n    options: {json.dumps(options)}\n"
 
 
