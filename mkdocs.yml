@@ -1,7 +1,6 @@
-# The manual as a site: `mkdocs build --strict` writes it to build/site, and `mkdocs serve` shows it.
+# The manual as a site: `mkdocs build --strict` writes it to site/, and `mkdocs serve` shows it.
 site_name: opsplit
 site_description: Operator splitting for sums of functions, convex or not
-site_dir: build/site
 use_directory_urls: false
 watch: [README.md, CHANGELOG.md, opsplit]
 
@@ -15,7 +14,7 @@ nav:
       - Solve, and solve again: solving.md
       - Use linear maps: maps.md
       - Name several unknowns: unknowns.md
-      - Use torch and JAX: tensors.md
+      - Use tensors: tensors.md
       - Differentiate a solution: gradients.md
       - Solve CVXPY models: cvxpy.md
       - Handle badly scaled data: scaling.md
@@ -92,3 +91,4 @@ plugins:
             show_root_full_path: false
             show_root_heading: true
             show_source: false
+            show_overloads: false
