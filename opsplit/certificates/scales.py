@@ -10,9 +10,10 @@ from copy import copy
 import numpy as np
 
 from opsplit.certificates.outliers import Outliers
-from opsplit.core.arrays import SINGLE, Array, in_double, norm
+from opsplit.core import claims
+from opsplit.core.arrays import SINGLE, Array, in_double, inner, norm
 from opsplit.core.caching import cached_property
-from opsplit.core.device import as_array
+from opsplit.core.device import ARRAYS, as_array
 from opsplit.linalg.action import Action
 from opsplit.linalg.equilibration import filled
 from opsplit.linalg.spectrum import random_weights
@@ -269,10 +270,22 @@ class Scales:
         """Return the rounding error in each entry of a block's prox, which is in 64 bits and may mix entries."""
         sizes = self.of_argument(block)
         if block.takes_one_step:
-            sizes = np.maximum(sizes, norm(self._of_whole_argument(block)))
+            sizes = np.maximum(sizes, self._mixed_size(block))
         elif block.ties is not None:
             sizes = block.group_norms(sizes)
         return (_PROJECTION_ROUNDINGS if block.is_set else _PROX_ROUNDINGS) * _EPS * sizes
+
+    def _mixed_size(self, block: Block) -> float:
+        """Return the size whose rounding a prox that mixes all its entries may spread to each of them.
+
+        That is the norm of its argument. A half-space with no multiplier sees only its own row's share of that, so a
+        large entry on which it hardly depends excuses no violation.
+        """
+        sizes = self._of_whole_argument(block)
+        rows = claims.rows_of(block.op, sizes.shape) if block.is_set and not self.duals[block].any() else None
+        if rows is None or len(rows) > 1 or not isinstance(row := rows[0].K, ARRAYS) or len(row) > 1:
+            return norm(sizes)
+        return inner(np.abs(row), sizes) / norm(row)
 
     def argument_error(self, block: Block) -> Array:
         """Return what the rounding of x does to each entry of a block's argument."""
