@@ -2,7 +2,8 @@
 
     python examples/benchmarks/recipes.py SECTION [--rows M ...] [--instances N] [--peers N] [--first-seed S]
 
-Each section prints one Markdown table of docs/recipes.md. `real` reads colon.npz and breast.npz from the folder
+Each section prints one Markdown table, which docs/recipes.md shows or sums up.
+`real` reads colon.npz and breast.npz from the folder
 that $OPSPLIT_DATA names. The sections over the paper's cells can be run in pieces with --rows.
 """
 

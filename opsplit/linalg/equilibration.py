@@ -6,9 +6,11 @@ import numpy as np
 
 from opsplit.core.arrays import Array
 from opsplit.linalg.action import Action
+from opsplit.linalg.collinearity import entries_by_column
 from opsplit.linalg.spectrum import random_vector
 
 _PASSES = 3  # more gain little, and on a sparse matrix that cannot be equilibrated exactly the scales would diverge
+_DWARFED = 1e-10  # the share of a squared column below which so few passes would not find its unit
 _PROBED_PASSES = 10  # each of these only halves the imbalance, on a log scale
 
 
@@ -32,7 +34,7 @@ def squared_scaling(curvature: Array, actions: Sequence[Action]) -> Array:
     if not actions:
         return 1 / filled(curvature)
     curvature = actions[0].domain.placed(curvature)
-    rows = [action.range.full(action.range.shape, 1) for action in actions]
+    rows = [_first_row_weights(action) for action in actions]
     is_curved = curvature.any()
     for done in range(1, _PASSES + 1):
         columns = np.zeros_like(curvature)
@@ -46,6 +48,24 @@ def squared_scaling(curvature: Array, actions: Sequence[Action]) -> Array:
         if done < _PASSES:
             rows = [1 / filled(action.squares.apply(scaling)) for action in actions]
     return scaling
+
+
+def _first_row_weights(K: Action) -> Array:
+    """Return 1 for each row, but less for a row of two entries that dwarfs all the longer rows in one of its columns.
+
+    Such a row, as in x ≤ t, only ties two entries to one unit. It is the longer rows that show which unit that is.
+    """
+    weights = K.range.full(K.range.shape, 1)
+    if K.stored is None or K.columns > 1:
+        return weights
+    is_long = K.once("long rows", lambda: entries_by_column(K.stored.T) > 2).reshape(weights.shape)
+    if is_long.all() or not is_long.any():
+        return weights
+    shares = K.squares.adjoint(weights * is_long) / filled(K.column_squares)
+    if not (is_dwarfed := (shares > 0) & (shares < _DWARFED)).any():
+        return weights
+    raised = K.squares.apply(np.where(is_dwarfed, 1 / shares, 1))
+    return np.where(is_long, 1, filled(K.squares.apply(np.ones_like(shares))) / filled(raised))
 
 
 def hessian_diagonal(Q: Action) -> Array:

@@ -40,7 +40,11 @@ MatrixLike: TypeAlias = ArrayLike | SparseMatrix | MatrixFree
 
 
 class System(Protocol):
-    """The prox of a quadratic function or of an affine set, prepared for every step."""
+    """The prox of a quadratic function or of an affine set, prepared for every step.
+
+    Unlike a `Route`, it serves any step, bounds its own error and the Hessian's eigenvalues, and is shared by runs.
+    That makes DR several times as fast on large sparse matrices and operators.
+    """
 
     @property
     def lipschitz(self) -> float:

@@ -122,3 +122,24 @@ def test_far_along_a_valley_of_a_function_that_is_not_finite_at_zero():
 
     valley = P.Smooth(lambda x: (x[0] - x[1]) ** 2 + np.log(x[0]) - x[0], gradient)
     assert certify(Problem(valley), np.full(2, 1e15)).optimality > 1e-4
+
+
+def test_a_large_entry_excuses_no_violation_of_a_half_space_that_hardly_depends_on_it():
+    problem = Problem(P.HalfSpace([1e3, 1e-4], 1e4), P.Box([0, 1e8], np.inf))
+    assert certify(problem, [0.0, 1e8]).optimality < 1e-13
+    assert certify(problem, [1e-7, 1e8]).optimality > 1e-13
+
+
+def test_rows_that_bound_a_magnitude_do_not_hide_the_units_of_a_design():
+    """The lasso as a modelling layer writes it, with −t ≤ x ≤ t, on the powers of a wavelength in metres."""
+    lengths = np.linspace(4e-7, 7e-7, 33)
+    design, y = np.vander(lengths, 5, increasing=True), 3 * np.cos(2.5e7 * lengths)
+    units = np.linalg.norm(design, axis=0)
+    expected = solve(Problem(P.LeastSquares(design / units, y), P.L1(1e-4))).objective
+    one, zeros = np.eye(5), np.zeros((5, 33))
+    rows = np.block([[-np.eye(33), zeros.T, design], [zeros, -one, one], [zeros, -one, -one]])
+    objective = P.Quadratic(np.diag(np.arange(43) < 33) * 1.0, np.r_[np.zeros(33), 1e-4 * units, np.zeros(5)])
+    constraints = P.Inequalities(rows, np.r_[y, np.full(10, -np.inf)], np.r_[y, np.zeros(10)])
+    result = solve(Problem(objective, constraints))
+    assert result.converged
+    assert result.objective == pytest.approx(expected, 1e-6)
