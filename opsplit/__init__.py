@@ -1,7 +1,7 @@
 """Operator splitting for sums of functions, convex or not, through their proximal operators."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 
 from opsplit import accelerators, presets, prox, registry, scalings, schemes, steps, stopping
 from opsplit import stored as _stored  # noqa: F401 - registers the migrations
@@ -12,7 +12,7 @@ from opsplit.assembly.sensitivity import sensitivity
 from opsplit.assembly.solve import explain, solve
 from opsplit.assembly.solver import Solver
 from opsplit.certificates.optimality import Certificate
-from opsplit.core import arrays as _arrays
+from opsplit.core.arrays import Array
 from opsplit.core.blocks import HasBlocks
 from opsplit.core.errors import ConvergenceWarning, NoGradientError, OpsplitError, ProxError
 from opsplit.core.optional import HasGradient, HasSecondDerivative
@@ -41,14 +41,8 @@ from opsplit.linalg.functions import FromProducts as linear_map
 from opsplit.methods.method import Method, Step, Task
 from opsplit.planning.plan import Plan
 from opsplit.prox.nonlinear_maps import FromVjp as nonlinear_map
-from opsplit.registry import hooks as _hooks
 from opsplit.registry.adapting import adapt
-
-Array: TypeAlias = _arrays.Array
-"""The type of a variable, for annotations: a NumPy array of any shape and type. A tensor may stand in its place."""
-
-hookimpl = _hooks.hookimpl
-"""The decorator that marks a plugin's hook, such as `opsplit_operators` or `opsplit_schemes`."""
+from opsplit.registry.hooks import hookimpl
 
 __all__ = [
     "Accelerator",

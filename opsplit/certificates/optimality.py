@@ -190,6 +190,7 @@ class Candidate:
         dual_scale = scales.of_block_dual(block, FLOOR * scales.scaled_largest(scales.dual_sizes[0]))
         u, y = in_double(u), in_double(y)
         at_u, before, figures = block.value(u), math.inf, []
+        objective = scales.resolved_objective
         for step in (LENGTHS / (dual_scale.max() or 1.0)).tolist():
             if not math.isfinite(norm(point := self._prox(block, u, step))):
                 continue
@@ -198,8 +199,8 @@ class Candidate:
             if has_jumped and not (block.facts.convex or block.subtracted):
                 break
             sizes = np.maximum(scales.of_argument(block) + np.abs(point), step * dual_scale)
-            before, share = abs(gap), abs(gap) / scales.objective if scales.objective else math.inf
-            share += _EPS * abs(at_u) / (scales.objective or math.inf) if scales.outliers else 0.0
+            before, share = abs(gap), abs(gap) / objective if objective else math.inf
+            share += _EPS * abs(at_u) / (objective or math.inf) if scales.outliers else 0.0
             figures.append(float(np.fmin(worst_ratio(np.abs(u - point), sizes), share)))
         return max(figures, default=math.inf)
 

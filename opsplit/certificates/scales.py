@@ -176,6 +176,17 @@ class Scales:
             return size
         return sum(own for block in self.model.blocks if (own := abs(self.value(block))) < math.inf)
 
+    @cached_property
+    def resolved_objective(self) -> float:
+        """The same without the values that the rounding of x alone makes up, as it does far along a null vector."""
+        resolved = 0.0
+        for block in (block for block in self.model.blocks if self.of_value(block)):
+            u, value = self.arguments[block], self.value(block)
+            nudged = (u * (1 + self.eps * random_weights(u.shape, seed)) for seed in range(2))
+            if all(abs(block.value(each) - value) <= FLOOR * abs(value) for each in nudged):
+                resolved += self.of_value(block)
+        return min(resolved, self.objective) or self.objective
+
     def of_value(self, block: Block) -> float:
         """Return the magnitude of a block's value without the summands that are outliers, or 0 if it is infinite."""
         size = abs(self.value(block))
@@ -451,8 +462,8 @@ class Scales:
         return np.minimum(step, 0.5 / block.concavity) if block.concavity else step
 
     def has_no_dual_scale(self, block: Block) -> bool:
-        """Whether a block's step rests on a scale so far above the duals that rounding may hide their error."""
-        if not self.dual_sizes[0].any():
+        """Whether a block's step is so long, or so short, that rounding in its prox may hide the error of the duals."""
+        if not self.dual_sizes[0].any() or self.largest_dual < LONG * _EPS * self._value_per_size([block]) / FLOOR:
             return True
         return not (block.facts.convex or block.subtracted) and LONG * self.eps * self._uncancelled > self.largest_dual
 

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+"""The type of a variable, for annotations: a NumPy array of any shape and type. A tensor may stand in its place."""
+
 Shape: TypeAlias = tuple[int, ...]
 
 FLOATS = frozenset(map(np.dtype, (np.float32, np.float64, np.complex64, np.complex128)))

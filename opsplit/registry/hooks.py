@@ -9,6 +9,7 @@ from opsplit.core.protocols import ProxOperator
 
 hookspec = pluggy.HookspecMarker("opsplit")
 hookimpl = pluggy.HookimplMarker("opsplit")
+"""The decorator that marks a plugin's hook, such as `opsplit_operators` or `opsplit_schemes`."""
 
 Factories: TypeAlias = Mapping[str, Callable[..., Any]]
 

@@ -143,3 +143,18 @@ def test_rows_that_bound_a_magnitude_do_not_hide_the_units_of_a_design():
     result = solve(Problem(objective, constraints))
     assert result.converged
     assert result.objective == pytest.approx(expected, 1e-6)
+
+
+def test_duals_that_are_all_but_zero_ask_for_a_step_at_which_a_prox_has_no_digits_left():
+    tilted = P.tilt(P.SoftmaxLoss([0, 1], [340.0, 1990.0], classes=2), [[21.25, -21.25], [-124.375, 124.375]])
+    own = P.translate(tilted, 1e5)
+    problem, x = Problem(P.Box(1e5, 1e5 + 5), P.from_functions(own, own.prox, convex=True)), np.full((2, 2), 1e5)
+    assert problem(x + 2.5 * np.eye(2)) < problem(x) / 2
+    dual = np.array([[2e-28, 3e-18], [8e-18, 9e-16]])
+    assert certify(problem, x, [-dual, dual]).optimality > 1e-6
+
+
+def test_a_value_that_is_only_rounding_error_hides_no_fall_along_a_null_vector():
+    difference = P.LeastSquares([[1e3, -1e3]], [0.0])
+    problem = Problem(Plain(difference, False), Plain(P.Linear([-1.0, -1.0]), False))
+    assert certify(problem, [5e30, 5e30 + 5e17], [np.zeros(2)] * 2).optimality > 1e-6
