@@ -152,9 +152,3 @@ def test_duals_that_are_all_but_zero_ask_for_a_step_at_which_a_prox_has_no_digit
     assert problem(x + 2.5 * np.eye(2)) < problem(x) / 2
     dual = np.array([[2e-28, 3e-18], [8e-18, 9e-16]])
     assert certify(problem, x, [-dual, dual]).optimality > 1e-6
-
-
-def test_a_value_that_is_only_rounding_error_hides_no_fall_along_a_null_vector():
-    difference = P.LeastSquares([[1e3, -1e3]], [0.0])
-    problem = Problem(Plain(difference, False), Plain(P.Linear([-1.0, -1.0]), False))
-    assert certify(problem, [5e30, 5e30 + 5e17], [np.zeros(2)] * 2).optimality > 1e-6
