@@ -56,9 +56,10 @@ def _first_row_weights(K: Action) -> Array:
     Such a row, as in x ≤ t, only ties two entries to one unit. It is the longer rows that show which unit that is.
     """
     weights = K.range.full(K.range.shape, 1)
-    if K.stored is None or K.columns > 1:
+    matrix = K.stored
+    if matrix is None or K.columns > 1:
         return weights
-    is_long = K.once("long rows", lambda: entries_by_column(K.stored.T) > 2).reshape(weights.shape)
+    is_long = K.once("long rows", lambda: entries_by_column(matrix.T) > 2).reshape(weights.shape)
     if is_long.all() or not is_long.any():
         return weights
     shares = K.squares.adjoint(weights * is_long) / filled(K.column_squares)

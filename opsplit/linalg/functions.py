@@ -24,7 +24,8 @@ from opsplit.linalg.adjoints import INEXACT, dot_test
 
 def is_physics(value: object) -> bool:
     """Whether an object has `A` and `A_adjoint`, as deepinv's linear physics have."""
-    return callable(getattr(value, "A", None)) and callable(getattr(value, "A_adjoint", None))
+    # `A` is read last, since on SciPy 1.13 it makes a dense copy of a sparse matrix.
+    return callable(getattr(value, "A_adjoint", None)) and callable(getattr(value, "A", None))
 
 
 class FromProducts(Sourced):

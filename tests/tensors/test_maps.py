@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from devices import fetched, guarded, sender
+from scipy import sparse
 
 from opsplit import (
     ConvergenceWarning,
@@ -252,3 +253,13 @@ def test_a_run_that_rests_on_the_rounding_of_its_map_ends_and_says_so():
     exact = solve(Problem(LeastSquares(matrix.astype(float), b.astype(float)), L1(1e-3)))
     assert result.iterations < 10_000
     assert result.objective == pytest.approx(exact.objective, 1e-5)
+
+
+def test_a_sparse_matrix_is_not_made_dense_to_see_whether_it_is_a_physics():
+    class AsInOldSciPy(sparse.csr_matrix):
+        @property
+        def A(self):
+            pytest.fail("a dense copy was made")
+
+    result = solve(Problem(LeastSquares(AsInOldSciPy(A.astype(float)), B[:, 0]), SquaredNorm(1)))
+    np.testing.assert_allclose(result.solution, RIDGE[:, 0], atol=1e-5)
