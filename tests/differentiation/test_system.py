@@ -421,14 +421,28 @@ def test_a_large_simplex():
     assert_close(sensitivity(problem, result, v)[0]["center"], on * (v - np.average(v[on], weights=1 / weights[on])))
 
 
+def completed(seen, y, weight):
+    """Minimise ½‖seen ⊙ (x − y)‖² + weight ‖x‖_* by a plain Douglas-Rachford loop, until it stands still."""
+    step, z = 3 / np.sqrt(weight), np.zeros_like(y)
+    for _ in range(5000):
+        fit = (z + step * seen * y) / (1 + step * seen)
+        left, values, right = np.linalg.svd(2 * fit - z)
+        x = (left * np.maximum(values - step * weight, 0)) @ right
+        z += x - fit
+        if np.linalg.norm(x - fit) <= 1e-13 * np.linalg.norm(x):
+            return x
+    pytest.fail("the reference did not converge")
+
+
 @pytest.mark.parametrize("weight", [1.0, 0.02])
 def test_a_large_nuclear_norm(weight):
     draw = normal(0)
     seen = 1.0 * (draw((36, 36)) > -0.5)
     y = draw((36, 2)) @ draw((2, 36)) + 0.1 * weight * draw((36, 36))
-    assert_matches_differences(
-        lambda y: Problem(SquaredNorm(seen, y), Nuclear(weight)), y, draw((36, 36)), 0, "center", tight=1e-11
-    )
+    v, direction = draw((36, 36)), np.abs(y) * np.random.default_rng(9).uniform(-0.5, 1, y.shape)
+    ours = np.vdot(gradient(Problem(SquaredNorm(seen, y), Nuclear(weight)), v, 0, "center"), direction)
+    ahead, behind = (completed(seen, y + h * direction, weight) for h in (1e-5, -1e-5))
+    assert ours == pytest.approx(np.vdot(v, ahead - behind) / 2e-5, rel=1e-4, abs=0)
 
 
 def test_a_large_nonlinear_map():
